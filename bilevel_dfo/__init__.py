@@ -1,0 +1,1 @@
+from ._api import minimize_bilevel

@@ -1,0 +1,34 @@
+"""The conditions for success."""
+
+from __future__ import annotations
+
+from .._core.engine import Ending
+from .._core.noise import Noise
+from .._run.problem import Problem
+from .._run.status import Status, Stop
+from .feasibility import holds
+from .reduced import Candidate, Verdict
+
+
+def objection(
+    problem: Problem, end: Candidate, ending: Ending, upper: Noise | None = None, lower: Noise | None = None
+) -> Stop | None:
+    """Why `end` is no solution; None if it is one."""
+    if ending is Ending.UNBOUNDED:
+        return Stop(Status.UNBOUNDED)
+    if end.response.verdict is Verdict.UNBOUNDED:
+        return Stop(Status.UNBOUNDED_L)
+    if not holds(problem.lower, end.response.values, lower):
+        return Stop(Status.INFEASIBLE, "The constraints of the lower level are broken by maxcv.")
+    if not holds(problem.upper, end.values, upper):
+        statement = problem.statement
+        given = (statement.nonlinear["upper"], statement.nonlinear["coupling"] or len(statement.coupling.a))
+        kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
+        return Stop(Status.INFEASIBLE, f"The upper level's {kinds} constraints are broken by maxcv.")
+    if end.response.verdict is not Verdict.SOLVED:
+        return Stop(Status.NOT_CONVERGED, "The lower level did not converge at the last point.")
+    if ending is Ending.BLOCKED:
+        return Stop(Status.EVALUATION_FAILED, "The result lies at the edge of a region where evaluations fail.")
+    if ending is Ending.TIRED:
+        return Stop(Status.NOT_CONVERGED, "The upper level was still making slow progress.")
+    return None

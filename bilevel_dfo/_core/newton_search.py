@@ -1,0 +1,212 @@
+"""A single-level search on stencils that keeps its curvature, and stops as soon as it is accurate enough."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .engine import Sample, Search, Step
+from .linalg import Array, largest, newton_step, norm, row_norms
+from .merit import Merit, Model, TrustRegion
+from .secant import secant_update, weighted_update
+from .stencil import Field, Stencil, Terrain, survey
+
+
+class NewtonSearch(Search[Sample]):
+    """Sequential quadratic programming whose last step is taken on trust, without a new stencil."""
+
+    def __init__(
+        self, field: Field, start: Sample, terrain: Terrain | None, accuracy: float, multipliers: Array | None = None
+    ) -> None:
+        """`accuracy` is the error allowed in the answer. At 0, a stop also needs freshly measured curvature."""
+        self.field, self.best, self.accuracy = field, start, accuracy
+        self.merit = Merit()
+        self.multipliers = np.zeros(len(start.values) - 1) if multipliers is None else multipliers
+        self.error = np.inf
+        self.consistent = True
+        self.stencil: Stencil = survey(field, start, terrain, None if terrain is None else self._lagrangian(terrain))
+        self._adopt(np.zeros((len(start.values), *2 * start.x.shape)) if terrain is None else terrain.curvature)
+        self._is_central = self._finished = self._noise_was_checked = False
+        self._measured_at: Array | None = None
+        self._wear = 0.0  # stencils spent, or their worth, since the curvature was measured
+        self._previous_length = np.inf
+        if terrain is None:
+            self._refit_width()
+            self._measure()
+
+    def _adopt(self, curvature: Array) -> None:
+        self.terrain = Terrain(self.stencil.slopes(curvature), curvature)
+
+    def _lagrangian(self, terrain: Terrain) -> Array:
+        if not self.multipliers.any():
+            return terrain.curvature[0]
+        return np.tensordot(np.append(1.0, self.multipliers), terrain.curvature, 1)
+
+    def _survey(self) -> None:
+        self.stencil = survey(self.field, self.best, self.terrain, self._lagrangian(self.terrain))
+        self._is_central = False
+
+    def _refit_width(self) -> None:
+        """Measure the diagonal; if it shows that the stencil's width was far off, take another."""
+        for _ in range(3):
+            self._adopt(self.stencil.with_diagonal(self.terrain.curvature))
+            lengths = row_norms(self.stencil.steps)
+            errors = self.terrain.errors(self.field.noise, self.best)
+            directions = self.stencil.steps / lengths[:, None]
+            room = self.field.region.room(self.best.x, directions) / 2
+            if largest(np.log10(np.minimum(self.terrain.widths(errors, directions), room) / lengths)) < 1:
+                return
+            self._survey()
+        self._adopt(self.stencil.with_diagonal(self.terrain.curvature))
+
+    def _measure(self) -> None:
+        self._adopt(self.stencil.with_mixed(self.stencil.with_diagonal(self.terrain.curvature)))
+        self._is_central, self._measured_at, self._wear = True, self.best.x, 0.0
+
+    def _follow(self) -> None:
+        """Take the stencil at a new iterate, and learn curvature from the change in slope."""
+        old, move = self.terrain, self.best.x - self.stencil.centre.x
+        self._survey()
+        curvature = old.curvature
+        if norm(move) > self.stencil.width:
+            residuals = self.stencil.slopes(curvature) - old.slopes - curvature @ move
+            residuals = residuals @ self.stencil.steps.T
+            residuals = np.where(np.abs(residuals) > 4 * self.stencil.errors[:, None], residuals, 0) @ self.stencil.dual.T
+            others = (weighted_update(h, move, r, move) for h, r in zip(curvature[1:], residuals[1:]))
+            curvature = np.array([secant_update(curvature[0], move, residuals[0]), *others])
+        self._adopt(curvature)
+        self._wear += 1
+
+    def propose(self, radius: float) -> Step | None:
+        if self._finished:
+            return None
+        if self.stencil.centre is not self.best:
+            self._follow()
+        # Measuring costs (n + 1) / 2 stencils: do it once as much has gone on steps that it might have spared.
+        if self._wear >= max(2, (len(self.stencil.steps) + 1) / 2):
+            self._measure()
+        step = self._step(radius)
+        width = self.stencil.width
+        if not self._is_central and step.length < 2 * width and self.accuracy < 0.05 * width:
+            self._adopt(self.stencil.with_diagonal(self.terrain.curvature))
+            self._is_central = True
+            step = self._step(radius)
+        self.multipliers, self.consistent = step.multipliers, step.consistent
+        doubt = self.merit.noise(self.stencil.errors) * norm(step.move @ self.stencil.dual)
+        if not step.decrease > doubt or step.length < 1e-15 * largest(self.best.x):
+            self.error = min(step.length, width) + (0 if self._is_central else 0.05 * width)
+            return None
+        return step
+
+    def _step(self, radius: float) -> Step:
+        slopes = self.terrain.slopes
+        h = _regularised(self._lagrangian(self.terrain), largest(slopes[0]) / max(radius, 1.0))
+        self._model = Model(slopes[0], h, self.best.values[1:], slopes[1:])
+        self._subproblem = TrustRegion(self.field.region, self.best.x, radius, len(h))
+        self.merit.margin = self.field.noise.margin()
+        return self.merit.step(self._model, self._subproblem)
+
+    def attempt(self, step: Step) -> tuple[Sample, float]:
+        noise = self.merit.noise(self.stencil.errors)
+        trial, self._ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, self._visit, noise)
+        self._stretch = 1.0
+        is_inside = step.length < 0.99 * self._subproblem.radius
+        if self._ratio > 1.1 and is_inside and not step.multipliers.any() and step.decrease > 20 * noise:
+            trial = self._extend(step.move, trial)
+        return trial, self._ratio
+
+    def _visit(self, move: Array) -> Sample:
+        return self.field.sample(self.best.x + move)
+
+    def _extend(self, move: Array, trial: Sample) -> Sample:
+        """A line search, for a function that is flatter than its model, as near a singular minimum."""
+        room = float(self.field.region.room(self.best.x, move))
+        line, t = {1.0: trial}, 1.0
+        while t < min(room, 1e6) and (t == 1 or line[t].f < min(s.f for u, s in line.items() if u < t)):
+            t = min(t * (2 if t < 4 else 4), room)
+            line[t] = self._visit(t * move)
+        known = {u: s.f - self.best.f for u, s in line.items() if not s.failed}
+        if len(known) > 1:
+            t = _lowest_on_line(float(self._model.g @ move), known)
+            if min(abs(t - u) for u in line) > 0.02:
+                line[t] = self._visit(t * move)
+        self._stretch = min((u for u in line if not line[u].failed), key=lambda u: self.merit(line[u].values))
+        return line[self._stretch]
+
+    def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
+        if not accepted:
+            self._wear += (self._measured_at is not self.best.x and not trial.failed) * (1 + len(step.move) / 8)
+            return
+        self.best = trial
+        length, width = step.length * self._stretch, self.stencil.width
+        if self._stretch >= 2.5:
+            self._wear += len(step.move) / 2
+        # The share of the step by which it may have missed.
+        share = max(2 * abs(1 - self._ratio), length / self._previous_length, 0.02 if self._wear == 0 else 0.1)
+        self.error = min(share, 1.0) * (length + (0 if self._is_central else width / 2))
+        self._previous_length = length
+        is_whole = step.length < 0.99 * self._subproblem.radius and step.consistent
+        is_resolved = self._is_central and length < 0.5 * width
+        if is_whole and (self.error <= self.accuracy or is_resolved):
+            self._settle()
+            self._finished = self._distance_outside() <= max(0.01 * self.accuracy, 1e-10)
+
+    def _distance_outside(self) -> float:
+        broken = self.best.values[1:] - 3 * self.stencil.errors[1:] * (self.merit.margin == 0)
+        return float((broken / np.maximum(row_norms(self.terrain.slopes[1:]), 1e-300)).max(initial=0.0))
+
+    def _settle(self) -> None:
+        """Step back onto constraints that the last step overshot, with the slopes at hand."""
+        n = len(self.best.x)
+        for _ in range(3):
+            if self._distance_outside() <= max(1e-4 * self.accuracy, 1e-12):
+                return
+            model = replace(self._model, g=np.zeros(n), h=np.eye(n), c=self.best.values[1:])
+            back = self._visit(self.merit.solve(model, replace(self._subproblem, z=self.best.x))[0])
+            if back.failed or back.violation >= self.best.violation:
+                return
+            self.best = back
+
+    def repair(self, radius: float) -> float | None:
+        is_fresh = self._measured_at is not None and norm(self.best.x - self._measured_at) <= 10 * self.stencil.width
+        has_stalled = not self._finished and radius < self.stencil.width
+        if has_stalled and not self._noise_was_checked:
+            self._noise_was_checked, before = True, self.stencil.errors
+            self.field.measure_noise(self.best)
+            if (self.terrain.errors(self.field.noise, self.best) > 10 * before).any():
+                self._survey()
+                is_fresh = False
+        if is_fresh or (self.accuracy > 0 and self.consistent and not has_stalled):
+            return None
+        if self.stencil.centre is not self.best:
+            self._survey()
+        self._refit_width()
+        self._measure()
+        self._finished = False
+        return max(radius, 100 * self.stencil.width, 0.01)
+
+
+def _regularised(h: Array, slope: float) -> Array:
+    """`h` with a little curvature where it has none but its own error, so that steps do not drift along ties."""
+    if not np.isfinite(h).all():
+        return np.zeros_like(h)
+    if newton_step(h[0], h) is not None:
+        return h
+    values, vectors = np.linalg.eigh(h)
+    size = largest(values)
+    least = 1e-6 * (size or slope or 1.0)
+    return (vectors * np.where(values < -1e-4 * size, values, np.maximum(np.abs(values), least))) @ vectors.T
+
+
+def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:
+    """Where the polynomial with this slope at 0, through the last of `rises`, is lowest."""
+    t = np.array(sorted(rises)[-3:])
+    u = t / t[-1]
+    bends = (np.array([rises[k] for k in t]) - slope * t) / u**2
+    polynomial = np.append(np.linalg.lstsq(np.vander(u), bends, rcond=None)[0], [slope * t[-1], 0.0])
+    if not np.isfinite(polynomial).all():
+        return 1.0
+    turns = np.clip(np.roots(np.polyder(polynomial)).real, 0.5 / t[-1], 1.0)
+    turns = np.append(turns, 1.0)
+    return float(turns[np.polyval(polynomial, turns).argmin()] * t[-1])

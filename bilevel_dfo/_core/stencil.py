@@ -1,0 +1,174 @@
+"""Slopes and curvatures from batches of nearby points, as wide as the noise requires."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .directions import feasible_directions
+from .engine import Sample, is_wild
+from .linalg import TINY, Array, dual_basis, largest, row_norms
+from .noise import Noise
+from .polytope import Polytope
+
+WIDEST = 0.15
+
+
+@dataclass(frozen=True)
+class Field:
+    """An objective with its nonlinear constraints, on a polytope."""
+
+    evaluate: Callable[[Array], Array]
+    region: Polytope
+    noise: Noise
+    known_slopes: Callable[[Array], Array] | None = None  # NaN where unknown
+    bend: Callable[[Array], Array] | None = None  # moves points onto the true set, if `region` only linearises it
+
+    def place(self, points: Array) -> Array:
+        return self.region.clip(points) if self.bend is None else self.bend(points)
+
+    def sample(self, z: Array) -> Sample:
+        z = self.place(z[None])
+        return Sample(z[0], self.evaluate(z)[0])
+
+    def near(self, centre: Sample, points: Array) -> Array:
+        """The values at `points` next to `centre`; NaN for wild ones."""
+        values = self.evaluate(points) if len(points) else np.empty((0, len(centre.values)))
+        values[is_wild(values[:, 0], centre.f)] = np.nan
+        self.noise.observe(values[:, 0])
+        return values
+
+    def measure_noise(self, at: Sample) -> None:
+        directions = np.concatenate(feasible_directions(self.region, at.x, 0.3))
+        weights = np.sqrt(np.arange(2.0, len(directions) + 2))
+        reach = 0.3 * weights @ directions / max(weights.sum(), 1)
+        self.noise.measure(lambda points: self.near(at, self.place(points)), at, reach)
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """What is known of a field near a point: gradients (k, n) and Hessians (k, n, n), possibly rough."""
+
+    slopes: Array
+    curvature: Array
+
+    def errors(self, noise: Noise, at: Sample) -> Array:
+        size = np.abs(at.x)
+        return noise.level(at.values, np.abs(self.slopes) @ size + np.abs(self.curvature.diagonal(0, 1, 2)) @ size**2)
+
+    def widths(self, errors: Array, directions: Array) -> Array:
+        """Step lengths at which a second difference errs equally by noise and by truncation."""
+        along = np.abs(quadratic_forms(self.curvature, directions))
+        steep = row_norms(self.slopes)
+        steep[0] *= 0.03
+        along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
+        ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
+        return np.clip(np.cbrt(6 * ratios.max(axis=1)), 1e-6, WIDEST)
+
+
+def quadratic_forms(curvature: Array, steps: Array) -> Array:
+    """d.H.d for each step and Hessian, of shape (steps, Hessians)."""
+    return ((steps @ curvature) * steps).sum(axis=2).T
+
+
+def plan_steps(region: Polytope, z: Array, terrain: Terrain, errors: Array, axes: Array | None = None) -> Array:
+    """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
+    floor = 1e-11 * largest(z)
+    reach = 2 * max(largest(terrain.widths(errors, np.eye(len(z)))), floor)
+    free, edges = feasible_directions(region, z, reach)
+    if axes is not None and len(free) > 1 and np.isfinite(axes).all():
+        free = np.linalg.eigh(free @ axes @ free.T)[1].T @ free
+    directions = np.concatenate([free, edges])
+    directions /= row_norms(directions)[:, None]
+    widths = np.maximum(terrain.widths(errors, directions), floor)
+    return directions * np.minimum(widths, region.room(z, directions) / 2)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """One step from `centre` in each direction, with the rise of each value."""
+
+    field: Field
+    centre: Sample
+    steps: Array
+    rises: Array
+    errors: Array
+    complete: bool = True  # no direction was lost to failed points
+
+    @classmethod
+    def take(cls, field: Field, centre: Sample, steps: Array, errors: Array) -> Stencil:
+        points = field.place(centre.x + steps)
+        values = field.near(centre, points)
+        for factor in (-1.0, 0.6, 0.3):  # other points for the directions that failed
+            lost = np.isnan(values[:, 0])
+            if not lost.any():
+                break
+            if factor < 0:
+                lost &= field.region.room(centre.x, -steps) >= 2
+            points[lost] = field.place(centre.x + factor * steps[lost])
+            values[lost] = field.near(centre, points[lost])
+        good = np.isfinite(values[:, 0])
+        return cls(field, centre, points[good] - centre.x, values[good] - centre.values, errors, bool(good.all()))
+
+    @cached_property
+    def dual(self) -> Array:
+        return dual_basis(self.steps)
+
+    @cached_property
+    def width(self) -> float:
+        return float(np.median(row_norms(self.steps))) if len(self.steps) else 0.0
+
+    @cached_property
+    def _known(self) -> Array | None:
+        return None if self.field.known_slopes is None else self.field.known_slopes(self.centre.x)
+
+    def slopes(self, curvature: Array) -> Array:
+        """Forward differences, corrected for the curvature; central ones, in effect, after `with_diagonal`."""
+        found = (self.dual @ (self.rises - 0.5 * quadratic_forms(curvature, self.steps))).T
+        return found if self._known is None else np.where(np.isfinite(self._known), self._known, found)
+
+    def with_diagonal(self, curvature: Array) -> Array:
+        """`curvature`, corrected along each step by a second point."""
+        t = np.where(self.field.region.room(self.centre.x, -self.steps) >= 1, -1.0, 2.0)[:, None]
+        measured = 2 * (self._rises_at(t * self.steps, curvature) - t * self.rises) / (t * t - t)
+        change = self._surprise(measured, quadratic_forms(curvature, self.steps))
+        return curvature + (self.dual * change.T[:, None, :]) @ self.dual.T
+
+    def with_mixed(self, curvature: Array, rows: int | None = None) -> Array:
+        """`curvature`, corrected for each pair of steps of which one is among the first `rows`."""
+        i, j = np.triu_indices(len(self.steps) if rows is None else rows, 1, len(self.steps))
+        measured = self._rises_at(self.steps[i] + self.steps[j], curvature) - self.rises[i] - self.rises[j]
+        expected = self.steps @ curvature @ self.steps.T
+        change = np.zeros_like(expected)
+        change[:, i, j] = change[:, j, i] = self._surprise(measured, expected[:, i, j].T).T
+        return curvature + self.dual @ change @ self.dual.T
+
+    def product_error(self, curvature: Array, v: Array) -> Array:
+        """(true Hessians - `curvature`) v, of shape (k, n), from the same stencil moved by `v`."""
+        rises = self._rises_at(np.concatenate([v[None], v + self.steps]), curvature)
+        expected = (v @ curvature @ self.steps.T).T
+        return (self.dual @ self._surprise(rises[1:] - rises[0] - self.rises, expected)).T
+
+    def _rises_at(self, moves: Array, curvature: Array) -> Array:
+        points = self.field.place(self.centre.x + moves)
+        missed = points - self.centre.x - moves
+        return self.field.near(self.centre, points) - self.centre.values - missed @ self.slopes(curvature).T
+
+    def _surprise(self, measured: Array, expected: Array) -> Array:
+        """What a second difference adds. One that is lost in noise is zero, which keeps linear functions linear."""
+        measured = np.where(np.abs(measured) <= 3 * self.errors, 0, measured)
+        return np.where(np.isfinite(measured), measured - expected, 0)
+
+
+def survey(field: Field, at: Sample, terrain: Terrain | None, axes: Array | None = None) -> Stencil:
+    """The stencil that suits `terrain` and the noise at `at`."""
+    if field.noise.is_stale(at.f):
+        field.measure_noise(at)
+    if terrain is None:  # take the slope along the noise line for a curvature too
+        n = len(at.x)
+        terrain = Terrain(np.zeros((len(at.values), n)), field.noise.slope[:, None, None] * np.eye(n))
+    errors = terrain.errors(field.noise, at)
+    return Stencil.take(field, at, plan_steps(field.region, at.x, terrain, errors, axes), errors)

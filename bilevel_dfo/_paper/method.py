@@ -1,0 +1,49 @@
+"""Algorithm 5.2: Algorithm 5.1 on the reduced function."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._bilevel.conclusion import objection
+from .._bilevel.start import feasible_start, first_candidate
+from .._core.engine import Rules, trust_region
+from .._core.interpolation_search import InterpolationSearch
+from .._run.monitor import Monitor
+from .._run.problem import Problem
+from .._run.settings import Settings
+from .follower import FINAL_RADIUS, GTOL, PaperReduced
+
+
+def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
+    _refuse_what_it_cannot_do(problem, settings)
+    radius = settings.initial_tr_radius or 1.0
+    final = FINAL_RADIUS if settings.final_tr_radius is None else settings.final_tr_radius
+    rng = np.random.default_rng(settings.rng)
+    z = feasible_start(problem, monitor, rng)
+    reduced = PaperReduced(problem, settings, z)
+    start = first_candidate(problem, z, reduced.first, monitor, rng)
+    monitor.report(reduced.pair(start))
+    monitor.may_iterate()
+    search = InterpolationSearch(reduced, start, radius, final, GTOL)
+
+    def watch(radius: float) -> None:
+        monitor.report(reduced.pair(search.best))
+        monitor.iteration(radius)
+
+    ending, _ = trust_region(search, radius, Rules(final, max_iterations=1000 * (problem.nu + 1)), watch)
+    end = reduced.sharpen(search.best)
+    monitor.report(reduced.pair(search.best if end.failed else end))
+    if stop := objection(problem, end, ending):
+        raise stop
+    return ""
+
+
+def _refuse_what_it_cannot_do(problem: Problem, settings: Settings) -> None:
+    statement = problem.statement
+    for name, asked in (
+        ("coupling constraints", statement.nonlinear["coupling"] or len(statement.coupling.a)),
+        ("nonlinear upper constraints", statement.nonlinear["upper"]),
+        ("search='global'", settings.search == "global"),
+    ):
+        if asked:
+            raise ValueError(f"method='conn-vicente' does not take {name}; the default method does.")

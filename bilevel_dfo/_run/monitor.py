@@ -1,0 +1,68 @@
+"""Follows a run: its best point, its history, and the user's callback."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .problem import Pair, Problem
+from .settings import Settings
+from .status import Status, Stop
+from .threads import Environment
+
+
+class Monitor:
+    def __init__(self, problem: Problem, settings: Settings, callback: Callable | None, environment: Environment):
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable or None, not {type(callback).__name__}.")
+        self._problem, self._settings, self._callback, self._environment = problem, settings, callback, environment
+        self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
+        self.best: Pair | None = None
+        self.start: Pair | None = None  # stands in for `best` until the follower has answered once
+        self.history: list[OptimizeResult] = []
+        self.fields: dict[str, Any] = {}  # what a method adds to the result
+
+    def report(self, pair: Pair) -> None:
+        """Make `pair` the best point."""
+        old, self.best = self.best, pair
+        if self._callback is None or (old and np.array_equal(old.x, pair.x) and np.array_equal(old.y, pair.y)):
+            return
+        try:
+            with self._environment.user():
+                if self._wants_result:
+                    self._callback(intermediate_result=self.snapshot(pair))
+                else:
+                    self._callback(pair.x.copy())
+        except StopIteration:
+            self._callback = None
+            raise Stop(Status.CALLBACK) from None
+
+    def may_iterate(self) -> None:
+        if len(self.history) >= self._settings.maxiter:
+            raise Stop(Status.MAXITER)
+
+    def iteration(self, radius: float) -> None:
+        """Record an upper iteration that has ended with `radius`, in the user's units."""
+        assert self.best is not None
+        row = self.snapshot(self.best)
+        row.update(nit=row.nit + 1, radius=radius)
+        self.history.append(row)
+        self.may_iterate()
+
+    def snapshot(self, pair: Pair) -> OptimizeResult:
+        x = pair.x.copy()
+        return OptimizeResult(
+            x=x, xu=x, xl=pair.y.copy(), fun=pair.fun, fun_l=pair.fun_l, maxcv=pair.maxcv,
+            nfev=self._problem.upper.count, nfev_l=self._problem.lower.count, nit=len(self.history),
+        )  # fmt: skip
+
+
+def _parameters(function: Callable) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return set()

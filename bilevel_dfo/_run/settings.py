@@ -1,0 +1,95 @@
+"""The checked options of a run."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None leaves the choice to the method."""
+
+    maxfev: float
+    maxfev_l: float
+    maxiter: float = math.inf
+    maxtime: float = math.inf
+    initial_tr_radius: float | None = None
+    initial_tr_radius_l: float | None = None
+    final_tr_radius: float | None = None
+    final_tr_radius_l: float | None = None
+    inexact: bool = True
+    reuse: bool = True
+    challenge: bool = True
+    search: str = "local"
+    rng: Any = 0
+    workers: Any = 1
+    checkpoint: str | os.PathLike | None = None
+    disp: bool = False
+    progress: bool = False
+
+
+def read_settings(options: Mapping[str, Any] | None, tol: float | None, nu: int, nl: int) -> Settings:
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
+    known = [field.name for field in fields(Settings)]
+    given = {name: value for name, value in (options or {}).items() if name in known and value is not None}
+    if unknown := [name for name in options or {} if name not in known]:
+        hints = (f"{name!r} (nearest: {difflib.get_close_matches(str(name), known, 1, 0)[0]!r})" for name in unknown)
+        warnings.warn(f"Unknown options are ignored: {', '.join(hints)}.", OptimizeWarning, stacklevel=4)
+    checked = {name: _check(name, value) for name, value in given.items()}
+    if tol is not None:
+        checked.setdefault("final_tr_radius", _number("tol", tol, zero=True))
+    for level in ("", "_l"):
+        if checked.get(f"final_tr_radius{level}", 0) > checked.get(f"initial_tr_radius{level}", math.inf):
+            raise ValueError(f"final_tr_radius{level} must not exceed initial_tr_radius{level}.")
+    budget = 2000 * (nu + 1) * (nl + 1)
+    return Settings(**{"maxfev": budget, "maxfev_l": budget, **checked})
+
+
+def _check(name: str, value: Any) -> Any:
+    if name in ("maxfev", "maxfev_l", "maxiter"):
+        count = _number(name, value, zero=name == "maxiter", infinite=True)
+        if math.isfinite(count) and count != int(count):
+            raise ValueError(f"{name} must be a whole number, not {value!r}.")
+        return count
+    if name == "maxtime" or "radius" in name:
+        return _number(name, value, zero=not name.startswith("initial"), infinite=name == "maxtime")
+    if name == "search":
+        if not isinstance(value, str) or value not in ("local", "global"):
+            raise ValueError(f"search must be 'local' or 'global', not {value!r}.")
+    elif name == "rng":
+        try:
+            np.random.default_rng(value)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from None
+    elif name == "workers":
+        if not (callable(value) or isinstance(value, numbers.Integral) and (int(value) >= 1 or value == -1)):
+            raise ValueError(f"workers must be a positive int, -1 or a map-like callable, not {value!r}.")
+    elif name == "checkpoint":
+        if not isinstance(value, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file path, not {value!r}.")
+    elif isinstance(value, numbers.Integral | np.bool_):
+        return bool(value)
+    else:
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
+def _number(name: str, value: Any, zero: bool, infinite: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    number = float(value)
+    if not (number > 0 or zero and number == 0) or (math.isinf(number) and not infinite):
+        kind = ("non-negative" if zero else "positive") + ("" if infinite else " and finite")
+        raise ValueError(f"{name} must be {kind}, not {value!r}.")
+    return number

@@ -1,0 +1,73 @@
+"""One BLAS thread for the solver's small algebra; the user's own setting for the user's code."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+
+class _BlasLimit:
+    """The limit is process-wide, so its users are counted process-wide: the package's only shared state.
+
+    It is on while some solve runs and none is inside the user's code.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._solves = self._in_user_code = 0
+        self._libraries: list[Any] | None = None
+        self._saved: list[tuple[Any, int]] | None = None
+        if hasattr(os, "register_at_fork"):  # a child must not inherit a held lock
+            lock = self._lock
+            os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
+
+    def count(self, solves: int = 0, in_user_code: int = 0) -> None:
+        with self._lock:
+            self._solves += solves
+            self._in_user_code += in_user_code
+            wanted = self._solves > 0 and self._in_user_code == 0
+            if wanted and self._saved is None:
+                if self._libraries is None:
+                    self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+                self._saved = [(library, n) for library in self._libraries if (n := library.num_threads or 1) > 1]
+                for library, _ in self._saved:
+                    library.set_num_threads(1)
+            elif not wanted and self._saved is not None:
+                for library, n in self._saved:
+                    library.set_num_threads(n)
+                self._saved = None
+
+
+_LIMIT = _BlasLimit()
+
+
+class Environment:
+    """Switches BLAS threads and floating-point warnings between the solver's setting and the caller's."""
+
+    def __init__(self) -> None:
+        self._errors: Any = np.geterr()
+
+    @contextmanager
+    def solver(self) -> Iterator[None]:
+        self._errors = np.geterr()
+        _LIMIT.count(solves=1)
+        try:
+            with np.errstate(all="ignore"):  # failed points travel as NaN
+                yield
+        finally:
+            _LIMIT.count(solves=-1)
+
+    @contextmanager
+    def user(self) -> Iterator[None]:
+        _LIMIT.count(in_user_code=1)
+        try:
+            with np.errstate(**self._errors):
+                yield
+        finally:
+            _LIMIT.count(in_user_code=-1)
