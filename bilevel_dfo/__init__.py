@@ -1,1 +1,7 @@
-from ._api import minimize_bilevel
+"""Derivative-free bilevel and worst-case optimisation, in the style of `scipy.optimize`."""
+
+from ._api import minimize_bilevel, minimize_robust
+from ._run.status import Status
+
+__all__ = ["Status", "minimize_bilevel", "minimize_robust"]
+__version__ = "0.1.0"

@@ -1,12 +1,171 @@
+"""The public solvers."""
+
 from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ._default.method import remembering
 from ._paper.method import conn_vicente
-from ._run.driver import drive
+from ._run.driver import Method, drive
 from ._run.linear_input import read_start
 from ._run.settings import read_settings
 from ._run.statement import read_objective, read_statement
 
-def minimize_bilevel(fu, fl, x0u, x0l, args=(), method=None, *, bounds=None, constraints=(), tol=None, callback=None, options=None):
+
+def minimize_bilevel(
+    fu: Callable[..., Any],
+    fl: Callable[..., Any],
+    x0u: ArrayLike,
+    x0l: ArrayLike,
+    args: Any = (),
+    method: str | None = None,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise ``fu(xu, xl)`` over `xu`, where `xl` minimises ``fl(xu, xl)``, from function values alone.
+
+    Parameters
+    ----------
+    fu, fl : callable
+        The leader's and the follower's objective, ``f(xu, xl, *args) -> float``. NaN and inf mark a failed
+        point. Neither is called outside the bounds and linear constraints, or twice at one point.
+    x0u, x0l : array_like
+        The starts, of shapes (nu,) and (nl,). An infeasible start is moved to a feasible one.
+    args : tuple, optional
+        Further arguments of `fu` and `fl`.
+    method : {None, "conn-vicente"}, optional
+        None is the best method that the package has; "conn-vicente" is the algorithm of [1]_.
+    bounds : Bounds, sequence of pairs or mapping, optional
+        Bounds on `xu`, or a mapping with the keys "upper" and "lower". Lower bounds may be a function of `xu`.
+    constraints : constraint, sequence of constraints or mapping, optional
+        SciPy's constraints on `xu`, or a mapping from level to constraints:
+
+        "upper"
+            On `xu` alone.
+        "lower"
+            The follower's: a `LinearConstraint` on `xl` or on ``[xu, xl]``; a function of `xu` that returns
+            `LinearConstraint` objects on `xl`; a `NonlinearConstraint` or dict with ``fun(xu, xl)``.
+        "coupling"
+            The leader's, on the follower's answer, which the follower does not see: a `LinearConstraint` on
+            ``[xu, xl]``; a `NonlinearConstraint` or dict with ``fun(xu, xl)``.
+    tol : float, optional
+        Sets ``options["final_tr_radius"]``.
+    callback : callable, optional
+        ``callback(intermediate_result)`` or ``callback(xk)``, called each time the best point changes.
+        `StopIteration` ends the run.
+    options : mapping, optional
+        maxfev, maxfev_l, maxiter, maxtime : number
+            Caps on the calls of `fu`, the calls of `fl`, the upper iterations and the seconds.
+        initial_tr_radius, final_tr_radius, initial_tr_radius_l, final_tr_radius_l : float
+            The first and the last trust-region radius of each level, in the variables' own units.
+        search : {"local", "global"}
+            Whether to search both levels globally.
+        challenge : bool
+            Whether to look for better lower minima before claiming success. Turn it off for a convex follower.
+        inexact, reuse : bool
+            Whether to solve the lower level inexactly, and to reuse what earlier lower solves found.
+        rng : int or Generator
+            The seed. Runs are repeatable without it.
+        workers : int or map-like
+            Evaluates batches of points in parallel. The result does not depend on it.
+        checkpoint : path
+            A file that stores each evaluation, from which the same call resumes.
+        disp, progress : bool
+            Print a table of iterations; show a progress bar.
+
+    Returns
+    -------
+    OptimizeResult
+        With the leader's answer ``x`` (also ``xu``), the follower's answer ``xl``, their values ``fun`` and
+        ``fun_l``, ``success``, ``status`` (a `Status`), ``message``, the counts ``nfev``, ``nfev_l`` and ``nit``,
+        the worst violation ``maxcv``, and ``history``. A global search adds ``solutions``.
+
+    See Also
+    --------
+    minimize_robust : The case in which the follower maximises the leader's objective.
+
+    Notes
+    -----
+    Where the follower has several equally good answers, the default method takes the one best for the leader.
+
+    References
+    ----------
+    .. [1] A. R. Conn and L. N. Vicente, "Bilevel derivative-free optimization and its application to robust
+       optimization", preprint 10-16, University of Coimbra, 2010.
+
+    Examples
+    --------
+    >>> from bilevel_dfo import minimize_bilevel
+    >>> res = minimize_bilevel(lambda x, y: (x - 1) ** 2 + y**2, lambda x, y: (y - x) ** 2, 0, 0)
+    >>> res.success, res.x.round(4), res.xl.round(4)
+    (True, array([0.5]), array([0.5]))
+    """
     x0, y0 = read_start(x0u, "x0u"), read_start(x0l, "x0l")
-    nu = len(x0)
-    statement = read_statement(read_objective(fu, args, nu, "fu"), fl and read_objective(fl, args, nu, "fl"), x0, y0, bounds, constraints)
-    return drive(conn_vicente, statement, read_settings(options, tol, nu, len(y0)), callback)
+    upper, lower = read_objective(fu, args, len(x0), "fu"), read_objective(fl, args, len(x0), "fl")
+    statement = read_statement(upper, lower, x0, y0, bounds, constraints)
+    return drive(_method_named(method), statement, read_settings(options, tol, len(x0), len(y0)), callback)
+
+
+def minimize_robust(
+    f: Callable[..., Any],
+    x0: ArrayLike,
+    p0: ArrayLike,
+    args: Any = (),
+    method: str | None = None,
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise over `x` the maximum over `p` of ``f(x, p)``, from function values alone.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, p, *args) -> float``.
+    x0, p0 : array_like
+        The starting design, and a value of the uncertain parameters.
+    args, method, tol, callback, options
+        As in `minimize_bilevel`. Both ``maxfev`` and ``maxfev_l`` cap the calls of `f`.
+    bounds, constraints
+        As in `minimize_bilevel`, without "coupling". The "lower" ones state the uncertainty set. Its nonlinear
+        constraints, ``fun(x, p)``, are taken to be cheap, and are called more often than `f`.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimize_bilevel`. ``xl`` is the worst case found and ``fun`` its value; ``nfev`` counts all calls
+        of `f`. The rows of ``worst_cases`` are the values of `p` that attain ``fun``, with ``xl`` first.
+
+    Examples
+    --------
+    >>> from bilevel_dfo import minimize_robust
+    >>> res = minimize_robust(lambda x, p: (x - p) ** 2, 0.7, 0.7, bounds={"lower": [(-1, 1)]})
+    >>> round(res.fun, 6), sorted(res.worst_cases[:, 0].tolist())
+    (1.0, [-1.0, 1.0])
+    """
+    x, p = read_start(x0, "x0"), read_start(p0, "p0")
+    statement = read_statement(read_objective(f, args, len(x), "f"), None, x, p, bounds, constraints)
+    if statement.has_coupling:
+        raise ValueError("minimize_robust takes no constraints['coupling']: they would hold at one worst case only.")
+    result = drive(_method_named(method), statement, read_settings(options, tol, len(x), len(p)), callback)
+    result.setdefault("worst_cases", result.xl[None].copy())
+    return result
+
+
+def _method_named(name: str | None) -> Method:
+    if name is None:
+        return remembering
+    if isinstance(name, str) and name.lower() == "conn-vicente":
+        return conn_vicente
+    raise ValueError(f"method must be None or 'conn-vicente', not {name!r}.")

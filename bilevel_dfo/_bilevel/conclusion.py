@@ -22,7 +22,7 @@ def objection(
         return Stop(Status.INFEASIBLE, "The constraints of the lower level are broken by maxcv.")
     if not holds(problem.upper, end.values, upper):
         statement = problem.statement
-        given = (statement.nonlinear["upper"], statement.nonlinear["coupling"] or len(statement.coupling.a))
+        given = (statement.nonlinear["upper"], statement.has_coupling)
         kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
         return Stop(Status.INFEASIBLE, f"The upper level's {kinds} constraints are broken by maxcv.")
     if end.response.verdict is not Verdict.SOLVED:

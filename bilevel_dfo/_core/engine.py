@@ -12,7 +12,7 @@ import numpy as np
 
 from .linalg import Array, largest
 
-FAR = 1e10  # iterates that grow by this factor are taken to run off for ever
+FAR = 1e12  # iterates that grow by this factor are taken to run off for ever
 
 
 class Ending(Enum):

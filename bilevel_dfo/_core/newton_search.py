@@ -17,10 +17,16 @@ class NewtonSearch(Search[Sample]):
     """Sequential quadratic programming whose last step is taken on trust, without a new stencil."""
 
     def __init__(
-        self, field: Field, start: Sample, terrain: Terrain | None, accuracy: float, multipliers: Array | None = None
+        self,
+        field: Field,
+        start: Sample,
+        terrain: Terrain | None,
+        accuracy: float,
+        confirm: bool = False,
+        multipliers: Array | None = None,
     ) -> None:
-        """`accuracy` is the error allowed in the answer. At 0, a stop also needs freshly measured curvature."""
-        self.field, self.best, self.accuracy = field, start, accuracy
+        """`accuracy` is the error allowed in the answer. With `confirm`, a stop also needs freshly measured curvature."""
+        self.field, self.best, self.accuracy, self._confirm = field, start, accuracy, confirm
         self.merit = Merit()
         self.multipliers = np.zeros(len(start.values) - 1) if multipliers is None else multipliers
         self.error = np.inf
@@ -32,7 +38,7 @@ class NewtonSearch(Search[Sample]):
         self._wear = 0.0  # stencils spent, or their worth, since the curvature was measured
         self._previous_length = np.inf
         if terrain is None:
-            self._refit_width()
+            self.stencil, self.terrain = self.stencil.refitted(self.terrain.curvature)
             self._measure()
 
     def _adopt(self, curvature: Array) -> None:
@@ -47,19 +53,6 @@ class NewtonSearch(Search[Sample]):
         self.stencil = survey(self.field, self.best, self.terrain, self._lagrangian(self.terrain))
         self._is_central = False
 
-    def _refit_width(self) -> None:
-        """Measure the diagonal; if it shows that the stencil's width was far off, take another."""
-        for _ in range(3):
-            self._adopt(self.stencil.with_diagonal(self.terrain.curvature))
-            lengths = row_norms(self.stencil.steps)
-            errors = self.terrain.errors(self.field.noise, self.best)
-            directions = self.stencil.steps / lengths[:, None]
-            room = self.field.region.room(self.best.x, directions) / 2
-            if largest(np.log10(np.minimum(self.terrain.widths(errors, directions), room) / lengths)) < 1:
-                return
-            self._survey()
-        self._adopt(self.stencil.with_diagonal(self.terrain.curvature))
-
     def _measure(self) -> None:
         self._adopt(self.stencil.with_mixed(self.stencil.with_diagonal(self.terrain.curvature)))
         self._is_central, self._measured_at, self._wear = True, self.best.x, 0.0
@@ -70,9 +63,7 @@ class NewtonSearch(Search[Sample]):
         self._survey()
         curvature = old.curvature
         if norm(move) > self.stencil.width:
-            residuals = self.stencil.slopes(curvature) - old.slopes - curvature @ move
-            residuals = residuals @ self.stencil.steps.T
-            residuals = np.where(np.abs(residuals) > 4 * self.stencil.errors[:, None], residuals, 0) @ self.stencil.dual.T
+            residuals = self.stencil.credible(self.stencil.slopes(curvature) - old.slopes - curvature @ move)
             others = (weighted_update(h, move, r, move) for h, r in zip(curvature[1:], residuals[1:]))
             curvature = np.array([secant_update(curvature[0], move, residuals[0]), *others])
         self._adopt(curvature)
@@ -150,7 +141,10 @@ class NewtonSearch(Search[Sample]):
         is_resolved = self._is_central and length < 0.5 * width
         if is_whole and (self.error <= self.accuracy or is_resolved):
             self._settle()
-            self._finished = self._distance_outside() <= max(0.01 * self.accuracy, 1e-10)
+            self._finished = self.is_nearly_feasible()
+
+    def is_nearly_feasible(self) -> bool:
+        return self._distance_outside() <= max(0.01 * self.accuracy, 1e-10)
 
     def _distance_outside(self) -> float:
         broken = self.best.values[1:] - 3 * self.stencil.errors[1:] * (self.merit.margin == 0)
@@ -177,11 +171,11 @@ class NewtonSearch(Search[Sample]):
             if (self.terrain.errors(self.field.noise, self.best) > 10 * before).any():
                 self._survey()
                 is_fresh = False
-        if is_fresh or (self.accuracy > 0 and self.consistent and not has_stalled):
+        if is_fresh or (not self._confirm and self.consistent and not has_stalled):
             return None
         if self.stencil.centre is not self.best:
             self._survey()
-        self._refit_width()
+        self.stencil, self.terrain = self.stencil.refitted(self.terrain.curvature)
         self._measure()
         self._finished = False
         return max(radius, 100 * self.stencil.width, 0.01)

@@ -87,6 +87,11 @@ def plan_steps(region: Polytope, z: Array, terrain: Terrain, errors: Array, axes
     return directions * np.minimum(widths, region.room(z, directions) / 2)[:, None]
 
 
+def even_steps(region: Polytope, z: Array, width: float) -> Array:
+    """The same with one length, where there is room for it."""
+    return width * np.concatenate(feasible_directions(region, z, 2 * width))
+
+
 @dataclass(frozen=True, eq=False)
 class Stencil:
     """One step from `centre` in each direction, with the rise of each value."""
@@ -137,6 +142,17 @@ class Stencil:
         change = self._surprise(measured, quadratic_forms(curvature, self.steps))
         return curvature + (self.dual * change.T[:, None, :]) @ self.dual.T
 
+    def refitted(self, curvature: Array, attempts: int = 3) -> tuple[Stencil, Terrain]:
+        """Measure the diagonal; if it shows that this stencil's widths are far off, start again with better ones."""
+        curvature = self.with_diagonal(curvature)
+        terrain, lengths = Terrain(self.slopes(curvature), curvature), row_norms(self.steps)
+        directions = self.steps / lengths[:, None]
+        wanted = terrain.widths(terrain.errors(self.field.noise, self.centre), directions)
+        wanted = np.minimum(wanted, self.field.region.room(self.centre.x, directions) / 2)
+        if not attempts or not largest(np.log10(wanted / lengths)) > 1:
+            return self, terrain
+        return survey(self.field, self.centre, terrain).refitted(curvature, attempts - 1)
+
     def with_mixed(self, curvature: Array, rows: int | None = None) -> Array:
         """`curvature`, corrected for each pair of steps of which one is among the first `rows`."""
         i, j = np.triu_indices(len(self.steps) if rows is None else rows, 1, len(self.steps))
@@ -151,6 +167,11 @@ class Stencil:
         rises = self._rises_at(np.concatenate([v[None], v + self.steps]), curvature)
         expected = (v @ curvature @ self.steps.T).T
         return (self.dual @ self._surprise(rises[1:] - rises[0] - self.rises, expected)).T
+
+    def credible(self, residuals: Array) -> Array:
+        """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
+        rises = residuals @ self.steps.T
+        return np.where(np.abs(rises) > 4 * self.errors[:, None], rises, 0) @ self.dual.T
 
     def _rises_at(self, moves: Array, curvature: Array) -> Array:
         points = self.field.place(self.centre.x + moves)

@@ -41,7 +41,7 @@ def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
 def _refuse_what_it_cannot_do(problem: Problem, settings: Settings) -> None:
     statement = problem.statement
     for name, asked in (
-        ("coupling constraints", statement.nonlinear["coupling"] or len(statement.coupling.a)),
+        ("coupling constraints", statement.has_coupling),
         ("nonlinear upper constraints", statement.nonlinear["upper"]),
         ("search='global'", settings.search == "global"),
     ):

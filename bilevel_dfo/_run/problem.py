@@ -40,6 +40,7 @@ class Problem:
         self.leader = statement.leader.scaled(self.scale[: self.nu])
         self._follower = statement.follower.scaled(self.scale)
         self.fixed_region = self.leader.lifted(after=self.nl) & self._follower
+        self.is_minimax = statement.fl is None
         self.is_moving = statement.moving is not None
         coupled = self._follower.a[:, : self.nu].any() or self._follower.a_eq[:, : self.nu].any()
         self.follower_set_varies = bool(coupled or self.is_moving)
@@ -52,7 +53,7 @@ class Problem:
 
     @property
     def cost(self) -> int:
-        return self.upper.count + (self.lower.count if self.statement.fl else 0)
+        return self.upper.count + (0 if self.is_minimax else self.lower.count)
 
     def values(self, level: Outputs, points: Array) -> Array:
         """A row of `level` for each point. Points that break a linear constraint fail without a call."""

@@ -45,7 +45,7 @@ def read_settings(options: Mapping[str, Any] | None, tol: float | None, nu: int,
     given = {name: value for name, value in (options or {}).items() if name in known and value is not None}
     if unknown := [name for name in options or {} if name not in known]:
         hints = (f"{name!r} (nearest: {difflib.get_close_matches(str(name), known, 1, 0)[0]!r})" for name in unknown)
-        warnings.warn(f"Unknown options are ignored: {', '.join(hints)}.", OptimizeWarning, stacklevel=4)
+        warnings.warn(f"Unknown options are ignored: {', '.join(hints)}.", OptimizeWarning, stacklevel=3)
     checked = {name: _check(name, value) for name, value in given.items()}
     if tol is not None:
         checked.setdefault("final_tr_radius", _number("tol", tol, zero=True))

@@ -29,6 +29,10 @@ class Statement:
     coupling: Rows  # on [xu, xl]
     nonlinear: Mapping[str, list[Constraint]]  # by level
 
+    @property
+    def has_coupling(self) -> bool:
+        return bool(self.nonlinear["coupling"] or len(self.coupling.a))
+
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
     if not callable(fun):

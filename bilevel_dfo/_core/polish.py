@@ -1,0 +1,37 @@
+"""The fallback for a function that stencils cannot describe, as at a kink: wide interpolation models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .engine import Ending, Rules, S, Sample, trust_region
+from .interpolation_search import InterpolationSearch, Landscape
+from .linalg import Array
+from .polytope import Polytope
+from .stencil import Field
+
+POLISH_RADIUS = 0.05
+
+
+@dataclass
+class _FieldLandscape(Landscape[Sample]):
+    field: Field
+
+    def domain(self, at: Sample) -> tuple[Polytope, Array]:
+        return self.field.region, at.x
+
+    def visit(self, points: Array, origin: Sample, slope: float | None) -> list[Sample]:
+        points = self.field.place(points)
+        return [Sample(*row) for row in zip(points, self.field.near(origin, points))]
+
+
+def polish(field: Field, start: Sample, final_radius: float) -> tuple[Sample, Ending]:
+    return polish_landscape(_FieldLandscape(field), start, final_radius)
+
+
+def polish_landscape(landscape: Landscape[S], start: S, final_radius: float, watch=None) -> tuple[S, Ending]:
+    final_radius = min(max(final_radius, 1e-7), POLISH_RADIUS / 10)
+    search = InterpolationSearch(landscape, start, POLISH_RADIUS, final_radius, 0.0)
+    rules = Rules(final_radius, max_iterations=100 * (len(start.x) + 1))
+    ending, _ = trust_region(search, POLISH_RADIUS, rules, watch and (lambda radius: watch(search.best, radius)))
+    return search.best, ending

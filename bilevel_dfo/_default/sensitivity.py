@@ -1,0 +1,184 @@
+"""How the follower's answer moves with x: its optimality conditions, linearised from function values."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.optimize import nnls
+
+from .._bilevel.feasibility import joint_field
+from .._core.engine import Sample
+from .._core.linalg import TINY, Array, largest, norm, null_space, padded, row_norms
+from .._core.secant import weighted_update
+from .._core.stencil import Stencil, Terrain, even_steps, quadratic_forms
+from .follower import Answer, Follower
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """For a move d of [x, y] and a change m of the multipliers `mu`, the follower stays optimal if
+
+    k d + rows_y' m lies in the span of equal_y',  equal d = 0,  rows d <= slack,  mu + m >= 0,
+
+    and each row has no slack left or no multiplier.
+    """
+
+    k: Array  # the derivative in [x, y] of the Lagrangian's gradient in y
+    rows: Array
+    slack: Array
+    mu: Array
+    equal: Array
+    sizes: Array  # what the gradients of the constraints were divided by to give `rows`
+
+
+def fit_multipliers(rows: Array, g: Array) -> tuple[Array, float]:
+    """The mu >= 0 that brings g + rows' mu closest to 0, and the distance."""
+    size = largest(g)
+    if len(rows) and size > 0 and np.isfinite(size + rows.sum()):
+        with suppress(RuntimeError):
+            mu, distance = nnls(rows.T, -g / size, maxiter=30 * len(rows))
+            return mu * size, distance * size
+    return np.zeros(len(rows)), norm(g)
+
+
+class Sensitivity:
+    """The lower solve's last stencil, extended to x. Second derivatives are remembered, probed or measured."""
+
+    def __init__(self, follower: Follower, answer: Answer, previous: Sensitivity | None = None) -> None:
+        assert answer.memory is not None
+        self._problem, self.answer, self._memory = follower.problem, answer, answer.memory
+        own, nu = answer.memory.stencil, len(answer.x)
+        self._nu, self._own_steps = nu, len(own.steps)
+        centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
+        field = joint_field(self._problem, self._problem.lower, follower.noise, centre.x)
+        self._width = float(np.median(answer.memory.terrain.widths(own.errors, np.eye(len(answer.y)))))
+        steps = padded(own.steps, before=nu)
+        more = Stencil.take(field, centre, self._steps_in_x(field.region, centre.x, steps), own.errors)
+        self.stencil = replace(
+            more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
+        )
+        self._curvature = np.zeros((len(centre.values), len(centre.x), len(centre.x)))
+        self._curvature[:, nu:, nu:] = answer.memory.terrain.curvature
+        self._set_cross(answer.memory.cross)
+        self.is_measured = False
+        if previous is not None:
+            self._match_secant(previous)
+
+    def _steps_in_x(self, region, z: Array, own: Array) -> Array:
+        if not self._problem.follower_set_varies:
+            return padded(even_steps(self._problem.leader, z[: self._nu], self._width), after=len(z) - self._nu)
+        steps = even_steps(region, z, self._width)
+        if not len(steps):
+            return steps
+        basis = np.linalg.qr((own / row_norms(own)[:, None]).T)[0]
+        rest = (steps - steps @ basis @ basis.T) / self._width
+        r, order = qr(rest.T, mode="r", pivoting=True)
+        count = min(np.count_nonzero(np.abs(r.diagonal()) > 1e-7), len(steps) - len(own))
+        return steps[order[: max(count, 0)]]
+
+    def _set_cross(self, cross: Array) -> None:
+        self._curvature[:, self._nu :, : self._nu] = cross
+        self._curvature[:, : self._nu, self._nu :] = cross.transpose(0, 2, 1)
+
+    def _match_secant(self, previous: Sensitivity) -> None:
+        """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
+        nu, move = self._nu, self.stencil.centre.x - previous.stencil.centre.x
+        dx = move[:nu]
+        if norm(dx) > max(self._width, 0.01 * norm(move)):
+            change = self._memory.terrain.slopes - previous._memory.terrain.slopes
+            residuals = self._memory.stencil.credible(change - self._curvature[:, nu:] @ move)
+            residuals = residuals @ previous._memory.stencil.steps.T @ previous._memory.stencil.dual.T
+            self._set_cross(self._curvature[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
+
+    @property
+    def cost_of_measuring(self) -> float:
+        """In units of one `probe`."""
+        p, n = self._own_steps, len(self.stencil.steps)
+        return (p * (p + 1) / 2 + p * (n - p)) / (n + 1)
+
+    def measure(self) -> None:
+        """Every second derivative that involves y."""
+        nu = self._nu
+        self._curvature[:, nu:, nu:] = self._memory.stencil.with_diagonal(self._curvature[:, nu:, nu:])
+        self._curvature = self.stencil.with_mixed(self._curvature, self._own_steps)
+        self.is_measured = True
+
+    def probe(self, direction: Array) -> float:
+        """Make the second derivatives exact along one direction in y; return the share by which they were off.
+
+        Along the adjoint, that is all that the leader's gradient needs.
+        """
+        own = self._memory.stencil
+        if not (norm(direction) > 0 and self._own_steps):
+            return 0.0
+        direction = direction / norm(direction)
+        width = float(self._memory.terrain.widths(own.errors, direction[None])[0])
+        rooms = own.field.region.room(own.centre.x, np.array([direction, -direction])) / 2
+        sign = -1 if rooms[0] < min(width, rooms[1]) else 1
+        if rooms.max() < 0.1 * width:
+            return np.inf
+        v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
+        errors, worst = self.stencil.product_error(self._curvature, v), 0.0
+        for i, (h, error) in enumerate(zip(self._curvature, errors)):
+            true = padded((h @ v + error)[self._nu :], before=self._nu)
+            u = true if i == 0 and true @ v > 0.01 * norm(true) * norm(v) else v
+            if norm(error @ self.stencil.steps.T) > 10 * own.errors[i] * np.sqrt(len(v)):
+                worst = max(worst, norm(error) / max(norm(h @ v + error), TINY))
+            self._curvature[i] = weighted_update(h, v, error, u)
+        return worst
+
+    def remember(self) -> None:
+        """Hand what was learned back to the answer, for the solves that start from it."""
+        nu = self._nu
+        curvature = self._curvature[:, nu:, nu:].copy()
+        terrain = Terrain(self._memory.stencil.slopes(curvature), curvature)
+        self._memory = replace(self._memory, terrain=terrain, cross=self._curvature[:, nu:, :nu].copy())
+        self.answer.memory = self._memory
+
+    def resolution(self) -> float:
+        """The error in y that the noise in the lower objective leaves, whatever is spent."""
+        own = self._memory.stencil
+        bends = np.abs(quadratic_forms(self._memory.terrain.curvature[:1], own.steps)[:, 0])
+        curved = bends > 10 * own.errors[0]
+        return norm(own.errors[0] * row_norms(own.steps)[curved] / bends[curved]) / np.sqrt(max(curved.sum(), 1))
+
+    def slopes(self) -> Array:
+        """The joint gradients of the lower values at the answer."""
+        return self.stencil.slopes(self._curvature) + self._curvature @ (self.answer.z - self.stencil.centre.x)
+
+    def conditions(self) -> Conditions:
+        nu, z, slopes = self._nu, self.answer.z, self.slopes()
+        region, turns = self._problem.follower_rows(z)
+        a, b = region.inequalities
+        sizes = np.concatenate([np.ones(len(b)), np.maximum(row_norms(slopes[1:]), TINY)])
+        rows = np.concatenate([a, slopes[1:]]) / sizes[:, None]
+        slack = np.concatenate([b - a @ z, -self.answer.values[1:]]) / sizes
+        slack[slack <= 1e-9 * (1 + largest(z))] = 0
+        slack[len(b) :][self._memory.multipliers > 0] = 0
+        equal = region.equalities[0]
+        hull = null_space(equal[:, nu:])
+        active, mu = slack == 0, np.zeros(len(slack))
+        mu[active] = fit_multipliers(rows[active, nu:] @ hull, slopes[0, nu:] @ hull)[0]
+        mu[mu <= 5 * self.stencil.errors[0] / self._width + 1e-9 * largest(slopes[0, nu:])] = 0
+        k = np.tensordot(np.append(1.0, (mu / sizes)[len(b) :]), self._curvature[:, nu:], 1)
+        if turns is not None:
+            k[:, :nu] += np.tensordot(mu[: len(b)], turns, 1)
+        free = null_space(np.concatenate([equal, rows[mu > 0]])[:, nu:])
+        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal, sizes)
+
+    def _with_exact_ties(self, k: Array, free: Array) -> Array:
+        """Remove what is only noise from `k`. It would tie the leader's hands where the follower is indifferent."""
+        noise = 4 * self.stencil.errors[0]
+        if not np.isfinite(k).all():
+            return np.zeros_like(k)
+        k = np.where(np.abs(k) * self._width**2 <= 0.1 * noise, 0, k)
+        if not free.shape[1]:
+            return k
+        axes = free @ np.linalg.eigh(free.T @ k[:, self._nu :] @ free)[1]
+        widths = self._memory.terrain.widths(self.stencil.errors, axes.T)[:, None]
+        u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
+        lost = values <= noise * np.sqrt(k.shape[1]) + 1e-6 * values[0]
+        return k - axes @ ((u[:, lost] * values[lost]) @ vt[lost] / (widths * self._width))
