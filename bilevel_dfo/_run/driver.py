@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .checkpoint import Checkpoint
+from .display import Display
 from .evaluator import Evaluator
+from .identity import identity
 from .monitor import Monitor
 from .outputs import connect
 from .problem import Pair, Problem
 from .settings import Settings
 from .statement import Statement
 from .status import Status, Stop, message
+from .workers import make_workers
 
 # A method reports its points to the monitor. It returns a remark on its success, or raises Stop.
 Method = Callable[[Problem, Settings, Monitor], str]
@@ -24,21 +29,44 @@ def drive(method: Method, statement: Statement, settings: Settings, callback: Ca
     evaluator = Evaluator(settings)
     problem = Problem(statement, *connect(statement, settings, evaluator), evaluator.environment)
     monitor = Monitor(problem, settings, callback, evaluator.environment)
+    display = Display(problem, settings, monitor)
     try:
-        with evaluator.environment.solver():
-            try:
-                status, detail = Status.SUCCESS, method(problem, settings, monitor)
-            except Stop as stop:
-                status, detail = stop.status, stop.detail
-            with suppress(Stop):
-                monitor.report(_final(statement, monitor))
+        with ExitStack() as stack:
+            if (workers := make_workers(settings, statement)) is not None:
+                evaluator.workers = stack.enter_context(closing(workers))
+            if settings.checkpoint is not None:
+                checkpoint = Checkpoint(settings.checkpoint, identity(statement))
+                evaluator.checkpoint = stack.enter_context(closing(checkpoint))
+                settings = replace(settings, rng=checkpoint.first_rng(settings.rng))
+            stack.enter_context(closing(display)).open(evaluator)
+            with evaluator.environment.solver():
+                result = _solve(method, problem, settings, monitor)
+        display.conclude(result)
     except BaseException as error:
         if monitor.best or monitor.start:
-            with suppress(AttributeError):  # an exception may be frozen
-                error.bilevel_result = _result(statement, monitor, Status.INTERRUPTED)  # type: ignore[attr-defined]
-                error.add_note("bilevel_dfo: the best result so far is this exception's `bilevel_result` attribute.")
+            _attach(_result(statement, monitor, Status.INTERRUPTED), error, evaluator.checkpoint)
         raise
-    return _result(statement, monitor, status, detail)
+    return result
+
+
+def _solve(method: Method, problem: Problem, settings: Settings, monitor: Monitor) -> OptimizeResult:
+    try:
+        status, detail = Status.SUCCESS, method(problem, settings, monitor)
+    except Stop as stop:
+        status, detail = stop.status, stop.detail
+    with suppress(Stop):
+        monitor.report(_final(problem.statement, monitor))
+    return _result(problem.statement, monitor, status, detail)
+
+
+def _attach(result: OptimizeResult, error: BaseException, checkpoint: Checkpoint | None) -> None:
+    # Through __dict__, since an exception may be frozen. In nested runs the outermost result stays.
+    vars(error)["bilevel_result"] = result
+    new = ["bilevel_dfo: the best result so far is this exception's `bilevel_result` attribute."]
+    if checkpoint is not None:
+        new.append(f"bilevel_dfo: the same call resumes from the checkpoint '{checkpoint.path}'.")
+    notes = vars(error).setdefault("__notes__", [])
+    notes.extend(note for note in new if note not in notes)
 
 
 def _final(statement: Statement, monitor: Monitor) -> Pair:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from .problem import Pair, Problem
+from .result import Result
 from .settings import Settings
 from .status import Status, Stop
 from .threads import Environment
@@ -25,21 +26,22 @@ class Monitor:
         self.start: Pair | None = None  # stands in for `best` until the follower has answered once
         self.history: list[OptimizeResult] = []
         self.fields: dict[str, Any] = {}  # what a method adds to the result
+        self.on_iteration: Callable[[OptimizeResult], None] | None = None
 
     def report(self, pair: Pair) -> None:
         """Make `pair` the best point."""
         old, self.best = self.best, pair
         if self._callback is None or (old and np.array_equal(old.x, pair.x) and np.array_equal(old.y, pair.y)):
             return
-        try:
-            with self._environment.user():
+        with self._environment.user():
+            try:
                 if self._wants_result:
                     self._callback(intermediate_result=self.snapshot(pair))
                 else:
                     self._callback(pair.x.copy())
-        except StopIteration:
-            self._callback = None
-            raise Stop(Status.CALLBACK) from None
+            except StopIteration:
+                self._callback = None
+                raise Stop(Status.CALLBACK) from None
 
     def may_iterate(self) -> None:
         if len(self.history) >= self._settings.maxiter:
@@ -51,11 +53,13 @@ class Monitor:
         row = self.snapshot(self.best)
         row.update(nit=row.nit + 1, radius=radius)
         self.history.append(row)
+        if self.on_iteration is not None:
+            self.on_iteration(row)
         self.may_iterate()
 
     def snapshot(self, pair: Pair) -> OptimizeResult:
         x = pair.x.copy()
-        return OptimizeResult(
+        return Result(
             x=x, xu=x, xl=pair.y.copy(), fun=pair.fun, fun_l=pair.fun_l, maxcv=pair.maxcv,
             nfev=self._problem.upper.count, nfev_l=self._problem.lower.count, nit=len(self.history),
         )  # fmt: skip

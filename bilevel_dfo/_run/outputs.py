@@ -29,7 +29,7 @@ class Source:
         exhausted: Status = Status.MAXFEV,
     ) -> None:
         self._evaluator, self._width, self._constraints = evaluator, width, constraints
-        self.channel = Channel(name, Simulation(objective, constraints), limit, exhausted)
+        self.channel = Channel(name, Simulation(objective, constraints), limit, exhausted, costly=objective is not None)
         self._jacobians = Channel(f"{name}_jac", Jacobians(constraints)) if any(c.jac for c in constraints) else None
         self.has_slopes = self._jacobians is not None
         self.layout: Layout | None = None

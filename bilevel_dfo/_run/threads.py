@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -51,23 +49,51 @@ class Environment:
     """Switches BLAS threads and floating-point warnings between the solver's setting and the caller's."""
 
     def __init__(self) -> None:
-        self._errors: Any = np.geterr()
+        self.errors: Any = np.geterr()
+        self.solves = 0
 
-    @contextmanager
-    def solver(self) -> Iterator[None]:
-        self._errors = np.geterr()
+    def solver(self) -> _SolverCode:
+        return _SolverCode(self)
+
+    def user(self) -> _UserCode:
+        return _UserCode(self)
+
+
+class _CarriedStopIteration(Exception):
+    """Takes a user's StopIteration past the solver's iterators, which would take it for their own end."""
+
+
+# Classes, because a generator cannot raise StopIteration.
+class _SolverCode:
+    def __init__(self, environment: Environment) -> None:
+        self._environment = environment
+        self._errstate = np.errstate(all="ignore")  # failed points travel as NaN
+
+    def __enter__(self) -> None:
+        self._environment.errors = np.geterr()
+        self._environment.solves += 1
         _LIMIT.count(solves=1)
-        try:
-            with np.errstate(all="ignore"):  # failed points travel as NaN
-                yield
-        finally:
-            _LIMIT.count(solves=-1)
+        self._errstate.__enter__()
 
-    @contextmanager
-    def user(self) -> Iterator[None]:
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._errstate.__exit__(kind, error, traceback)
+        _LIMIT.count(solves=-1)
+        self._environment.solves -= 1
+        if isinstance(error, _CarriedStopIteration):
+            raise error.args[0] from error.args[0].__cause__
+
+
+class _UserCode:
+    def __init__(self, environment: Environment) -> None:
+        self._environment = environment
+        self._errstate = np.errstate(**environment.errors)
+
+    def __enter__(self) -> None:
         _LIMIT.count(in_user_code=1)
-        try:
-            with np.errstate(**self._errors):
-                yield
-        finally:
-            _LIMIT.count(in_user_code=-1)
+        self._errstate.__enter__()
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._errstate.__exit__(kind, error, traceback)
+        _LIMIT.count(in_user_code=-1)
+        if isinstance(error, StopIteration) and self._environment.solves:
+            raise _CarriedStopIteration(error)
