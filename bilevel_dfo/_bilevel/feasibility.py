@@ -26,7 +26,7 @@ def joint_field(problem: Problem, level: Outputs, noise: Noise, z: Array) -> Fie
         problem.joint_region(z),
         noise,
         (lambda point: problem.slopes(level, point)) if level.has_slopes else None,
-        problem.place if problem.is_moving else None,
+        bend=problem.place if problem.is_moving else None,
     )
 
 

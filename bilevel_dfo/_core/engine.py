@@ -123,9 +123,9 @@ class Search(ABC, Generic[S]):
 
 
 def trust_region(
-    search: Search, radius: float, rules: Rules, watch: Callable[[float], None] | None = None
-) -> tuple[Ending, float]:
-    """Run `search` until it stops; return why, and the last radius. `watch` sees the radius of each iteration."""
+    search: Search[S], radius: float, rules: Rules, watch: Callable[[S, float], None] | None = None
+) -> Ending:
+    """Run `search` until it stops; return why. `watch` sees the best point and the radius after each iteration."""
     horizon = FAR * max(1.0, largest(search.best.x))
     recent_failures = 0.0
     for _ in range(rules.max_iterations):
@@ -136,8 +136,8 @@ def trust_region(
                 radius = repaired
                 continue
             if recent_failures > 2:
-                return Ending.BLOCKED, radius
-            return (Ending.SMALL_RADIUS if radius_is_small else Ending.CRITICAL), radius
+                return Ending.BLOCKED
+            return Ending.SMALL_RADIUS if radius_is_small else Ending.CRITICAL
         trial, ratio = search.attempt(step)  # step 4
         failed = trial.failed or bool(is_wild(trial.f, search.best.f))
         ratio = -np.inf if failed or np.isnan(ratio) else ratio
@@ -147,7 +147,7 @@ def trust_region(
             radius = rules.next_radius(radius, step.length, ratio)
         search.learn(step, trial, accepted, radius)  # steps 6 and 7
         if watch is not None:
-            watch(radius)
+            watch(search.best, radius)
         if largest(search.best.x) > horizon:
-            return Ending.UNBOUNDED, radius
-    return Ending.TIRED, radius
+            return Ending.UNBOUNDED
+    return Ending.TIRED

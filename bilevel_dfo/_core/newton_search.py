@@ -10,8 +10,9 @@ from .engine import Sample, Search, Step
 from .linalg import Array, largest, newton_step, norm, row_norms
 from .merit import Merit, Model, TrustRegion
 from .secant import secant_update, weighted_update
-from .stencil import Field, Stencil, Terrain, survey
-
+from .stencil import Field, Stencil, Terrain, quadratic_forms, survey
+import os
+T = lambda k, d: float(os.environ.get(k, d))
 
 class NewtonSearch(Search[Sample]):
     """Sequential quadratic programming whose last step is taken on trust, without a new stencil."""
@@ -25,21 +26,26 @@ class NewtonSearch(Search[Sample]):
         confirm: bool = False,
         multipliers: Array | None = None,
     ) -> None:
-        """`accuracy` is the error allowed in the answer. With `confirm`, a stop also needs freshly measured curvature."""
+        """`accuracy` is the error allowed in the answer. With `confirm`, a stop also needs fresh curvature."""
         self.field, self.best, self.accuracy, self._confirm = field, start, accuracy, confirm
         self.merit = Merit()
         self.multipliers = np.zeros(len(start.values) - 1) if multipliers is None else multipliers
         self.error = np.inf
         self.consistent = True
-        self.stencil: Stencil = survey(field, start, terrain, None if terrain is None else self._lagrangian(terrain))
-        self._adopt(np.zeros((len(start.values), *2 * start.x.shape)) if terrain is None else terrain.curvature)
+        self.stretch = 1.0  # of the step from the stencil's centre to `best`
+        self.is_flat = False  # it ended with a leap to a minimum that has no curvature
         self._is_central = self._finished = self._noise_was_checked = False
         self._measured_at: Array | None = None
         self._wear = 0.0  # stencils spent, or their worth, since the curvature was measured
         self._previous_length = np.inf
         if terrain is None:
-            self.stencil, self.terrain = self.stencil.refitted(self.terrain.curvature)
-            self._measure()
+            blank = np.zeros((len(start.values), len(start.x), len(start.x)))
+            self.stencil, self.terrain = survey(field, start, None).refitted(blank)
+            self._is_central, self._wear = True, 0.5
+        else:
+            self.stencil = survey(field, start, terrain, self._lagrangian(terrain))
+            self._adopt(terrain.curvature)
+            self._wear = 0.5
 
     def _adopt(self, curvature: Array) -> None:
         self.terrain = Terrain(self.stencil.slopes(curvature), curvature)
@@ -51,11 +57,32 @@ class NewtonSearch(Search[Sample]):
 
     def _survey(self) -> None:
         self.stencil = survey(self.field, self.best, self.terrain, self._lagrangian(self.terrain))
-        self._is_central = False
+        self._is_central, self.stretch = False, 1.0
 
-    def _measure(self) -> None:
-        self._adopt(self.stencil.with_mixed(self.stencil.with_diagonal(self.terrain.curvature)))
+    def measure(self) -> None:
+        """Replace the remembered curvature by second differences."""
+        self.stencil, self.terrain = self.stencil.refitted(self.terrain.curvature)
+        self._adopt(self.stencil.with_mixed(self.terrain.curvature))
         self._is_central, self._measured_at, self._wear = True, self.best.x, 0.0
+
+    def is_resolved(self) -> bool:
+        """Whether the minimum is so many stencil widths away that the curvature holds across the stencil."""
+        rises, steps = self.terrain.slopes[0] @ self.stencil.steps.T, self.stencil.steps
+        return not len(steps) or largest(rises) > 10 * largest(quadratic_forms(self.terrain.curvature[:1], steps))
+
+    def is_at_a_kink(self) -> bool:
+        """Whether the curvature is an artefact of the stencil, which shows at a point farther out."""
+        steps, centre = self.stencil.steps, self.stencil.centre
+        if self.is_flat or not len(steps):
+            return False
+        line = np.sqrt(np.arange(2.0, len(steps) + 2)) @ steps / len(steps)
+        reach = min(100.0, 0.02 / norm(line), float(self.field.region.room(centre.x, line)))
+        line = reach * line
+        bend = float(quadratic_forms(self.terrain.curvature[:1], line[None])[0, 0]) / 2
+        if reach < 10 or abs(bend) < 30 * reach**2 * self.stencil.errors[0]:
+            return False
+        found = self.field.sample(centre.x + line).f - centre.f - self.terrain.slopes[0] @ line
+        return bool(abs(found) < 0.3 * abs(bend))
 
     def _follow(self) -> None:
         """Take the stencil at a new iterate, and learn curvature from the change in slope."""
@@ -76,7 +103,7 @@ class NewtonSearch(Search[Sample]):
             self._follow()
         # Measuring costs (n + 1) / 2 stencils: do it once as much has gone on steps that it might have spared.
         if self._wear >= max(2, (len(self.stencil.steps) + 1) / 2):
-            self._measure()
+            self.measure()
         step = self._step(radius)
         width = self.stencil.width
         if not self._is_central and step.length < 2 * width and self.accuracy < 0.05 * width:
@@ -101,7 +128,7 @@ class NewtonSearch(Search[Sample]):
     def attempt(self, step: Step) -> tuple[Sample, float]:
         noise = self.merit.noise(self.stencil.errors)
         trial, self._ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, self._visit, noise)
-        self._stretch = 1.0
+        self.stretch = 1.0
         is_inside = step.length < 0.99 * self._subproblem.radius
         if self._ratio > 1.1 and is_inside and not step.multipliers.any() and step.decrease > 20 * noise:
             trial = self._extend(step.move, trial)
@@ -122,16 +149,20 @@ class NewtonSearch(Search[Sample]):
             t = _lowest_on_line(float(self._model.g @ move), known)
             if min(abs(t - u) for u in line) > 0.02:
                 line[t] = self._visit(t * move)
-        self._stretch = min((u for u in line if not line[u].failed), key=lambda u: self.merit(line[u].values))
-        return line[self._stretch]
+        self.stretch = min((u for u in line if not line[u].failed), key=lambda u: self.merit(line[u].values))
+        return line[self.stretch]
 
     def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
+        if T("DL",0): print(f"    f {self.best.f:.10g} cv {self.best.violation:.0e} len {step.length:.1e} pred {step.decrease:.1e} ratio {self._ratio:.2f} stretch {self.stretch:.2f} wear {self._wear} w {self.stencil.width:.0e} c {self._is_central} acc {self.accuracy:.0e}")
         if not accepted:
             self._wear += (self._measured_at is not self.best.x and not trial.failed) * (1 + len(step.move) / 8)
             return
         self.best = trial
-        length, width = step.length * self._stretch, self.stencil.width
-        if self._stretch >= 2.5:
+        length, width = step.length * self.stretch, self.stencil.width
+        if self.stretch >= 2.5:
+            if self._wear == 0:
+                self.error, self.is_flat, self._finished = 0.01 * length, True, True
+                return
             self._wear += len(step.move) / 2
         # The share of the step by which it may have missed.
         share = max(2 * abs(1 - self._ratio), length / self._previous_length, 0.02 if self._wear == 0 else 0.1)
@@ -163,6 +194,8 @@ class NewtonSearch(Search[Sample]):
             self.best = back
 
     def repair(self, radius: float) -> float | None:
+        if self.is_flat:
+            return None
         is_fresh = self._measured_at is not None and norm(self.best.x - self._measured_at) <= 10 * self.stencil.width
         has_stalled = not self._finished and radius < self.stencil.width
         if has_stalled and not self._noise_was_checked:
@@ -175,8 +208,7 @@ class NewtonSearch(Search[Sample]):
             return None
         if self.stencil.centre is not self.best:
             self._survey()
-        self.stencil, self.terrain = self.stencil.refitted(self.terrain.curvature)
-        self._measure()
+        self.measure()
         self._finished = False
         return max(radius, 100 * self.stencil.width, 0.01)
 

@@ -30,9 +30,9 @@ class Noise:
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
 
     @property
-    def is_present(self) -> bool:
-        """Whether the objective has more than rounding errors."""
-        return self._digits > 0 or (self.floor is not None and self.floor[0] > 0)
+    def matters(self) -> bool:
+        """Whether the objective's noise is large enough to limit the accuracy of an answer."""
+        return self._digits > 0 or (self.floor is not None and self.floor[0] > 1e-11 * max(self.slope[0], self._size))
 
     def is_stale(self, f: float) -> bool:
         if self.floor is None:

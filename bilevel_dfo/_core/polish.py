@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .engine import Ending, Rules, S, Sample, trust_region
@@ -14,7 +15,7 @@ POLISH_RADIUS = 0.05
 
 
 @dataclass
-class _FieldLandscape(Landscape[Sample]):
+class FieldLandscape(Landscape[Sample]):
     field: Field
 
     def domain(self, at: Sample) -> tuple[Polytope, Array]:
@@ -25,13 +26,10 @@ class _FieldLandscape(Landscape[Sample]):
         return [Sample(*row) for row in zip(points, self.field.near(origin, points))]
 
 
-def polish(field: Field, start: Sample, final_radius: float) -> tuple[Sample, Ending]:
-    return polish_landscape(_FieldLandscape(field), start, final_radius)
-
-
-def polish_landscape(landscape: Landscape[S], start: S, final_radius: float, watch=None) -> tuple[S, Ending]:
+def polish(
+    landscape: Landscape[S], start: S, final_radius: float, watch: Callable[[S, float], None] | None = None
+) -> tuple[S, Ending]:
     final_radius = min(max(final_radius, 1e-7), POLISH_RADIUS / 10)
     search = InterpolationSearch(landscape, start, POLISH_RADIUS, final_radius, 0.0)
-    rules = Rules(final_radius, max_iterations=100 * (len(start.x) + 1))
-    ending, _ = trust_region(search, POLISH_RADIUS, rules, watch and (lambda radius: watch(search.best, radius)))
+    ending = trust_region(search, POLISH_RADIUS, Rules(final_radius, max_iterations=100 * (len(start.x) + 1)), watch)
     return search.best, ending

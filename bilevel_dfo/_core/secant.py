@@ -23,3 +23,22 @@ def secant_update(h: Array, s: Array, residual: Array) -> Array:
     if min(s @ old - 1e-2 * norm(s) * norm(old), s @ new - 1e-2 * norm(s) * norm(new)) > 0:
         return h + np.outer(new, new / (s @ new)) - np.outer(old, old / (s @ old))
     return weighted_update(h, s, residual, s)
+
+
+class QuasiNewton:
+    """BFGS for a matrix that starts as a part of the true one, and so may be too small or indefinite."""
+
+    def __init__(self) -> None:
+        self._is_sized = False
+
+    def updated(self, h: Array, s: Array, change: Array) -> Array:
+        """`h` after the gradient has changed by `change` over the step `s`."""
+        if s @ change > 0.01 * norm(s) * norm(change) and np.isfinite(h).all():
+            seen, expected = s @ change / (s @ s), s @ h @ s / (s @ s)
+            values, vectors = np.linalg.eigh(h)
+            floor = 1e-3 * seen
+            if not self._is_sized:  # assume that what is missing along s is missing in all directions
+                values = values + seen - expected if seen > expected else values * seen / expected
+                self._is_sized, floor = True, 0.2 * seen
+            h = vectors * np.maximum(np.abs(values), floor) @ vectors.T
+        return secant_update(h, s, change - h @ s)

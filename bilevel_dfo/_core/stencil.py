@@ -25,6 +25,7 @@ class Field:
     region: Polytope
     noise: Noise
     known_slopes: Callable[[Array], Array] | None = None  # NaN where unknown
+    length: float = 1.0  # over which the curvature changes by its own size
     bend: Callable[[Array], Array] | None = None  # moves points onto the true set, if `region` only linearises it
 
     def place(self, points: Array) -> Array:
@@ -59,14 +60,14 @@ class Terrain:
         size = np.abs(at.x)
         return noise.level(at.values, np.abs(self.slopes) @ size + np.abs(self.curvature.diagonal(0, 1, 2)) @ size**2)
 
-    def widths(self, errors: Array, directions: Array) -> Array:
+    def widths(self, errors: Array, directions: Array, length: float = 1.0) -> Array:
         """Step lengths at which a second difference errs equally by noise and by truncation."""
         along = np.abs(quadratic_forms(self.curvature, directions))
         steep = row_norms(self.slopes)
         steep[0] *= 0.03
         along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
-        return np.clip(np.cbrt(6 * ratios.max(axis=1)), 1e-6, WIDEST)
+        return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
 
 
 def quadratic_forms(curvature: Array, steps: Array) -> Array:
@@ -74,16 +75,16 @@ def quadratic_forms(curvature: Array, steps: Array) -> Array:
     return ((steps @ curvature) * steps).sum(axis=2).T
 
 
-def plan_steps(region: Polytope, z: Array, terrain: Terrain, errors: Array, axes: Array | None = None) -> Array:
+def plan_steps(field: Field, z: Array, terrain: Terrain, errors: Array, axes: Array | None = None) -> Array:
     """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
-    floor = 1e-11 * largest(z)
-    reach = 2 * max(largest(terrain.widths(errors, np.eye(len(z)))), floor)
+    region, floor = field.region, 1e-11 * largest(z)
+    reach = 2 * max(largest(terrain.widths(errors, np.eye(len(z)), field.length)), floor)
     free, edges = feasible_directions(region, z, reach)
     if axes is not None and len(free) > 1 and np.isfinite(axes).all():
         free = np.linalg.eigh(free @ axes @ free.T)[1].T @ free
     directions = np.concatenate([free, edges])
     directions /= row_norms(directions)[:, None]
-    widths = np.maximum(terrain.widths(errors, directions), floor)
+    widths = np.maximum(terrain.widths(errors, directions, field.length), floor)
     return directions * np.minimum(widths, region.room(z, directions) / 2)[:, None]
 
 
@@ -147,7 +148,7 @@ class Stencil:
         curvature = self.with_diagonal(curvature)
         terrain, lengths = Terrain(self.slopes(curvature), curvature), row_norms(self.steps)
         directions = self.steps / lengths[:, None]
-        wanted = terrain.widths(terrain.errors(self.field.noise, self.centre), directions)
+        wanted = terrain.widths(terrain.errors(self.field.noise, self.centre), directions, self.field.length)
         wanted = np.minimum(wanted, self.field.region.room(self.centre.x, directions) / 2)
         if not attempts or not largest(np.log10(wanted / lengths)) > 1:
             return self, terrain
@@ -192,4 +193,4 @@ def survey(field: Field, at: Sample, terrain: Terrain | None, axes: Array | None
         n = len(at.x)
         terrain = Terrain(np.zeros((len(at.values), n)), field.noise.slope[:, None, None] * np.eye(n))
     errors = terrain.errors(field.noise, at)
-    return Stencil.take(field, at, plan_steps(field.region, at.x, terrain, errors, axes), errors)
+    return Stencil.take(field, at, plan_steps(field, at.x, terrain, errors, axes), errors)

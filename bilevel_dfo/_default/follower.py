@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._bilevel.feasibility import holds, noise_of
 from .._bilevel.reduced import Response, Verdict
-from .._core.engine import Ending, StepRules, trust_region
+from .._core.engine import Ending, Sample, StepRules, trust_region
 from .._core.linalg import Array, largest, norm
 from .._core.merit import TrustRegion
 from .._core.newton_search import NewtonSearch
-from .._core.polish import polish
+from .._core.polish import FieldLandscape, polish
 from .._core.stencil import Field, Stencil, Terrain
 from .._run.problem import Problem
 from .._run.settings import Settings
+
+FLAT_OFFSET = 1e-2
+Watch = Callable[[Sample, float], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,8 @@ class Memory:
     terrain: Terrain  # in y
     cross: Array  # mixed second derivatives, (values, nl, nu)
     multipliers: Array
+    lead: Array  # the model's step from the stencil's centre, which brings its slopes to those of the answer
+    offset: float  # at a flat minimum, how far from it the curvature can be measured; else 0
 
 
 @dataclass(eq=False)
@@ -58,7 +64,15 @@ class Follower:
         known = known_slopes if problem.lower.has_slopes else None
         return Field(lambda ys: problem.lower_at(x, ys), problem.follower_region(x), self.noise, known)
 
-    def solve(self, x: Array, guess: Array, memory: Memory | None, accuracy: float, watch=None) -> Answer:
+    def solve(
+        self,
+        x: Array,
+        guess: Array,
+        memory: Memory | None,
+        accuracy: float,
+        radius: float | None = None,
+        watch: Watch | None = None,
+    ) -> Answer:
         """Descend from `guess` until the error is below `accuracy`. At 0, confirm the answer to second order."""
         field = self.field(x)
         if (y := field.region.project(guess)) is None:
@@ -68,22 +82,57 @@ class Follower:
             return Answer(x, y, start.values, Verdict.FAILED)
         confirm = accuracy == 0
         accuracy = max(accuracy * self._settings.inexact, self.finest)
-        if memory is None or not self._settings.reuse:
-            search = NewtonSearch(field, start, None, accuracy, confirm)
-        else:
-            search = NewtonSearch(field, start, memory.terrain, accuracy, confirm, memory.multipliers)
-        rules = StepRules(self.finest, max_iterations=100 + 20 * len(y))
-        ending, _ = trust_region(search, self.radius, rules, watch and (lambda radius: watch(search.best, radius)))
+        known = memory if self._settings.reuse else None
+        search, ending, offset = self._descend(field, start, known, accuracy, confirm, radius or self.radius, watch)
         best = search.best
         if not search.stencil.complete and ending is Ending.CRITICAL:
             ending = Ending.BLOCKED
-        if confirm and ending in (Ending.SMALL_RADIUS, Ending.TIRED) and search.consistent:
-            best, ending = polish(field, best, self.finest)
+        is_in_doubt = confirm and search.consistent and ending is not Ending.UNBOUNDED
+        if is_in_doubt and (ending is not Ending.CRITICAL or search.is_at_a_kink()):
+            best, ending = polish(FieldLandscape(field), best, self.finest, watch)
         is_feasible = holds(self.problem.lower, best.values, self.noise) and search.consistent
         is_feasible = is_feasible or best.violation == 0 or (not confirm and search.is_nearly_feasible())
+        lead = (best.x - search.stencil.centre.x) / search.stretch
         cross = np.zeros((len(best.values), len(y), len(x))) if memory is None else memory.cross
-        memory = Memory(search.stencil, search.terrain, cross, search.multipliers)
+        memory = Memory(search.stencil, search.terrain, cross, search.multipliers, lead, offset)
         return Answer(x, best.x, best.values, Verdict.of(ending, is_feasible), memory, min(search.error, self.radius))
+
+    def _descend(
+        self,
+        field: Field,
+        best: Sample,
+        memory: Memory | None,
+        accuracy: float,
+        confirm: bool,
+        radius: float,
+        watch: Watch | None,
+    ) -> tuple[NewtonSearch, Ending, float]:
+        """Newton's method. At a flat minimum second differences say nothing, so it is approached from beside."""
+        terrain, multipliers, lead, offset = None, None, best.x, 0.0
+        if memory is not None:
+            terrain, multipliers, lead, offset = memory.terrain, memory.multipliers, memory.lead, memory.offset
+        rules = StepRules(max(self.finest, 0.01 * accuracy), max_iterations=100 + 20 * len(best.x))
+        for _ in range(10):
+            start, near = best, field
+            if offset:
+                near, aside = replace(field, length=offset), field.region.project(best.x - offset * lead / norm(lead))
+                start = best if aside is None or (sample := field.sample(aside)).failed else sample
+            search = NewtonSearch(near, start, terrain, accuracy, confirm, multipliers)
+            if offset:
+                search.measure()
+            if offset and offset < 0.2 and not search.is_resolved():
+                terrain, offset = search.terrain, 3 * offset
+                continue
+            ending = trust_region(search, max(radius, 3 * offset), rules, watch)
+            if not search.is_flat:
+                return search, ending, 0.0
+            terrain, multipliers, lead = search.terrain, search.multipliers, search.best.x - search.stencil.centre.x
+            if best.f < search.best.f and best.violation <= search.best.violation:
+                search.best = best
+            best, is_closest, offset = search.best, norm(lead) < 5 * offset, offset or FLAT_OFFSET
+            if search.error <= accuracy or is_closest:
+                break
+        return search, ending, offset
 
     def follow(self, old: Answer, x: Array, accuracy: float, guess: Array | None = None) -> Answer:
         """The answer at `x` on the same branch as `old`."""
@@ -102,7 +151,7 @@ class Follower:
         if y is None or memory is None or memory.multipliers.any() or not memory.cross[0].any():
             return old.y
         h, shift = memory.terrain.curvature[0], x - old.x
-        g = memory.terrain.slopes[0] + h @ (y - memory.stencil.centre.x) + memory.cross[0] @ shift
+        g = memory.terrain.slopes[0] + h @ (memory.lead + y - old.y) + memory.cross[0] @ shift
         near = TrustRegion(region, y, max(20 * norm(shift), 1e-12), len(y))
         h = h + np.eye(len(y)) * 1e-6 * (largest(h) or largest(g))
         if not np.isfinite(g.sum() + h.sum()):

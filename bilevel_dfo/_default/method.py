@@ -1,25 +1,97 @@
-from __future__ import annotations
-import numpy as np
-from .._bilevel.conclusion import objection
-from .._bilevel.start import feasible_start, first_candidate
-from .._core.engine import StepRules, trust_region
-from .reduced import RememberingReduced
-from .leader_search import LeaderSearch, T
+"""The default method from end to end: units, a first answer, a descent, and a global search if asked for."""
 
-def remembering(problem, settings, monitor):
+from __future__ import annotations
+
+import numpy as np
+
+from .._bilevel.start import feasible_start, first_candidate
+from .._core.linalg import Array, largest
+from .._run.monitor import Monitor, describe
+from .._run.problem import Problem
+from .._run.settings import Settings
+from .._run.status import Status
+from .challenge import EXHAUSTIVE, LIGHT, THOROUGH
+from .descent import Descent, Outcome
+from .global_search import GlobalSearch
+from .reduced import Point, RememberingReduced
+from .scaling import choose_scale, outgrown
+
+
+def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     rng = np.random.default_rng(settings.rng)
     z = feasible_start(problem, monitor, rng)
-    reduced = RememberingReduced(problem, settings)
-    start = first_candidate(problem, z, reduced.first, monitor, rng)
-    monitor.report(reduced.pair(start))
-    search = LeaderSearch(reduced, start, 1e-6)
-    def watch(radius):
-        monitor.report(reduced.pair(search.best))
-        monitor.iteration(radius)
-    ending, _ = trust_region(search, 1.0, StepRules(1e-6, max_iterations=300), watch)
-    if T("DBG",0): print(ending)
-    end = reduced.sharpen(search.best, 0)
-    monitor.report(reduced.pair(end))
-    if stop := objection(problem, end, ending):
-        raise stop
-    return ""
+    scale = choose_scale(problem, z)
+    for _ in range(4):
+        run = _Run(problem.rescaled(scale), settings, monitor, rng)
+        outcome = run.descend(z / scale)
+        z = outcome.point.response.z * scale
+        suspect = outgrown(scale, z, problem.fixed_region.ub - problem.fixed_region.lb)
+        if not suspect.any() or (outcome.objection and outcome.objection.status is not Status.NOT_CONVERGED):
+            break
+        fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
+        if largest(np.log2(fitting / scale)) <= 6:
+            break
+        scale = fitting
+    outcome = run.widen(outcome)
+    if outcome.objection is not None:
+        raise outcome.objection
+    return run.remark(outcome)
+
+
+class _Run:
+    """The search in one set of units."""
+
+    def __init__(self, problem: Problem, settings: Settings, monitor: Monitor, rng: np.random.Generator) -> None:
+        self._problem, self._monitor, self._is_global = problem, monitor, settings.search == "global"
+        self._reduced = RememberingReduced(problem, settings)
+        self._descent = Descent(self._reduced, settings, rng)
+
+    def descend(self, z: Array) -> Outcome:
+        problem, descent = self._problem, self._descent
+        effort = EXHAUSTIVE if self._is_global else THOROUGH if problem.is_minimax else LIGHT
+
+        def respond(z: Array) -> Point:
+            point = self._reduced.first(z)
+            if self._is_global or problem.is_minimax:  # the wrong branch would mislead the whole descent
+                return descent.challenge(point, effort if self._is_global else LIGHT)
+            return point
+
+        start = first_candidate(problem, z, respond, self._monitor, descent.rng)
+        self._watch(start, None)
+        self._monitor.may_iterate()
+        return descent.run(start, effort, self._watch)
+
+    def widen(self, outcome: Outcome) -> Outcome:
+        """Search globally if asked to; else only if that is the way out of an infeasible corner."""
+        status = outcome.objection and outcome.objection.status
+        if status is Status.UNBOUNDED or not (self._is_global or status is Status.INFEASIBLE):
+            return outcome
+        search = GlobalSearch(self._descent, outcome, self._watch)
+        if not self._is_global:
+            return search.run(lambda best: best.objection is None, patience=1)
+        try:
+            return search.run(lambda best: False)
+        finally:
+            self._monitor.fields["solutions"] = [describe(self._reduced.pair(p)) for p in search.solutions()]
+
+    def _watch(self, point: Point, radius: float | None) -> None:
+        if self._problem.is_minimax:
+            self._monitor.fields["worst_cases"] = self._active_cases(point)
+        self._monitor.report(self._reduced.pair(point))
+        if radius is not None:
+            self._monitor.iteration(radius * self._descent.unit)
+
+    def _active_cases(self, point: Point) -> Array:
+        worst = point.response
+        spread = 0.0 if worst.memory is None else largest(worst.memory.terrain.slopes[0])
+        close = worst.doubt() + 1e-4 * max(spread, 1e-2 * abs(worst.f))
+        cases = [answer.y for answer in (worst, *point.rivals) if answer.f <= worst.f + close]
+        return np.array(cases) * self._problem.scale[self._problem.nu :]
+
+    def remark(self, outcome: Outcome) -> str:
+        point, reduced = outcome.point, self._reduced
+        levels = [("the upper objective", reduced.noise, point.values)]
+        if not self._problem.is_minimax:
+            levels.append(("the lower objective", reduced.follower.noise, point.response.values))
+        noisy = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in levels if noise.matters]
+        return f"It stopped at the noise floor, about {' and '.join(noisy)}." if noisy else ""

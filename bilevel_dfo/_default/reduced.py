@@ -12,7 +12,7 @@ from .._bilevel.reduced import Candidate, Reduced, Verdict
 from .._core.linalg import Array, largest, norm
 from .._run.problem import Problem
 from .._run.settings import Settings
-from .follower import Answer, Follower, Memory
+from .follower import Answer, Follower
 
 Point = Candidate[Answer]
 
@@ -25,24 +25,24 @@ class RememberingReduced(Reduced[Answer]):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem)
         self.follower = Follower(problem, settings)
-        self.noise = self.follower.noise if problem.is_minimax else noise_of(problem.upper)
+        self.noise = noise_of(problem.upper)
         self.max_rivals = 2 * problem.nu + 2 if problem.is_minimax else 3
 
-    def first(self, z: Array, memory: Memory | None = None) -> Point:
-        return self.choose([self.follower.solve(z[: self.problem.nu], z[self.problem.nu :], memory, 1e-3)])
+    def first(self, z: Array) -> Point:
+        return self.choose([self.follower.solve(z[: self.problem.nu], z[self.problem.nu :], None, 1e-3)])
 
     def move(self, origin: Point, x: Array, accuracy: float, guess: Array | None = None) -> Point:
         """The candidate at `x`, or near it if the follower has no feasible point there."""
-        return self.choose(self._answers(origin, x, accuracy, guess))
+        return self.choose(self.answers(origin, x, accuracy, guess))
 
-    def _answers(self, origin: Point, x: Array, accuracy: float, guess: Array | None) -> list[Answer]:
+    def answers(self, origin: Point, x: Array, accuracy: float, guess: Array | None = None) -> list[Answer]:
         problem, follower, nu = self.problem, self.follower, self.problem.nu
         guess = follower.predict(origin.response, x) if guess is None else guess
         z = meet_linear(problem, np.concatenate([x, guess]), attempts=6)
         if z is None:
             return [Answer(x, guess, np.array([np.nan]), Verdict.INFEASIBLE)]
         answer = follower.follow(origin.response, z[:nu], accuracy, z[nu:])
-        if answer.verdict is Verdict.INFEASIBLE and np.isfinite(answer.f) and guess is not None:
+        if answer.verdict is Verdict.INFEASIBLE and np.isfinite(answer.f):
             z = meet_nonlinear(problem, answer.z)
             if norm(z[:nu] - x) < 0.5 * norm(x - origin.x):
                 answer = follower.follow(origin.response, z[:nu], accuracy, z[nu:])

@@ -12,6 +12,7 @@ from scipy.optimize import nnls
 from .._bilevel.feasibility import joint_field
 from .._core.engine import Sample
 from .._core.linalg import TINY, Array, largest, norm, null_space, padded, row_norms
+from .._core.polytope import Polytope
 from .._core.secant import weighted_update
 from .._core.stencil import Stencil, Terrain, even_steps, quadratic_forms
 from .follower import Answer, Follower
@@ -31,7 +32,6 @@ class Conditions:
     slack: Array
     mu: Array
     equal: Array
-    sizes: Array  # what the gradients of the constraints were divided by to give `rows`
 
 
 def fit_multipliers(rows: Array, g: Array) -> tuple[Array, float]:
@@ -54,7 +54,7 @@ class Sensitivity:
         self._nu, self._own_steps = nu, len(own.steps)
         centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
         field = joint_field(self._problem, self._problem.lower, follower.noise, centre.x)
-        self._width = float(np.median(answer.memory.terrain.widths(own.errors, np.eye(len(answer.y)))))
+        self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
         steps = padded(own.steps, before=nu)
         more = Stencil.take(field, centre, self._steps_in_x(field.region, centre.x, steps), own.errors)
         self.stencil = replace(
@@ -64,10 +64,14 @@ class Sensitivity:
         self._curvature[:, nu:, nu:] = answer.memory.terrain.curvature
         self._set_cross(answer.memory.cross)
         self.is_measured = False
-        if previous is not None:
+        if previous is not None and not answer.memory.offset:
             self._match_secant(previous)
 
-    def _steps_in_x(self, region, z: Array, own: Array) -> Array:
+    def _widths(self, directions: Array) -> Array:
+        own = self._memory.stencil
+        return self._memory.terrain.widths(own.errors, directions, own.field.length)
+
+    def _steps_in_x(self, region: Polytope, z: Array, own: Array) -> Array:
         if not self._problem.follower_set_varies:
             return padded(even_steps(self._problem.leader, z[: self._nu], self._width), after=len(z) - self._nu)
         steps = even_steps(region, z, self._width)
@@ -112,10 +116,12 @@ class Sensitivity:
         Along the adjoint, that is all that the leader's gradient needs.
         """
         own = self._memory.stencil
+        if self._memory.offset:  # the remembered ones belong to another distance from a flat minimum
+            return np.inf
         if not (norm(direction) > 0 and self._own_steps):
             return 0.0
         direction = direction / norm(direction)
-        width = float(self._memory.terrain.widths(own.errors, direction[None])[0])
+        width = float(self._widths(direction[None])[0])
         rooms = own.field.region.room(own.centre.x, np.array([direction, -direction])) / 2
         sign = -1 if rooms[0] < min(width, rooms[1]) else 1
         if rooms.max() < 0.1 * width:
@@ -141,13 +147,21 @@ class Sensitivity:
     def resolution(self) -> float:
         """The error in y that the noise in the lower objective leaves, whatever is spent."""
         own = self._memory.stencil
+        if self._memory.offset:
+            return 3e-3 * self._memory.offset
         bends = np.abs(quadratic_forms(self._memory.terrain.curvature[:1], own.steps)[:, 0])
         curved = bends > 10 * own.errors[0]
         return norm(own.errors[0] * row_norms(own.steps)[curved] / bends[curved]) / np.sqrt(max(curved.sum(), 1))
 
     def slopes(self) -> Array:
         """The joint gradients of the lower values at the answer."""
-        return self.stencil.slopes(self._curvature) + self._curvature @ (self.answer.z - self.stencil.centre.x)
+        return self.stencil.slopes(self._curvature) + self._curvature[:, :, self._nu :] @ self._memory.lead
+
+    def value_slope(self) -> Array:
+        """The gradient in x of the follower's optimal value, by the envelope theorem."""
+        conditions, nu = self.conditions(), self._nu
+        g = self.slopes()[0] + conditions.mu @ conditions.rows
+        return g[:nu] - np.linalg.lstsq(conditions.equal[:, nu:].T, g[nu:], rcond=1e-9)[0] @ conditions.equal[:, :nu]
 
     def conditions(self) -> Conditions:
         nu, z, slopes = self._nu, self.answer.z, self.slopes()
@@ -167,7 +181,7 @@ class Sensitivity:
         if turns is not None:
             k[:, :nu] += np.tensordot(mu[: len(b)], turns, 1)
         free = null_space(np.concatenate([equal, rows[mu > 0]])[:, nu:])
-        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal, sizes)
+        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal)
 
     def _with_exact_ties(self, k: Array, free: Array) -> Array:
         """Remove what is only noise from `k`. It would tie the leader's hands where the follower is indifferent."""
@@ -178,7 +192,7 @@ class Sensitivity:
         if not free.shape[1]:
             return k
         axes = free @ np.linalg.eigh(free.T @ k[:, self._nu :] @ free)[1]
-        widths = self._memory.terrain.widths(self.stencil.errors, axes.T)[:, None]
+        widths = self._widths(axes.T)[:, None]
         u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
         lost = values <= noise * np.sqrt(k.shape[1]) + 1e-6 * values[0]
         return k - axes @ ((u[:, lost] * values[lost]) @ vt[lost] / (widths * self._width))

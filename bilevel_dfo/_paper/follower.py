@@ -97,7 +97,7 @@ class PaperReduced(Reduced[Response]):
         if start.failed:
             return Response(x, y, start.values, Verdict.FAILED)
         search = InterpolationSearch(level, start, self._radius, self._final, gtol, known)
-        ending, _ = trust_region(search, self._radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
+        ending = trust_region(search, self._radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
         y, values = search.best.x, search.best.values
         return Response(x, y, values, Verdict.of(ending, holds(problem.lower, values)))
 

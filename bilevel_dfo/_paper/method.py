@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._bilevel.conclusion import objection
+from .._bilevel.reduced import Candidate
 from .._bilevel.start import feasible_start, first_candidate
 from .._core.engine import Rules, trust_region
 from .._core.interpolation_search import InterpolationSearch
@@ -26,11 +27,11 @@ def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     monitor.may_iterate()
     search = InterpolationSearch(reduced, start, radius, final, GTOL)
 
-    def watch(radius: float) -> None:
-        monitor.report(reduced.pair(search.best))
+    def watch(best: Candidate, radius: float) -> None:
+        monitor.report(reduced.pair(best))
         monitor.iteration(radius)
 
-    ending, _ = trust_region(search, radius, Rules(final, max_iterations=1000 * (problem.nu + 1)), watch)
+    ending = trust_region(search, radius, Rules(final, max_iterations=1000 * (problem.nu + 1)), watch)
     end = reduced.sharpen(search.best)
     monitor.report(reduced.pair(search.best if end.failed else end))
     if stop := objection(problem, end, ending):

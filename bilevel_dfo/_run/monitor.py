@@ -58,11 +58,14 @@ class Monitor:
         self.may_iterate()
 
     def snapshot(self, pair: Pair) -> OptimizeResult:
-        x = pair.x.copy()
-        return Result(
-            x=x, xu=x, xl=pair.y.copy(), fun=pair.fun, fun_l=pair.fun_l, maxcv=pair.maxcv,
-            nfev=self._problem.upper.count, nfev_l=self._problem.lower.count, nit=len(self.history),
-        )  # fmt: skip
+        result = describe(pair)
+        result.update(nfev=self._problem.upper.count, nfev_l=self._problem.lower.count, nit=len(self.history))
+        return result
+
+
+def describe(pair: Pair) -> OptimizeResult:
+    x = pair.x.copy()
+    return Result(x=x, xu=x, xl=pair.y.copy(), fun=pair.fun, fun_l=pair.fun_l, maxcv=pair.maxcv)
 
 
 def _parameters(function: Callable) -> set[str]:

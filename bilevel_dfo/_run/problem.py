@@ -64,7 +64,7 @@ class Problem:
         for i in np.flatnonzero(inside) if self.is_moving else ():
             region, y = self.follower_region(points[i, : self.nu]), points[i, self.nu :]
             y[:] = region.clip(y)
-            inside[i] = (region.lb <= region.ub).all() and region.holds(y, 10.0)
+            inside[i] = (region.lb <= region.ub).all() & region.holds(y, 10.0)
         found = level.values(points[inside] * self.scale)
         if inside.all():
             return found
@@ -76,6 +76,12 @@ class Problem:
         points = padded(ys, before=self.nu)
         points[:, : self.nu] = x
         return self.values(self.lower, points)
+
+    def inside_set(self, x: Array, ys: Array) -> Array:
+        """Which of `ys` meet the nonlinear constraints of an uncertainty set. It calls no objective."""
+        assert self.lower.extra is not None
+        points = np.column_stack([np.tile(x, (len(ys), 1)), self.follower_region(x).clip(ys)])
+        return self.lower.extra.values(self.fixed_region.clip(points) * self.scale).max(axis=1) <= 0
 
     def slopes(self, level: Outputs, z: Array) -> Array:
         return level.slopes(self.fixed_region.clip(z) * self.scale) * self.scale

@@ -1,0 +1,139 @@
+"""Looks for lower minima other than the known ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._bilevel.feasibility import scatter, search_box
+from .._core.linalg import Array, largest, norm
+from .._run.problem import Problem
+from .follower import Answer, Follower
+from .reduced import Point, RememberingReduced, coincide
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Rays leave the answer along each axis, and towards quasi-random points. Descents start on the rays."""
+
+    stops: tuple[float, ...]  # where each ray is sampled, rising to 1
+    rays: tuple[int, float]  # to random points: so many, and so many more for each variable
+    descents: tuple[int, float]  # likewise, at most
+    blind: tuple[int, float]  # how many of them may start where nothing hints at another minimum
+
+
+LIGHT = Effort((0.25, 0.5, 1.0), (2, 0.5), (3, 0.5), (0, 0))
+THOROUGH = Effort((0.2, 0.4, 0.6, 0.8, 1.0), (8, 3), (8, 2), (3, 1))
+EXHAUSTIVE = Effort(tuple(0.82**k for k in range(17, -1, -1)), (4, 1), (6, 0.5), (2, 0))
+
+
+def challenge(reduced: RememberingReduced, point: Point, effort: Effort, rng: np.random.Generator) -> Point:
+    """`point` with the best answer found. A better answer is challenged in its turn."""
+    for _ in range(3 + point.response.y.size):
+        known = [point.response, *point.rivals]
+        found = _other_minima(reduced.follower, known, effort, rng)
+        if not found:
+            break
+        old, point = point.response, reduced.choose([*known, *found])
+        if point.failed or point.response.f >= old.f - old.doubt() - point.response.doubt():
+            break
+    return point
+
+
+def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: np.random.Generator) -> list[Answer]:
+    problem, answer, nl = follower.problem, known[0], len(known[0].y)
+    most, blind = (int(count + more * nl) for count, more in (effort.descents, effort.blind))
+    if len(answer.values) > 1:  # a nonlinear feasible set may be in pieces, which convex values would not reveal
+        blind = max(blind, 2)
+    elif problem.cost > 100 * (nl + 2):  # then one more descent is a small share of the run
+        blind = max(blind, 1)
+    found: list[Answer] = []
+    covered: list[tuple[Array, float]] = []
+    for is_suspect, start in _starts(problem, answer, effort, rng):
+        if len(covered) >= (most if is_suspect else blind):
+            break
+        if any(norm(start - centre) < reach for centre, reach in covered):
+            continue
+        radius = min(follower.radius, 0.3 * norm(start - answer.y))
+        other = follower.solve(answer.x, start, None if is_suspect else answer.memory, 1e-2, radius)
+        if other.exists and not any(coincide(other, each) for each in known + found):
+            other = follower.sharpen(other, 1e-6)
+        covered.append((start, 0.3 * min(norm(start - other.y), norm(start - answer.y)) + 1e-9))
+        if not any(coincide(other, each) and other.f >= each.f - each.doubt() for each in known + found):
+            found.append(other)
+    return found
+
+
+def _starts(problem: Problem, answer: Answer, effort: Effort, rng: np.random.Generator) -> list[tuple[bool, Array]]:
+    """The best start on each ray, the most promising first, and whether it lies where fl is not convex."""
+    ends, stops = _ray_ends(problem, answer, effort, rng), np.array(effort.stops)
+    if not len(ends):
+        return []
+    points = answer.y + stops[:, None] * (ends - answer.y)[:, None, :]
+    values = problem.lower_at(answer.x, points.reshape(-1, len(answer.y))).reshape(len(ends), len(stops), -1)
+    doubt = answer.doubt() + 1e-9 * abs(answer.f)
+    is_feasible = (values[..., 1:] <= 1e-9).all(axis=2) & np.isfinite(values[..., 0])
+    rises = np.where(is_feasible, values[..., 0] - answer.f, np.inf)
+    before = np.column_stack([np.zeros(len(ends)), rises[:, :-1]])
+    # From a minimum, a convex function rises ever faster. Level 0: lower; 1: past a hill; 2: bending; 3: nothing.
+    levels = np.where(rises / stops < 0.98 * before / np.append(1.0, stops[:-1]) - doubt / stops, 2, 3)
+    levels[(rises < before - doubt) | ((rises <= doubt) & (before > doubt))] = 1
+    levels[rises < -doubt] = 0
+    levels[~is_feasible] = 4
+    starts = []
+    for ray, level, rise, value in zip(points, levels, rises, values):
+        k = np.lexsort((-stops if level.min() >= 2 else rise, level))[0]
+        if np.isfinite(value[k, 0]):
+            starts.append((level[k], min(rise[k], value[k, 0] - answer.f), ray[k]))
+    starts.sort(key=lambda start: start[:2])
+    # Gains along separate axes often add up.
+    gains = [y - answer.y for level, _, y in starts if level == 0 and np.count_nonzero(y - answer.y) == 1]
+    together = np.zeros(len(answer.y))
+    for gain in gains:
+        together = np.where(together == 0, gain, together)
+    combined = [(True, answer.y + together)] if np.count_nonzero(together) > 1 else []
+    return combined + [(bool(level <= 2), y) for level, _, y in starts]
+
+
+def _ray_ends(problem: Problem, answer: Answer, effort: Effort, rng: np.random.Generator) -> Array:
+    region, y = problem.follower_region(answer.x), answer.y
+    low, high = search_box(region, y, 2 * (1 + np.abs(y)))
+    axes = [np.where(np.eye(len(y), dtype=bool), side, y) for side in (low, high)]
+    random = scatter(region, y, int(effort.rays[0] + effort.rays[1] * len(y)), rng)
+    if problem.is_minimax:  # worst cases favour the edge of the set, and often come in opposite pairs
+        corners = np.where(random[::2] > (low + high) / 2, high, low)
+        random = np.concatenate([random[1::2], corners, [low + high - y]])
+    ends = np.array([end for end in map(region.project, np.concatenate([*axes, random])) if end is not None])
+    if problem.is_minimax and len(answer.values) > 1 and len(ends):
+        ends = _pulled_into_set(problem, answer, ends)
+    distinct = np.unique(ends, axis=0)
+    return distinct[[largest(end - y) > 1e-6 for end in distinct]]
+
+
+def _pulled_into_set(problem: Problem, answer: Answer, ends: Array) -> Array:
+    """The points drawn towards one that is well inside the uncertainty set, until they are inside too."""
+    x, y = answer.x, answer.y
+    anchor = y
+    for _ in range(3):  # the mean of the far ends of chords lies deeper inside than their start
+        reached = _last_inside(problem, x, anchor, ends)
+        anchor = (anchor + reached.mean(axis=0)) / 2
+    given = problem.follower_region(x).project(problem.z0[len(x) :])
+    anchors = np.array([anchor] if given is None or largest(given - y) < 1e-3 else [given, anchor])
+    usable = anchors[problem.inside_set(x, anchors)]
+    if not len(usable) or largest(usable[0] - y) < 1e-6:
+        return ends
+    anchor, along_axes = usable[0], np.eye(len(y)) * largest(ends - y)
+    mirrored = [anchor + 3 * (anchor - y)], anchor + along_axes, anchor - along_axes
+    more = [end for end in map(problem.follower_region(x).project, np.concatenate(mirrored)) if end is not None]
+    return _last_inside(problem, x, anchor, np.concatenate([ends, more]))
+
+
+def _last_inside(problem: Problem, x: Array, anchor: Array, ends: Array) -> Array:
+    inside = problem.inside_set(x, ends).astype(float)
+    outside = np.ones(len(ends))
+    for _ in range(14):
+        middle = np.where(inside > 0, (inside + outside) / 2, outside / 4)
+        holds = problem.inside_set(x, anchor + middle[:, None] * (ends - anchor))
+        inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
+    return anchor + inside[:, None] * (ends - anchor)

@@ -1,0 +1,111 @@
+"""What the default method's two upper searches share: how a step is tried, and when to stop."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.engine import Search, Step
+from .._core.linalg import Array, largest
+from .._core.merit import Merit, Model, Subproblem
+from .._core.secant import QuasiNewton
+from .reduced import Point, RememberingReduced
+
+
+class UpperSearch(Search[Point]):
+    def __init__(self, reduced: RememberingReduced, start: Point, final_radius: float) -> None:
+        self.reduced, self.problem, self.best, self._final = reduced, reduced.problem, start, final_radius
+        self.merit, self._quasi_newton = Merit(), QuasiNewton()
+        self._multipliers = np.zeros(len(start.values) - 1)
+        self._has_moved = self._is_last = self._finished = False
+        self._rejections = 0
+        self._first_steepness: float | None = None
+
+    @abstractmethod
+    def _follow(self) -> None:
+        """Bring the models to a new iterate."""
+
+    @abstractmethod
+    def _pose(self, radius: float) -> tuple[Model, Subproblem]:
+        """The subproblem at the iterate."""
+
+    @abstractmethod
+    def _refine(self, step: Step) -> bool:
+        """Make the models as exact as `step` needs; say whether they changed."""
+
+    @abstractmethod
+    def _visit(self, step: Step, move: Array) -> Point:
+        """The candidate after `move`, as exactly as `step` needs."""
+
+    @abstractmethod
+    def noise(self) -> float:
+        """The least change in merit that means anything."""
+
+    @property
+    @abstractmethod
+    def width(self) -> float:
+        """The typical step of the stencils."""
+
+    def resume(self, point: Point) -> UpperSearch:
+        """A search from `point`, which need not be near the last iterate."""
+        return type(self)(self.reduced, point, self._final)
+
+    def propose(self, radius: float) -> Step | None:
+        if self._finished:
+            return None
+        if self._has_moved:
+            self._follow()
+            self._has_moved = False
+        step = self._step(radius)
+        if self._refine(step):
+            step = self._step(radius)
+        self._multipliers = step.multipliers
+        if self._first_steepness is None:
+            self._first_steepness = max(largest(self._model.g), largest(self._model.h))
+        is_feasible = self.merit.excess(self.best.values[1:]) <= 1e-12
+        if not step.decrease > 0.01 * self.noise() or (step.length <= self._final and is_feasible):
+            return None
+        # One-sided differences leave a bias in the gradient, of about their width.
+        is_within_bias = step.decrease < self.width * largest(self._model.g) * step.length
+        if is_within_bias and self._rejections and is_feasible:
+            return None
+        # Slopes are more exact than values, so one step below the noise is worth taking.
+        self._is_last = step.decrease < 0.5 * self.noise() or (is_within_bias and self.width < 1e-3 and is_feasible)
+        return step
+
+    def _step(self, radius: float) -> Step:
+        self._model, self._subproblem = self._pose(radius)
+        self.merit.margin = self.reduced.noise.margin()
+        return self.merit.step(self._model, self._subproblem)
+
+    def attempt(self, step: Step) -> tuple[Point, float]:
+        def visit(move: Array) -> Point:
+            return self._visit(step, move)
+
+        trial, self._ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, visit, self.noise())
+        if T("DBG", 0):
+            print(f"F {self.best.f:.8g} cv {self.best.violation:.1e} len {step.length:.1e} rad {self._subproblem.radius:.1e} pred {step.decrease:.1e} ratio {self._ratio:.2f} err {trial.response.error:.0e} noise {self.noise():.0e} riv {len(trial.rivals)} nu {self.problem.upper.count} nl {self.problem.lower.count}", trial.response.verdict.name, (trial.response.z*self.problem.scale).round(5) if T("DBG",0)>1 else "")
+        return trial, self._ratio
+
+    def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
+        self._finished = self._is_last
+        self._rejections = 0 if accepted else self._rejections + 1
+        if accepted:
+            self.best, self._has_moved = trial, True
+
+    def repair(self, radius: float) -> float | None:
+        return None  # the stencils are well poised by construction; `Descent` checks the stop by other means
+
+    def is_stationary(self) -> bool:
+        """Whether the slopes vanish. At a kink they do not, though the learned curvature makes the steps tiny."""
+        if self._first_steepness is None:
+            return False
+        model, subproblem = self._pose(1e-3)
+        linear = replace(model, h=0 * model.h)
+        slope = -linear.change(self.merit.solve(linear, subproblem)[0]) / 1e-3
+        size = max(self._first_steepness, largest(model.g))
+        return slope <= len(model.g) ** 0.5 * (max(1e-3, 10 * self._final) * size + 5 * (self.noise() * size) ** 0.5)
+import os
+T = lambda k, d: float(os.environ.get(k, d))
