@@ -60,6 +60,7 @@ class Step:
     decrease: float  # of the merit function, as the model predicts it
     multipliers: Array = field(default_factory=lambda: np.empty(0))
     consistent: bool = True  # whether the linearised constraints can be met
+    is_cut: bool = False  # whether it stops short of the model's minimum
 
 
 @dataclass(frozen=True)

@@ -114,6 +114,29 @@ class Merit:
                 multipliers = multipliers * min(1.0, self.penalty / max(force, TINY))
         return Step(move, subproblem.length(move), self.penalty * gained - change, multipliers, consistent)
 
+    def bent(self, step: Step, model: Model, curvature: Array, subproblem: TrustRegion) -> Step:
+        """`step`, led along the constraints as their Hessians `curvature[1:]` say that they bend."""
+        region, z = subproblem.region, subproblem.z
+        start, binding = self(np.append(0.0, model.c)), step.multipliers > 0
+        for share in (1.0, 0.5, 0.25) if step.consistent and curvature[1:].any() else ():
+            move = share * step.move
+            for _ in range(6):
+                slopes = np.concatenate([model.g[None], model.a]) + curvature @ move
+                values = np.append(0.0, model.c) + (slopes - 0.5 * curvature @ move) @ move
+                off = self.margin + values[1:]
+                is_off = (off > 0) | (binding & (share == 1))
+                if largest(off[is_off] / np.maximum(row_norms(slopes[1:][is_off]), TINY)) <= 1e-4 * step.length**2:
+                    break
+                sides = slopes[1:] @ (z + move) - off
+                tight = Polytope(region.lb, region.ub, slopes[1:], sides, slopes[1:][is_off & binding], sides[is_off & binding])
+                if (back := (region & tight).project(z + move)) is None:
+                    return step
+                move = back - z
+            decrease = start - self(values)
+            if decrease > 0.1 * share * step.decrease and subproblem.length(move) < 1.5 * step.length:
+                return replace(step, move=move, decrease=decrease, is_cut=share < 1)
+        return step
+
     def ratio(self, best: Sample, trial: Sample, step: Step, noise: float = 0.0) -> float:
         """Actual over predicted decrease; near 1 where both drown in `noise`."""
         if trial.failed:

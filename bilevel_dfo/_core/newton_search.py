@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .caution import Caution
 from .engine import Sample, Search, Step
 from .linalg import Array, largest, newton_step, norm, row_norms
 from .merit import Merit, Model, TrustRegion
 from .secant import secant_update, weighted_update
+from .stationarity import fit_multipliers
 from .stencil import Field, Stencil, Terrain, quadratic_forms, survey
 import os
 T = lambda k, d: float(os.environ.get(k, d))
@@ -28,16 +30,17 @@ class NewtonSearch(Search[Sample]):
     ) -> None:
         """`accuracy` is the error allowed in the answer. With `confirm`, a stop also needs fresh curvature."""
         self.field, self.best, self.accuracy, self._confirm = field, start, accuracy, confirm
-        self.merit = Merit()
+        self.merit, self._caution = Merit(), Caution(len(start.x))
         self.multipliers = np.zeros(len(start.values) - 1) if multipliers is None else multipliers
         self.error = np.inf
         self.consistent = True
         self.stretch = 1.0  # of the step from the stencil's centre to `best`
         self.is_flat = False  # it ended with a leap to a minimum that has no curvature
-        self._is_central = self._finished = self._noise_was_checked = False
+        self.has_leapt = self._is_central = self._finished = self._noise_was_checked = False
         self._measured_at: Array | None = None
         self._wear = 0.0  # stencils spent, or their worth, since the curvature was measured
         self._previous_length = np.inf
+        self._repairs_left = 6 if confirm else 1
         if terrain is None:
             blank = np.zeros((len(start.values), len(start.x), len(start.x)))
             self.stencil, self.terrain = survey(field, start, None).refitted(blank)
@@ -67,22 +70,38 @@ class NewtonSearch(Search[Sample]):
 
     def is_resolved(self) -> bool:
         """Whether the minimum is so many stencil widths away that the curvature holds across the stencil."""
-        rises, steps = self.terrain.slopes[0] @ self.stencil.steps.T, self.stencil.steps
-        return not len(steps) or largest(rises) > 10 * largest(quadratic_forms(self.terrain.curvature[:1], steps))
+        steps = self.stencil.steps
+        return not len(steps) or largest(steps @ self.terrain.slopes[0]) > 10 * largest(self._bends(steps))
 
     def is_at_a_kink(self) -> bool:
         """Whether the curvature is an artefact of the stencil, which shows at a point farther out."""
-        steps, centre = self.stencil.steps, self.stencil.centre
+        steps = self.stencil.steps
         if self.is_flat or not len(steps):
             return False
-        line = np.sqrt(np.arange(2.0, len(steps) + 2)) @ steps / len(steps)
-        reach = min(100.0, 0.02 / norm(line), float(self.field.region.room(centre.x, line)))
-        line = reach * line
-        bend = float(quadratic_forms(self.terrain.curvature[:1], line[None])[0, 0]) / 2
-        if reach < 10 or abs(bend) < 30 * reach**2 * self.stencil.errors[0]:
-            return False
+        found, expected, noise = self._bend_along(np.sqrt(np.arange(2.0, len(steps) + 2)) @ steps / len(steps))
+        return abs(expected) > 30 * noise and abs(found) < 0.3 * abs(expected)
+
+    def flat_direction(self) -> Array | None:
+        """The stencil's weakest direction, if the function rises along it much faster than its curvature says."""
+        steps = self.stencil.steps
+        steps = steps[self.field.region.room(self.stencil.centre.x, steps) * row_norms(steps) >= 1e-3]
+        steps = steps[np.abs(steps @ self.terrain.slopes[0]) <= 30 * self._bends(steps) + 10 * self.stencil.errors[0]]
+        if self.multipliers.any() or not len(steps):
+            return None
+        weakest = steps[np.argmin(self._bends(steps) / row_norms(steps) ** 2)]
+        found, expected, noise = self._bend_along(weakest)
+        return weakest if found > 5 * max(expected, noise) else None
+
+    def _bends(self, steps: Array) -> Array:
+        return np.abs(quadratic_forms(self.terrain.curvature[:1], steps)[:, 0])
+
+    def _bend_along(self, step: Array) -> tuple[float, float, float]:
+        """The rise above the tangent at a multiple of `step`; the same by the model; and the noise in that."""
+        centre = self.stencil.centre
+        reach = min(max(0.02 / norm(step), 5.0), 1e3, float(self.field.region.room(centre.x, step)))
+        line = reach * step
         found = self.field.sample(centre.x + line).f - centre.f - self.terrain.slopes[0] @ line
-        return bool(abs(found) < 0.3 * abs(bend))
+        return float(found), float(line @ self.terrain.curvature[0] @ line) / 2, reach**2 * self.stencil.errors[0]
 
     def _follow(self) -> None:
         """Take the stencil at a new iterate, and learn curvature from the change in slope."""
@@ -104,6 +123,8 @@ class NewtonSearch(Search[Sample]):
         # Measuring costs (n + 1) / 2 stencils: do it once as much has gone on steps that it might have spared.
         if self._wear >= max(2, (len(self.stencil.steps) + 1) / 2):
             self.measure()
+        if len(self.multipliers):
+            self._fit_multipliers()
         step = self._step(radius)
         width = self.stencil.width
         if not self._is_central and step.length < 2 * width and self.accuracy < 0.05 * width:
@@ -121,16 +142,30 @@ class NewtonSearch(Search[Sample]):
         slopes = self.terrain.slopes
         h = _regularised(self._lagrangian(self.terrain), largest(slopes[0]) / max(radius, 1.0))
         self._model = Model(slopes[0], h, self.best.values[1:], slopes[1:])
-        self._subproblem = TrustRegion(self.field.region, self.best.x, radius, len(h))
+        self._subproblem = TrustRegion(self._caution.within(self.field.region, self.best.x), self.best.x, radius, len(h))
         self.merit.margin = self.field.noise.margin()
-        return self.merit.step(self._model, self._subproblem)
+        step = self.merit.step(self._model, self._subproblem)
+        if len(self.multipliers) and step.length > self.stencil.width:
+            step = self.merit.bent(step, self._model, self.terrain.curvature, self._subproblem)
+        return replace(step, is_cut=True) if step.length > 0.99 * radius else step
+
+    def _fit_multipliers(self) -> None:
+        """From the slopes here. Those of the last subproblem may have been shared with faces that it ran into."""
+        slopes, region = self.terrain.slopes, self.field.region
+        near = self.best.values[1:] > -max(self.stencil.width, 1e-3) * row_norms(slopes[1:])
+        if near.any():
+            a, b = region.inequalities
+            rows = np.concatenate([slopes[1:][near], a[b - a @ self.best.x < 1e-9]]) @ region.hull
+            sizes = np.maximum(row_norms(rows), 1e-300)
+            found = fit_multipliers(rows / sizes[:, None], slopes[0] @ region.hull)[0] / sizes
+            self.multipliers = np.zeros(len(near))
+            self.multipliers[near] = found[: near.sum()]
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
         noise = self.merit.noise(self.stencil.errors)
         trial, self._ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, self._visit, noise)
         self.stretch = 1.0
-        is_inside = step.length < 0.99 * self._subproblem.radius
-        if self._ratio > 1.1 and is_inside and not step.multipliers.any() and step.decrease > 20 * noise:
+        if self._ratio > 1.1 and not step.is_cut and not step.multipliers.any() and step.decrease > 20 * noise:
             trial = self._extend(step.move, trial)
         return trial, self._ratio
 
@@ -154,12 +189,15 @@ class NewtonSearch(Search[Sample]):
 
     def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
         if T("DL",0): print(f"    f {self.best.f:.10g} cv {self.best.violation:.0e} len {step.length:.1e} pred {step.decrease:.1e} ratio {self._ratio:.2f} stretch {self.stretch:.2f} wear {self._wear} w {self.stencil.width:.0e} c {self._is_central} acc {self.accuracy:.0e}")
+        if trial.failed:
+            self._caution.note_failure(self.field.region, self.best.x, trial.x)
         if not accepted:
             self._wear += (self._measured_at is not self.best.x and not trial.failed) * (1 + len(step.move) / 8)
             return
         self.best = trial
         length, width = step.length * self.stretch, self.stencil.width
         if self.stretch >= 2.5:
+            self.has_leapt = True
             if self._wear == 0:
                 self.error, self.is_flat, self._finished = 0.01 * length, True, True
                 return
@@ -168,7 +206,7 @@ class NewtonSearch(Search[Sample]):
         share = max(2 * abs(1 - self._ratio), length / self._previous_length, 0.02 if self._wear == 0 else 0.1)
         self.error = min(share, 1.0) * (length + (0 if self._is_central else width / 2))
         self._previous_length = length
-        is_whole = step.length < 0.99 * self._subproblem.radius and step.consistent
+        is_whole = step.consistent and not step.is_cut
         is_resolved = self._is_central and length < 0.5 * width
         if is_whole and (self.error <= self.accuracy or is_resolved):
             self._settle()
@@ -194,7 +232,7 @@ class NewtonSearch(Search[Sample]):
             self.best = back
 
     def repair(self, radius: float) -> float | None:
-        if self.is_flat:
+        if self.is_flat or not self._repairs_left:
             return None
         is_fresh = self._measured_at is not None and norm(self.best.x - self._measured_at) <= 10 * self.stencil.width
         has_stalled = not self._finished and radius < self.stencil.width
@@ -209,7 +247,7 @@ class NewtonSearch(Search[Sample]):
         if self.stencil.centre is not self.best:
             self._survey()
         self.measure()
-        self._finished = False
+        self._finished, self._repairs_left = False, self._repairs_left - 1
         return max(radius, 100 * self.stencil.width, 0.01)
 
 

@@ -82,6 +82,10 @@ class Noise:
             self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
             if unknown[0] and floor[0] > 0:
                 floor[0] *= not self._recognise_format(table[:, 0], floor[0])
+            if span < 0.1 and (floor * resolved).any():  # a kink is rough too, but the next stretch of the line is not
+                t, beyond = _along(evaluate, at, span * reach, len(_POSITIONS), first=2.0)
+                if len(t) >= 6:
+                    floor[resolved & (_roughness(t, beyond) < 1e-2 * floor)] = 0
             unknown &= ~resolved
             if not unknown[0]:  # constraints that stay constant may just not depend on these variables
                 unknown &= gaps.any(axis=0)
@@ -100,9 +104,11 @@ class Noise:
         return bool(printed)
 
 
-def _along(evaluate: Callable[[Array], Array], at: Sample, line: Array, count: int) -> tuple[Array, Array]:
+def _along(
+    evaluate: Callable[[Array], Array], at: Sample, line: Array, count: int, first: float = 0.0
+) -> tuple[Array, Array]:
     t = _POSITIONS[:count]
-    table = np.concatenate([at.values[None], evaluate(at.x + t[1:, None] * line)])
+    table = evaluate(at.x + (first + t[:, None]) * line)
     good = np.isfinite(table[:, 0])
     return t[good], table[good]
 

@@ -26,7 +26,7 @@ def secant_update(h: Array, s: Array, residual: Array) -> Array:
 
 
 class QuasiNewton:
-    """BFGS for a matrix that starts as a part of the true one, and so may be too small or indefinite."""
+    """Updates a matrix that starts as a part of the true one, and so may be too small or indefinite."""
 
     def __init__(self) -> None:
         self._is_sized = False
@@ -36,9 +36,13 @@ class QuasiNewton:
         if s @ change > 0.01 * norm(s) * norm(change) and np.isfinite(h).all():
             seen, expected = s @ change / (s @ s), s @ h @ s / (s @ s)
             values, vectors = np.linalg.eigh(h)
-            floor = 1e-3 * seen
-            if not self._is_sized:  # assume that what is missing along s is missing in all directions
-                values = values + seen - expected if seen > expected else values * seen / expected
-                self._is_sized, floor = True, 0.2 * seen
-            h = vectors * np.maximum(np.abs(values), floor) @ vectors.T
+            if not self._is_sized and seen > 2 * expected:  # what is missing along s is missing in all directions
+                values += seen - expected
+            floor, self._is_sized = (1e-3 if self._is_sized else 0.2) * seen, True
+            values = np.where(values > 1e-6 * seen, values, np.maximum(-values, floor))
+            h = vectors * values @ vectors.T
+            # BFGS is slow to lower a curvature. The rank-one update is quick, and here keeps h safely definite.
+            r = change - h @ s
+            if (r @ vectors) ** 2 @ (1 / values) < -0.9 * (r @ s):
+                return h + np.outer(r, r / (r @ s))
         return secant_update(h, s, change - h @ s)

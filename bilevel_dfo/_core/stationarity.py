@@ -1,12 +1,25 @@
-"""The projected gradient in the three cases of section 6.1."""
+"""First-order optimality under constraints: multipliers, and the projected gradient of section 6.1."""
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
+from scipy.optimize import nnls
 
 from .linalg import Array, largest, norm, padded
 from .polytope import Polytope
 from .qp import solve_qp
+
+
+def fit_multipliers(rows: Array, g: Array) -> tuple[Array, float]:
+    """The mu >= 0 that brings g + rows' mu closest to 0, and the distance."""
+    size = largest(g)
+    if len(rows) and size > 0 and np.isfinite(size + rows.sum()):
+        with suppress(RuntimeError):
+            mu, distance = nnls(rows.T, -g / size, maxiter=30 * len(rows))
+            return mu * size, distance * size
+    return np.zeros(len(rows)), norm(g)
 
 
 def projected_gradient(region: Polytope, z: Array, g: Array) -> float:

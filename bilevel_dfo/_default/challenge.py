@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._bilevel.feasibility import scatter, search_box
+from .._bilevel.reduced import Verdict
+from .._core.engine import Sample
 from .._core.linalg import Array, largest, norm
 from .._run.problem import Problem
-from .follower import Answer, Follower
+from .follower import Answer, Follower, Memory
 from .reduced import Point, RememberingReduced, coincide
 
 
@@ -55,14 +57,40 @@ def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: 
             break
         if any(norm(start - centre) < reach for centre, reach in covered):
             continue
-        radius = min(follower.radius, 0.3 * norm(start - answer.y))
-        other = follower.solve(answer.x, start, None if is_suspect else answer.memory, 1e-2, radius)
-        if other.exists and not any(coincide(other, each) for each in known + found):
-            other = follower.sharpen(other, 1e-6)
-        covered.append((start, 0.3 * min(norm(start - other.y), norm(start - answer.y)) + 1e-9))
-        if not any(coincide(other, each) and other.f >= each.f - each.doubt() for each in known + found):
+        other = _descend(follower, start, known + found, None if is_suspect else answer.memory)
+        end = answer.y if other is None else other.y
+        covered.append((start, 0.3 * min(norm(start - end), norm(start - answer.y)) + 1e-9))
+        if other is not None:
             found.append(other)
     return found
+
+
+class _Known(Exception):
+    """A descent is closing in on a known minimum."""
+
+
+def _descend(follower: Follower, start: Array, known: list[Answer], memory: Memory | None) -> Answer | None:
+    """The minimum below `start`, unless it is a known one."""
+    answers = [answer for answer in known if answer.exists]
+
+    def watch(sample: Sample, radius: float) -> None:
+        for answer in answers:
+            is_near = norm(sample.x - answer.y) < 0.1 * min(norm(start - answer.y), 1.0)
+            if is_near and (sample.f >= answer.f or sample.violation > 1e-9):
+                raise _Known
+
+    radius = min(follower.radius, 0.3 * norm(start - known[0].y))
+    try:
+        other = follower.solve(known[0].x, start, memory, 1e-2, radius, watch)
+    except _Known:
+        return None
+    if not other.exists:
+        return other if other.verdict is Verdict.UNBOUNDED else None
+
+    def is_new(one: Answer) -> bool:
+        return not any(coincide(one, each) and one.f >= each.f - each.doubt() - one.doubt() for each in answers)
+
+    return other if is_new(other) and is_new(other := follower.sharpen(other, 1e-6)) else None
 
 
 def _starts(problem: Problem, answer: Answer, effort: Effort, rng: np.random.Generator) -> list[tuple[bool, Array]]:

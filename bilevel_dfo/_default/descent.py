@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._bilevel.conclusion import objection
+from .._core.directions import nearest_step
 from .._core.engine import Ending, StepRules, trust_region
 from .._core.interpolation_search import cross
 from .._core.linalg import Array, largest, norm
 from .._core.polish import POLISH_RADIUS, polish
 from .._run.settings import Settings
-from .._run.status import Stop
-from .challenge import Effort, challenge
+from .._run.status import Status, Stop
+from .challenge import LIGHT, Effort, challenge
 from .leader_search import LeaderSearch
 from .reduced import Point, RememberingReduced, coincide
 from .upper_search import UpperSearch
@@ -46,12 +47,20 @@ class Descent:
         reduced, nu, origin = self.reduced, len(point.x), point.x
         search: UpperSearch = (WorstCaseSearch if reduced.problem.is_minimax else LeaderSearch)(reduced, point, self._final)
         rules, radius = StepRules(self._final, max_iterations=200 + 30 * nu), min(radius, self._radius)
+        sound = [point]  # the last iterate that meets the constraints, which rounding breaks on a path to infinity
+
+        def follow(point: Point, radius: float) -> None:
+            if largest(point.response.z) < 1e4 or reduced.pair(point).maxcv <= 1e-9:
+                sound[0] = point
+            watch(point, radius)
+
         was_polished, rounds = False, 20 + 5 * nu
         for remaining in range(rounds, -1, -1):
-            ending = trust_region(search, radius, rules, watch)
+            ending = trust_region(search, radius, rules, follow)
             point, noise = search.best, 3 * search.noise()
             if ending is Ending.UNBOUNDED:
-                break
+                watch(sound[-1], None)
+                return Outcome(sound[-1], Stop(Status.UNBOUNDED), noise)
             checked = reduced.sharpen(point, 0)
             if coincide(checked.response, point.response):
                 checked = self.challenge(checked, effort)
@@ -85,8 +94,30 @@ class Descent:
             chosen = np.argsort(travelled, kind="stable")[: max(3, np.count_nonzero(travelled < 1e-6))]
             steps = steps[np.concatenate([chosen, chosen + len(travelled)])]
         ends = [self._look_along(point, step, noise) for step in steps]
-        better = [end for end in ends if end is not None]
-        return min(better, key=lambda end: (end.violation, end.f), default=None)
+        if not any(ends) and self._is_piecewise(point):
+            ends = [self._look_far(point, step, noise) for step in steps[:: -(-len(steps) // 6)]]
+        return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
+
+    def _is_piecewise(self, point: Point) -> bool:
+        """Whether the follower's constraints or rivals shape the answer, so that it may be the best of one piece only."""
+        answer = point.response
+        a, b = self.reduced.problem.follower_region(answer.x).inequalities
+        is_bound = bool((b - a @ answer.y < 1e-6).any() or (answer.values[1:] > -1e-6).any() or point.rivals)
+        return is_bound and not self.reduced.problem.is_minimax and len(point.x) > 0
+
+    def _look_far(self, point: Point, step: Array, noise: float) -> Point | None:
+        last = point
+        for reach in (0.5, 2.0, 8.0):
+            wish = reach * self._radius * max(1.0, largest(point.x)) * step / norm(step)
+            x = point.x + nearest_step(*self.reduced.domain(point), wish)
+            if norm(x - last.x) < POLISH_RADIUS or (last := self.reduced.move(last, x, 1e-2)).failed:
+                break
+            if _beats(last, point, noise) and _beats(found := self._confirmed(last), point, noise):
+                return found
+        return None
+
+    def _confirmed(self, point: Point) -> Point:
+        return self.challenge(self.reduced.sharpen(point, 1e-9), LIGHT)
 
     def _look_along(self, point: Point, step: Array, noise: float) -> Point | None:
         """Go on in ever longer steps while the value stays level or falls."""

@@ -44,7 +44,9 @@ class Answer(Response):
         if self.memory is None:
             return 0.0
         bend = largest(self.memory.terrain.curvature[0])
-        return 10 * float(self.memory.stencil.errors[0]) + bend * min(self.error, 1.0) ** 2
+        errors, multipliers = self.memory.stencil.errors, self.memory.multipliers
+        off_constraints = float(multipliers @ (np.abs(self.values[1:]) + 3 * errors[1:]))
+        return 10 * float(errors[0]) + bend * min(self.error, 1.0) ** 2 + 2 * off_constraints
 
 
 class Follower:
@@ -112,7 +114,7 @@ class Follower:
         if memory is not None:
             terrain, multipliers, lead, offset = memory.terrain, memory.multipliers, memory.lead, memory.offset
         rules = StepRules(max(self.finest, 0.01 * accuracy), max_iterations=100 + 20 * len(best.x))
-        for _ in range(10):
+        for remaining in range(10, -1, -1):
             start, near = best, field
             if offset:
                 near, aside = replace(field, length=offset), field.region.project(best.x - offset * lead / norm(lead))
@@ -120,12 +122,17 @@ class Follower:
             search = NewtonSearch(near, start, terrain, accuracy, confirm, multipliers)
             if offset:
                 search.measure()
-            if offset and offset < 0.2 and not search.is_resolved():
+            if 0 < offset < 0.2 and remaining and not search.is_resolved():
                 terrain, offset = search.terrain, 3 * offset
                 continue
             ending = trust_region(search, max(radius, 3 * offset), rules, watch)
             if not search.is_flat:
-                return search, ending, 0.0
+                may_be_flat = not offset and (memory is None or search.has_leapt or confirm)
+                direction = search.flat_direction() if may_be_flat and ending is not Ending.UNBOUNDED else None
+                if direction is None:
+                    return search, ending, 0.0
+                best, terrain, lead, offset = search.best, search.terrain, -direction, FLAT_OFFSET
+                continue
             terrain, multipliers, lead = search.terrain, search.multipliers, search.best.x - search.stencil.centre.x
             if best.f < search.best.f and best.violation <= search.best.violation:
                 search.best = best

@@ -63,7 +63,8 @@ class LeaderSearch(UpperSearch):
     def _pose(self, radius: float) -> tuple[Model, Subproblem]:
         slopes = self._terrain.slopes
         model = Model(slopes[0], self._h, self.best.values[1:], slopes[1:])
-        return model, ResponseRegion(self._tangent.conditions, self.problem.leader, self.best.x, radius)
+        leader = self._caution.within(self.problem.leader, self.best.x)
+        return model, ResponseRegion(self._tangent.conditions, leader, self.best.x, radius)
 
     def _refine(self, step: Step) -> bool:
         changed = not self._is_central and step.length < 2 * self._stencil.width

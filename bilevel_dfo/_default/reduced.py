@@ -67,7 +67,7 @@ class RememberingReduced(Reduced[Answer]):
                 twin = next((i for i, other in enumerate(distinct) if coincide(answer, other)), None)
                 if twin is None:
                     distinct.append(answer)
-                elif answer.f < distinct[twin].f - distinct[twin].doubt():
+                elif answer.f < distinct[twin].f - distinct[twin].doubt() - answer.doubt():
                     distinct[twin] = answer
         return sorted(distinct, key=lambda answer: answer.f) or [answers[0]]
 

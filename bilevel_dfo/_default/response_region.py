@@ -14,7 +14,8 @@ import numpy as np
 from .._core.linalg import Array, bordered, largest, null_space, padded, row_norms
 from .._core.polytope import Polytope
 from .._core.qp import solve_qp
-from .sensitivity import Conditions, fit_multipliers
+from .._core.stationarity import fit_multipliers
+from .sensitivity import Conditions
 
 
 @dataclass

@@ -34,7 +34,7 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
         if not problem.is_minimax and problem.nu:
             again = unsure & ~_agree(lengths, scale)
             known = np.where(np.isfinite(lengths), lengths, scale)
-            lengths = np.minimum(lengths, _lengths(problem, problem.lower, z, known, again, lowest, highest, unsure))
+            lengths = np.minimum(lengths, _lengths(problem, problem.lower, z, known, again, lowest, highest))
         blind = np.where(is_boxed, scale, np.maximum(scale, 1.0))  # a small start alone proves no small unit
         lengths = np.where(np.isfinite(lengths), lengths, blind)
         scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
@@ -59,7 +59,6 @@ def _lengths(
     unsure: Array,
     lowest: Array,
     highest: Array,
-    unsettled: Array | None = None,
 ) -> Array:
     """How far each unsure variable must move to change the objective by a typical amount; inf if it never does."""
     lengths, trial, todo = np.full(len(z), np.inf), scale.copy(), unsure.copy()
@@ -72,12 +71,12 @@ def _lengths(
     for _ in range(6):
         slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
         amounts = np.concatenate([(slope * scale + bend * scale**2 / 2)[witnesses], gain[unsure]])
-        amounts = amounts[np.isfinite(amounts) & (amounts > 0)]
+        amounts = amounts[(amounts > 0) & (amounts < 1e90)]
         if len(amounts):
             typical = np.median(amounts)
             lengths = 2 * typical / (slope + np.sqrt(slope**2 + 2 * bend * typical))
-        else:  # no step went down: those that were lopsided went too far
-            lengths = np.where(slope > 1e-9 * bend * trial, trial / SLACK, np.inf)
+        else:  # no step went down; some may have gone too far
+            lengths = np.where(gain < 0, trial / SLACK, np.inf)
         lengths = np.where(np.isfinite(lengths), np.clip(lengths, np.maximum(trial / SLACK, lowest), highest), np.inf)
         is_silent = (slope == 0) & (bend == 0) & (trial < np.minimum(highest, 1.0))
         wanted = np.where(is_silent, np.minimum(trial * SLACK**2, 1.0), np.where(np.isfinite(lengths), lengths, trial))
@@ -89,7 +88,7 @@ def _lengths(
 
 
 def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Array) -> Array:
-    """Along each variable: the size of the slope and of the curvature, and the decrease that is on offer."""
+    """Along each variable: the size of the slope and of the curvature, and the decrease on offer (< 0: overshot)."""
     region, moves, positions = problem.joint_region(z), [], []
     for i, t in zip(which, reach):
         ahead, back = (nearest_step(region, z, sign * t * np.eye(1, len(z), i)[0]) for sign in (1, -1))
@@ -103,9 +102,10 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     rises[np.abs(rises) <= 1e-14 * abs(centre)] = 0
     rates = np.where(t != 0, rises / t, 0)
     bend = np.nan_to_num(2 * (rates[:, 0] - rates[:, 1]) / (t[:, 0] - t[:, 1]))
-    slope = np.abs(rates[:, 0] - bend * t[:, 0] / 2)
-    bend[np.abs(bend) * reach**2 <= 1e-13 * abs(centre) + 1e-9 * slope * reach] = 0
+    slope = rates[:, 0] - bend * t[:, 0] / 2
+    bend[np.abs(bend) * reach**2 <= 1e-13 * abs(centre) + 1e-9 * np.abs(slope) * reach] = 0
+    dips = (bend > 0) & (slope[:, None] * t < -1e-9 * (bend * reach**2)[:, None]).any(axis=1)
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
-    gain = np.where((bend > 0) & (slope > bend * reach), slope**2 / (2 * bend), -rises.min(axis=1) * (bend > 0))
+    gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed = (~np.isfinite(values) | is_wild(values, centre)).any(axis=1)
-    return np.where(failed, [[0.0], [0.0], [0.0]], [slope, np.abs(bend), gain]) + np.outer([1, 1, 0], failed) * 1e100
+    return np.where(failed, [[1e100], [1e100], [-1.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain]))

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import nnls
 
 from .._bilevel.feasibility import joint_field
 from .._core.engine import Sample
 from .._core.linalg import TINY, Array, largest, norm, null_space, padded, row_norms
 from .._core.polytope import Polytope
 from .._core.secant import weighted_update
+from .._core.stationarity import fit_multipliers
 from .._core.stencil import Stencil, Terrain, even_steps, quadratic_forms
 from .follower import Answer, Follower
 
@@ -32,16 +31,6 @@ class Conditions:
     slack: Array
     mu: Array
     equal: Array
-
-
-def fit_multipliers(rows: Array, g: Array) -> tuple[Array, float]:
-    """The mu >= 0 that brings g + rows' mu closest to 0, and the distance."""
-    size = largest(g)
-    if len(rows) and size > 0 and np.isfinite(size + rows.sum()):
-        with suppress(RuntimeError):
-            mu, distance = nnls(rows.T, -g / size, maxiter=30 * len(rows))
-            return mu * size, distance * size
-    return np.zeros(len(rows)), norm(g)
 
 
 class Sensitivity:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core.caution import Caution
 from .._core.engine import Search, Step
 from .._core.linalg import Array, largest
 from .._core.merit import Merit, Model, Subproblem
@@ -18,6 +19,7 @@ class UpperSearch(Search[Point]):
     def __init__(self, reduced: RememberingReduced, start: Point, final_radius: float) -> None:
         self.reduced, self.problem, self.best, self._final = reduced, reduced.problem, start, final_radius
         self.merit, self._quasi_newton = Merit(), QuasiNewton()
+        self._caution = Caution(len(start.x))
         self._multipliers = np.zeros(len(start.values) - 1)
         self._has_moved = self._is_last = self._finished = False
         self._rejections = 0
@@ -92,6 +94,8 @@ class UpperSearch(Search[Point]):
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
         self._finished = self._is_last
         self._rejections = 0 if accepted else self._rejections + 1
+        if trial.failed and not trial.is_outside:
+            self._caution.note_failure(self.problem.leader, self.best.x, trial.x)
         if accepted:
             self.best, self._has_moved = trial, True
 

@@ -170,7 +170,8 @@ class WorstCaseSearch(UpperSearch):
         gaps = np.array([max(worst.value - case.value, 0) for case in self._rivals])
         tilts = np.array([self._slope(case) - g for case in self._rivals])
         model = _MaxModel(g, self._h, self.best.values[1:], self._terrain.slopes[1:], gaps, tilts)
-        return model, _Epigraph(TrustRegion(*self.reduced.domain(self.best), radius, len(g)), model, radius)
+        region, z = self.reduced.domain(self.best)
+        return model, _Epigraph(TrustRegion(self._caution.within(region, z), z, radius, len(g)), model, radius)
 
     def _step(self, radius: float) -> Step:
         step = super()._step(radius)
