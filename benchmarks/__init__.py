@@ -1,0 +1,1 @@
+"""Benchmarks of bilevel_dfo; docs/benchmarks.md gives the commands."""

@@ -1,0 +1,1 @@
+"""Runs solvers, counts their evaluations from outside, and judges their answers."""
