@@ -2,7 +2,17 @@
 
 from ._api import minimize_bilevel, minimize_robust
 from ._plot import plot_history
+from ._reduced_objective import ReducedObjective
 from ._run.status import Status
+from ._scipy_methods import bilevel_method, trust_region_dfo
 
-__all__ = ["Status", "minimize_bilevel", "minimize_robust", "plot_history"]
+__all__ = [
+    "ReducedObjective",
+    "Status",
+    "bilevel_method",
+    "minimize_bilevel",
+    "minimize_robust",
+    "plot_history",
+    "trust_region_dfo",
+]
 __version__ = "0.1.0"

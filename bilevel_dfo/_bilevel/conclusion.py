@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._core.engine import Ending
+from .._core.linalg import Array
 from .._core.noise import Noise
 from .._run.problem import Problem
 from .._run.status import Status, Stop
@@ -32,3 +33,9 @@ def objection(
     if ending is Ending.TIRED:
         return Stop(Status.NOT_CONVERGED, "The upper level was still making slow progress.")
     return None
+
+
+def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:
+    """What a message of success adds if noise set the accuracy; from each objective's name, noise and values."""
+    noisy = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in objectives if noise.matters]
+    return f"It stopped at the noise floor, about {' and '.join(noisy)}." if noisy else ""

@@ -16,6 +16,9 @@ from .stencil import Field, Stencil, Terrain, quadratic_forms, survey
 import os
 T = lambda k, d: float(os.environ.get(k, d))
 
+TIE = 3e-8  # a slope this small, relative to the gradient, counts as none
+
+
 class NewtonSearch(Search[Sample]):
     """Sequential quadratic programming whose last step is taken on trust, without a new stencil."""
 
@@ -133,6 +136,7 @@ class NewtonSearch(Search[Sample]):
             step = self._step(radius)
         self.multipliers, self.consistent = step.multipliers, step.consistent
         doubt = self.merit.noise(self.stencil.errors) * norm(step.move @ self.stencil.dual)
+        doubt += TIE * largest(self._model.g) * step.length * (self.best.violation == 0)
         if not step.decrease > doubt or step.length < 1e-15 * largest(self.best.x):
             self.error = min(step.length, width) + (0 if self._is_central else 0.05 * width)
             return None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,7 +64,7 @@ class Terrain:
         """Step lengths at which a second difference errs equally by noise and by truncation."""
         along = np.abs(quadratic_forms(self.curvature, directions))
         steep = row_norms(self.slopes)
-        steep[0] *= 0.03
+        steep[0] *= 0.03 if self.curvature.any() else 1e-5  # a linear function has no truncation error
         along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
         return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
@@ -136,6 +136,10 @@ class Stencil:
         found = (self.dual @ (self.rises - 0.5 * quadratic_forms(curvature, self.steps))).T
         return found if self._known is None else np.where(np.isfinite(self._known), self._known, found)
 
+    def correction(self, terrain: Terrain) -> float:
+        """How much of the objective's slopes rests on remembered curvature."""
+        return largest(self.dual @ quadratic_forms(terrain.curvature[:1], self.steps)) / 2
+
     def with_diagonal(self, curvature: Array) -> Array:
         """`curvature`, corrected along each step by a second point."""
         t = np.where(self.field.region.room(self.centre.x, -self.steps) >= 1, -1.0, 2.0)[:, None]
@@ -143,12 +147,15 @@ class Stencil:
         change = self._surprise(measured, quadratic_forms(curvature, self.steps))
         return curvature + (self.dual * change.T[:, None, :]) @ self.dual.T
 
-    def refitted(self, curvature: Array, attempts: int = 3) -> tuple[Stencil, Terrain]:
+    def refitted(self, curvature: Array, attempts: int = 4) -> tuple[Stencil, Terrain]:
         """Measure the diagonal; if it shows that this stencil's widths are far off, start again with better ones."""
         curvature = self.with_diagonal(curvature)
         terrain, lengths = Terrain(self.slopes(curvature), curvature), row_norms(self.steps)
         directions = self.steps / lengths[:, None]
-        wanted = terrain.widths(terrain.errors(self.field.noise, self.centre), directions, self.field.length)
+        errors = terrain.errors(self.field.noise, self.centre)
+        if attempts and errors[0] < 0.03 * self.errors[0]:  # what was dismissed as noise may be none
+            return replace(self, errors=errors).refitted(curvature, attempts - 1)
+        wanted = terrain.widths(errors, directions, self.field.length)
         wanted = np.minimum(wanted, self.field.region.room(self.centre.x, directions) / 2)
         if not attempts or not largest(np.log10(wanted / lengths)) > 1:
             return self, terrain

@@ -10,8 +10,9 @@ from .._bilevel.feasibility import scatter, search_box
 from .._bilevel.reduced import Verdict
 from .._core.engine import Sample
 from .._core.linalg import Array, largest, norm
+from .._core.local_solve import Memory
 from .._run.problem import Problem
-from .follower import Answer, Follower, Memory
+from .follower import Answer, Follower
 from .reduced import Point, RememberingReduced, coincide
 
 

@@ -46,21 +46,24 @@ class Descent:
         """`watch` sees each new point: with the radius after an iteration, and with None after a check."""
         reduced, nu, origin = self.reduced, len(point.x), point.x
         search: UpperSearch = (WorstCaseSearch if reduced.problem.is_minimax else LeaderSearch)(reduced, point, self._final)
-        rules, radius = StepRules(self._final, max_iterations=200 + 30 * nu), min(radius, self._radius)
-        sound = [point]  # the last iterate that meets the constraints, which rounding breaks on a path to infinity
+        rules, radius = StepRules(self._final, max_iterations=30 + 3 * nu), min(radius, self._radius)
+        sound = [point]  # on a path to infinity, the last iterate at which rounding has not broken the constraints
 
         def follow(point: Point, radius: float) -> None:
-            if largest(point.response.z) < 1e4 or reduced.pair(point).maxcv <= 1e-9:
+            if largest(point.response.z) < 1e4 * max(1.0, largest(origin)):
                 sound[0] = point
             watch(point, radius)
 
         was_polished, rounds = False, 20 + 5 * nu
         for remaining in range(rounds, -1, -1):
-            ending = trust_region(search, radius, rules, follow)
+            before, ending = search.best, trust_region(search, radius, rules, follow)
             point, noise = search.best, 3 * search.noise()
             if ending is Ending.UNBOUNDED:
                 watch(sound[-1], None)
                 return Outcome(sound[-1], Stop(Status.UNBOUNDED), noise)
+            if ending is Ending.TIRED and remaining and _beats(point, before, noise):
+                search = type(search)(reduced, point, self._final)  # slow progress: forget what was learned
+                continue
             checked = reduced.sharpen(point, 0)
             if coincide(checked.response, point.response):
                 checked = self.challenge(checked, effort)

@@ -9,17 +9,21 @@ import numpy as np
 
 from .._bilevel.feasibility import meet_linear, meet_nonlinear, scatter, search_box
 from .._bilevel.reduced import Verdict
-from .._core.linalg import Array, largest, norm, row_norms
+from .._core.linalg import Array, largest, row_norms
 from .challenge import EXHAUSTIVE, LIGHT, THOROUGH
 from .descent import Descent, Outcome
 from .reduced import Point
 
-PATIENCE = 2  # rounds without a better solution
 ALLOWANCE = 700  # no descent starts after this many evaluations, times (nu + 1) (nl + 1)
+DESCENTS = 5  # in a round
 
 
 def rank(outcome: Outcome) -> tuple[bool, float, float]:
-    return outcome.objection is not None, max(outcome.point.violation, 1e-6), outcome.point.f
+    return outcome.objection is not None, *_order(outcome.point)
+
+
+def _order(point: Point) -> tuple[float, float]:
+    return max(point.violation, 1e-6), point.f
 
 
 class _Known(Exception):
@@ -34,35 +38,50 @@ class GlobalSearch:
         self._watch, self.outcomes = watch, [first]
         self._samples: list[Point] = []
         self._tried: list[Array] = []
-        self._limit = self._problem.cost + ALLOWANCE * (self._problem.nu + 1) * (self._problem.nl + 1)
+        self._limit = max(ALLOWANCE * (self._problem.nu + 1) * (self._problem.nl + 1), 3 * self._problem.cost)
 
     @property
     def best(self) -> Outcome:
         return min(self.outcomes, key=rank)
 
-    def run(self, is_done: Callable[[Outcome], bool], patience: int = PATIENCE) -> Outcome:
-        idle = 0
-        while idle < patience and self._problem.cost < self._limit:
+    def run(self) -> Outcome:
+        """Go on until new minima have stopped turning up."""
+        for _ in range(30):
             before = self.best
-            self._sample(self._scattered())
-            self._sample(self._trend())
-            self._sample(self._along_axes(before.point.x))
-            for start in self._starts():
-                if is_done(self.best) or self._problem.cost >= self._limit:
-                    return self.best
-                self._descend(start)
-            after = self.best
-            gained = rank(after)[:2] < rank(before)[:2] and after.objection is None
-            idle = 0 if gained or after.point.f < before.point.f - self._margin(before) else idle + 1
+            if not self.round(lambda: False):
+                break
+            has_gained = rank(self.best) < (*rank(before)[:2], before.point.f - self._margin())
+            if not has_gained and self._has_seen_enough():
+                break
         return self.best
 
-    def _margin(self, outcome: Outcome) -> float:
-        values = [sample.f for sample in self._samples] or [outcome.point.f]
-        return 3 * outcome.noise + 1e-8 * abs(float(np.median(values)) - outcome.point.f)
+    def round(self, is_done: Callable[[], bool]) -> bool:
+        """Sample and descend once; say whether there is a point in doing so again."""
+        self._sample(self._scattered())
+        hops = self._sample(self._along_axes(self.best.point.x))
+        hunches = self._sample(self._combined(hops)) + self._sample(self._trend(np.inf)) + self._sample(self._trend(0.25))
+        starts = self._starts(hunches)
+        for start in starts:
+            if is_done() or self._problem.cost >= self._limit:
+                return False
+            self._descend(start)
+        return bool(starts) or len(self._samples) < 20
+
+    def _has_seen_enough(self) -> bool:
+        """Boender and Rinnooy Kan's (1987) estimate of the number of minima, from n descents that found w."""
+        n, values = len(self._tried) + 1, np.sort([outcome.point.f for outcome in self.outcomes])
+        w = 1 + np.count_nonzero(np.diff(values) > self._margin())
+        return n > w + 2 and w * (n - 1) / (n - w - 2) < w + 0.5
+
+    def _margin(self) -> float:
+        """The least difference between two values that is worth a search."""
+        values = [sample.f for sample in self._samples] or [self.best.point.f]
+        return 3 * self.best.noise + 1e-7 * abs(float(np.median(values)) - self.best.point.f)
 
     def _scattered(self) -> Array:
         problem = self._problem
-        return scatter(problem.fixed_region, self.best.point.response.z, 8 + 3 * problem.nu, self._descent.rng)
+        count = 4 + problem.nu if self._samples else 8 + 2 * problem.nu
+        return scatter(problem.fixed_region, self.best.point.response.z, count, self._descent.rng)
 
     def _along_axes(self, x: Array) -> Array:
         """One variable at a time, at several distances: this hops between the dips of a rippled function."""
@@ -71,78 +90,83 @@ class GlobalSearch:
         rows = []
         for side in search_box(self._problem.leader, x, 4 * (1 + np.abs(x))):
             for axis in np.diag(side - x):
-                shares = 0.04 ** ((np.arange(count) + rng.random(count)) / count) * 1.2
+                shares = 1.2 * 0.04 ** ((np.arange(count) + rng.random(count)) / count)[::-1]
                 rows += [np.concatenate([x + min(share, 1) * axis, y]) for share in shares if axis.any()]
         return np.array(rows)
 
-    def _trend(self) -> Array:
-        """The lowest point of a separable quadratic fitted to the samples, which averages ripples away."""
-        samples = [sample for sample in self._samples if sample.violation <= 1e-6]
+    def _combined(self, hops: list[Point]) -> Array:
+        """All the hops that gained, made at once."""
         best = self.best.point
+        x = best.x.copy()
+        for hop in sorted(hops, key=_order, reverse=True):
+            if _order(hop) < _order(best):
+                x = np.where(hop.x != best.x, hop.x, x)
+        return np.concatenate([x, best.response.y])[None]
+
+    def _trend(self, reach: float) -> Array:
+        """The lowest point of a separable quadratic fitted to the samples near the best, which averages ripples away."""
+        samples, best = [sample for sample in self._samples if sample.violation <= 1e-6], self.best.point
         if len(samples) <= 2 * len(best.x) + 2:
             return np.empty((0, 0))
         xs = np.array([sample.x for sample in samples]) - best.x
-        design = np.column_stack([xs, xs**2, np.ones(len(xs))])
-        fit = np.linalg.lstsq(design, [sample.f for sample in samples], rcond=None)[0]
-        slope, bend = fit[:-1].reshape(2, -1)
+        distances = row_norms(xs)
+        weights = 1 / (1 + (distances / (reach * distances.max())) ** 4)
+        design = np.column_stack([xs, xs**2, np.ones(len(xs))]) * weights[:, None]
+        slope, bend = np.linalg.lstsq(design, [s.f for s in samples] * weights, rcond=None)[0][:-1].reshape(2, -1)
         step = np.clip(np.where(bend > 0, -slope / (2 * bend), 0), xs.min(axis=0), xs.max(axis=0))
         return np.concatenate([best.x + step, best.response.y])[None]
 
-    def _sample(self, points: Array) -> None:
-        problem, reduced, nu = self._problem, self._reduced, self._problem.nu
+    def _sample(self, points: Array) -> list[Point]:
+        """Rough values of the reduced function; each lower solve starts from the nearest answer that is known."""
+        problem, reduced, nu, count = self._problem, self._reduced, self._problem.nu, len(self._samples)
         for point in points:
-            z = meet_linear(problem, point, attempts=6)
-            known = [outcome.point for outcome in self.outcomes] + self._samples
-            if z is None or problem.cost >= self._limit or min(largest(p.x - z[:nu]) for p in known) < 1e-3:
+            if problem.cost >= self._limit or (z := meet_linear(problem, point, attempts=6)) is None:
                 continue
-            origin = min(known[: len(self.outcomes)], key=lambda p: norm(p.x - z[:nu]))
-            origin = origin if origin.response.exists else known[0]
-            answers = reduced.answers(origin, z[:nu], 1e-2)
+            known = [outcome.point for outcome in self.outcomes] + self._samples
+            origin = known[int(row_norms(np.array([p.x for p in known]) - z[:nu]).argmin())]
+            if largest(origin.x - z[:nu]) < 1e-3:
+                continue
+            answers = reduced.answers(origin if problem.is_minimax else replace(origin, rivals=origin.rivals[:1]), z[:nu], 3e-2)
             if answers[0].verdict is Verdict.INFEASIBLE:
-                z = meet_nonlinear(problem, z)
-                answers = []
-            if not answers or any(p.rivals for p in known) or len(self._samples) < 4:
-                answers.append(reduced.follower.solve(z[:nu], z[nu:], origin.response.memory, 1e-2))
+                z, answers = meet_nonlinear(problem, z), []
+            if not answers or (origin.rivals and problem.nl < 3):
+                answers.append(reduced.follower.solve(z[:nu], z[nu:], origin.response.memory, 3e-2))
             sample = reduced.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
             if not sample.failed:
                 self._samples.append(sample)
+        return self._samples[count:]
 
-    def _starts(self) -> list[Point]:
-        """The lowest samples that have no lower point close by (after Rinnooy Kan and Timmer's linkage rule)."""
+    def _starts(self, hunches: list[Point]) -> list[Point]:
+        """The lowest sample and the hunches; then the lowest samples that have no lower or tried point close by."""
         if not self._samples:
             return []
-        samples = sorted(self._samples, key=lambda sample: (max(sample.violation, 1e-6), sample.f))
+        samples = sorted(self._samples, key=_order)
         xs = np.array([sample.x for sample in samples])
-        extent = np.maximum(np.subtract(*np.percentile(xs, [90, 10], axis=0)), 1e-3)
-        reach = 0.1 * np.sqrt(xs.shape[1])
+        extent = np.maximum(np.ptp(xs, axis=0), 1e-3) * np.sqrt(xs.shape[1])
+        news = [sample for sample in samples[:1] if _order(sample) < _order(self.best.point)]
         starts: list[Point] = []
-        for sample in samples:
-            is_news = (max(sample.violation, 1e-6), sample.f) < rank(self.best)[1:] and not starts
-            lower = [outcome.point.x for outcome in self.outcomes if outcome.point.f <= sample.f]
-            taken = self._tried + [start.x for start in starts] + lower
-            distance = row_norms((np.array(taken).reshape(-1, len(sample.x)) - sample.x) / extent).min(initial=np.inf)
-            if distance > (0 if is_news else reach):
-                starts.append(sample)
-            if len(starts) == 4:
-                break
+        for reach, group in ((1e-6, news), (0.01, hunches), (0.12, samples), (0.04, samples)):
+            for sample in group:
+                lower = [outcome.point.x for outcome in self.outcomes if outcome.point.f <= sample.f]
+                taken = np.array(self._tried + [start.x for start in starts] + lower).reshape(-1, len(extent))
+                if len(starts) < DESCENTS and row_norms((taken - sample.x) / extent).min(initial=np.inf) > reach:
+                    starts.append(sample)
         return starts
 
     def _descend(self, start: Point) -> None:
         def watch(point: Point, radius: float | None) -> None:
             self._watch(self.best.point, radius)
             for outcome in self.outcomes:
-                is_near = largest(point.response.z - outcome.point.response.z) < 0.01
+                is_near = largest(point.response.z - outcome.point.response.z) < 0.03
                 if is_near and outcome.objection is None and point.f >= outcome.point.f:
                     raise _Known
 
         self._tried.append(start.x)
         descent, effort = self._descent, THOROUGH if self._problem.is_minimax else LIGHT
-        start = descent.challenge(self._reduced.sharpen(start, 1e-3), LIGHT)
-        if start.failed:
-            return
         try:
             outcome = descent.run(start, effort, watch, radius=0.3)
-            if rank(outcome) < rank(self.best):  # it must pass the hardest challenge before it takes the lead
+            if rank(outcome) < rank(self.best):
+                # It must pass the hardest challenge before it takes the lead.
                 checked = descent.challenge(outcome.point, EXHAUSTIVE)
                 if checked.failed:
                     return

@@ -57,7 +57,8 @@ class LeaderSearch(UpperSearch):
         if norm(coordinates @ move) > self.width and self._tangent.is_on_piece_of(old):
             # Only the curvature along the surface can be learned from steps along it.
             along, change = basis.T @ self._h @ basis, (g - old.reduced(old_g)) @ basis
-            learned = self._quasi_newton.updated(along, coordinates @ move, change)
+            carried = old.frame[0] @ (old.frame[1] @ basis)  # the old surface, in the new coordinates
+            learned = self._quasi_newton.updated(carried.T @ self._h @ carried, coordinates @ move, change)
             self._h = self._h + coordinates.T @ (learned - along) @ coordinates
 
     def _pose(self, radius: float) -> tuple[Model, Subproblem]:
@@ -67,7 +68,7 @@ class LeaderSearch(UpperSearch):
         return model, ResponseRegion(self._tangent.conditions, leader, self.best.x, radius)
 
     def _refine(self, step: Step) -> bool:
-        changed = not self._is_central and step.length < 2 * self._stencil.width
+        changed = not self._is_central and self._stencil.correction(self._terrain) * step.length > 0.3 * step.decrease
         if changed:
             self._adopt(self._stencil.with_diagonal(self._terrain.curvature))
             self._is_central = True
@@ -106,6 +107,11 @@ class LeaderSearch(UpperSearch):
 
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
         super().learn(step, trial, accepted, radius)
-        if self._rejections == 2 and not self._sensitivity.is_measured:
+        if self._rejections == 2 and not self._finished:  # doubt the models rather than the radius
+            if not (confirmed := self.reduced.sharpen(self.best, 0)).failed:
+                self.best, self._sensitivity = confirmed, Sensitivity(self.reduced.follower, confirmed.response)
+            self._survey(self._terrain)
+            self._stencil, self._terrain = self._stencil.refitted(self._terrain.curvature)
+            self._is_central = True
             self._sensitivity.measure()
             self._linearise()

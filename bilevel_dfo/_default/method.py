@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._bilevel.conclusion import noise_remark
 from .._bilevel.start import feasible_start, first_candidate
 from .._core.linalg import Array, largest
 from .._run.monitor import Monitor, describe
@@ -14,24 +15,19 @@ from .challenge import EXHAUSTIVE, LIGHT, THOROUGH
 from .descent import Descent, Outcome
 from .global_search import GlobalSearch
 from .reduced import Point, RememberingReduced
-from .scaling import choose_scale, outgrown
+from .scaling import in_fitting_units
 
 
 def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     rng = np.random.default_rng(settings.rng)
-    z = feasible_start(problem, monitor, rng)
-    scale = choose_scale(problem, z)
-    for _ in range(4):
-        run = _Run(problem.rescaled(scale), settings, monitor, rng)
-        outcome = run.descend(z / scale)
-        z = outcome.point.response.z * scale
-        suspect = outgrown(scale, z, problem.fixed_region.ub - problem.fixed_region.lb)
-        if not suspect.any() or (outcome.objection and outcome.objection.status is not Status.NOT_CONVERGED):
-            break
-        fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
-        if largest(np.log2(fitting / scale)) <= 6:
-            break
-        scale = fitting
+
+    def descend(scaled: Problem, z: Array) -> tuple[Array | None, tuple[_Run, Outcome]]:
+        run = _Run(scaled, settings, monitor, rng)
+        outcome = run.descend(z)
+        is_final = outcome.objection is not None and outcome.objection.status is not Status.NOT_CONVERGED
+        return None if is_final else outcome.point.response.z, (run, outcome)
+
+    run, outcome = in_fitting_units(problem, feasible_start(problem, monitor, rng), descend)
     outcome = run.widen(outcome)
     if outcome.objection is not None:
         raise outcome.objection
@@ -68,9 +64,10 @@ class _Run:
             return outcome
         search = GlobalSearch(self._descent, outcome, self._watch)
         if not self._is_global:
-            return search.run(lambda best: best.objection is None, patience=1)
+            search.round(lambda: search.best.objection is None)
+            return search.best
         try:
-            return search.run(lambda best: False)
+            return search.run()
         finally:
             self._monitor.fields["solutions"] = [describe(self._reduced.pair(p)) for p in search.solutions()]
 
@@ -93,5 +90,4 @@ class _Run:
         levels = [("the upper objective", reduced.noise, point.values)]
         if not self._problem.is_minimax:
             levels.append(("the lower objective", reduced.follower.noise, point.response.values))
-        noisy = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in levels if noise.matters]
-        return f"It stopped at the noise floor, about {' and '.join(noisy)}." if noisy else ""
+        return noise_remark(levels)

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
 from .._core.directions import nearest_step
 from .._core.engine import is_wild
-from .._core.linalg import Array, norm
+from .._core.linalg import Array, largest, norm
 from .._run.outputs import Outputs
 from .._run.problem import Problem
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
+T = TypeVar("T")
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> Array:
@@ -31,7 +35,7 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
     if unsure.any():
         lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
         lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
-        if not problem.is_minimax and problem.nu:
+        if not problem.is_minimax:
             again = unsure & ~_agree(lengths, scale)
             known = np.where(np.isfinite(lengths), lengths, scale)
             lengths = np.minimum(lengths, _lengths(problem, problem.lower, z, known, again, lowest, highest))
@@ -41,10 +45,21 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
     return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
 
 
-def outgrown(scale: Array, z: Array, span: Array) -> Array:
-    """The variables that have ended so far from their unit that the answer deserves a second look."""
-    size = np.abs(z)
-    return ((size > 2 * SLACK * scale) & (span > size)) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array], tuple[Array | None, T]]) -> T:
+    """`solve` in units chosen at `z`; and again if the point that it returns shows that they were far off."""
+    scale, span = choose_scale(problem, z), problem.fixed_region.ub - problem.fixed_region.lb
+    for _ in range(4):
+        end, result = solve(problem.rescaled(scale), z / scale)
+        if end is None:
+            break
+        z = end * scale
+        size = np.abs(z)
+        suspect = ((size > 2 * SLACK * scale) & (span > size)) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+        fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
+        if largest(np.log2(fitting / scale)) <= 6:
+            break
+        scale = fitting
+    return result
 
 
 def _agree(lengths: Array, scale: Array) -> Array:

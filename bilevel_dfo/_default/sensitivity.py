@@ -51,8 +51,8 @@ class Sensitivity:
         )
         self._curvature = np.zeros((len(centre.values), len(centre.x), len(centre.x)))
         self._curvature[:, nu:, nu:] = answer.memory.terrain.curvature
-        self._set_cross(answer.memory.cross)
-        self.is_measured = False
+        if answer.cross is not None:
+            self._set_cross(answer.cross)
         if previous is not None and not answer.memory.offset:
             self._match_secant(previous)
 
@@ -97,7 +97,6 @@ class Sensitivity:
         nu = self._nu
         self._curvature[:, nu:, nu:] = self._memory.stencil.with_diagonal(self._curvature[:, nu:, nu:])
         self._curvature = self.stencil.with_mixed(self._curvature, self._own_steps)
-        self.is_measured = True
 
     def probe(self, direction: Array) -> float:
         """Make the second derivatives exact along one direction in y; return the share by which they were off.
@@ -130,8 +129,8 @@ class Sensitivity:
         nu = self._nu
         curvature = self._curvature[:, nu:, nu:].copy()
         terrain = Terrain(self._memory.stencil.slopes(curvature), curvature)
-        self._memory = replace(self._memory, terrain=terrain, cross=self._curvature[:, nu:, :nu].copy())
-        self.answer.memory = self._memory
+        self._memory = replace(self._memory, terrain=terrain)
+        self.answer.memory, self.answer.cross = self._memory, self._curvature[:, nu:, :nu].copy()
 
     def resolution(self) -> float:
         """The error in y that the noise in the lower objective leaves, whatever is spent."""

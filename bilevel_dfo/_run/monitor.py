@@ -59,13 +59,17 @@ class Monitor:
 
     def snapshot(self, pair: Pair) -> OptimizeResult:
         result = describe(pair)
-        result.update(nfev=self._problem.upper.count, nfev_l=self._problem.lower.count, nit=len(self.history))
+        result.update(nfev=self._problem.upper.count, nit=len(self.history))
+        if self._problem.nl:
+            result.update(nfev_l=self._problem.lower.count)
         return result
 
 
 def describe(pair: Pair) -> OptimizeResult:
-    x = pair.x.copy()
-    return Result(x=x, xu=x, xl=pair.y.copy(), fun=pair.fun, fun_l=pair.fun_l, maxcv=pair.maxcv)
+    result = Result(x=pair.x.copy(), fun=pair.fun, maxcv=pair.maxcv)
+    if len(pair.y):  # else there is one level only
+        result.update(xu=result.x, xl=pair.y.copy(), fun_l=pair.fun_l)
+    return result
 
 
 def _parameters(function: Callable) -> set[str]:

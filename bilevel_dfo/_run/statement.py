@@ -14,6 +14,7 @@ from .._core.polytope import Polytope
 from .linear_input import MovingRows, Rows, read_bounds, read_rows, read_sides
 from .simulation import Constraint, UserFunction
 
+BOUND_LEVELS, CONSTRAINT_LEVELS = ("upper", "lower"), ("upper", "lower", "coupling")
 MAX_VARIABLES = 300  # a level; the dense curvature models grow with its square
 
 
@@ -47,8 +48,8 @@ def read_statement(
     for level, size in (("upper", nu), ("lower", nl)):
         if size > MAX_VARIABLES:
             raise ValueError(f"The {level} level has {size} variables; the limit is {MAX_VARIABLES} a level.")
-    bounds = by_level(bounds, "bounds", ("upper", "lower"))
-    constraints = by_level(constraints, "constraints", ("upper", "lower", "coupling"))
+    bounds = by_level(bounds, "bounds", BOUND_LEVELS)
+    constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     moving_bounds = [item for item in bounds["lower"] if callable(item)]
     moving_rows = [item for item in constraints["lower"] if callable(item)]
     upper_box = _read_box(bounds["upper"], nu, "bounds['upper']")

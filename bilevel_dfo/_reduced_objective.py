@@ -1,0 +1,187 @@
+"""The reduced function as a plain callable, for optimisers that call ``fun(x)`` themselves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
+
+from ._bilevel.conclusion import objection
+from ._bilevel.feasibility import scatter
+from ._bilevel.reduced import Verdict
+from ._core.engine import Ending
+from ._core.linalg import Array, row_norms
+from ._core.polytope import Polytope
+from ._default.challenge import EXHAUSTIVE, LIGHT, challenge
+from ._default.reduced import Point, RememberingReduced
+from ._default.scaling import choose_scale
+from ._run.evaluator import Evaluator
+from ._run.linear_input import read_start
+from ._run.monitor import describe
+from ._run.outputs import connect
+from ._run.problem import Pair, Problem
+from ._run.settings import Settings, read_settings
+from ._run.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
+from ._run.status import Status, Stop, message
+
+OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
+
+
+class ReducedObjective:
+    """The function ``xu -> fu(xu, xl(xu))``, with warm starts and a cache.
+
+    Its value is ``inf`` where the follower has no answer or a constraint is broken. It can be called from several
+    threads, and pickled with its cache if `fu` and `fl` can be.
+
+    Parameters
+    ----------
+    fu, fl, x0l, args, bounds, constraints
+        As in `minimize_bilevel`.
+    options : mapping, optional
+        Those of the lower level: ``initial_tr_radius_l``, ``final_tr_radius_l``, ``challenge``, ``search``,
+        ``reuse`` and ``rng``.
+
+    Attributes
+    ----------
+    nfev, nfev_l : int
+        The calls of `fu` and `fl` made through this object; not those of its copies in other processes.
+
+    Examples
+    --------
+    >>> from bilevel_dfo import ReducedObjective
+    >>> reduced = ReducedObjective(lambda x, y: (x - 1) ** 2 + y**2, lambda x, y: (y - x) ** 2, 0)
+    >>> round(reduced([0.5]), 6), reduced.solve([0.5]).xl.round(6)
+    (0.5, array([0.5]))
+    """
+
+    def __init__(
+        self,
+        fu: Callable[..., Any],
+        fl: Callable[..., Any],
+        x0l: ArrayLike,
+        args: Any = (),
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._args = read_objective(fu, args, 0, "fu").args
+        self._fu, self._fl, self._y0 = fu, read_objective(fl, args, 0, "fl").fun, read_start(x0l, "x0l")
+        by_level(bounds, "bounds", BOUND_LEVELS)
+        self._bounds, self._constraints = bounds, by_level(constraints, "constraints", CONSTRAINT_LEVELS)
+        self._settings = replace(read_settings(options, None, 0, 0), maxfev=math.inf, maxfev_l=math.inf)
+        if foreign := [name for name in options or {} if hasattr(self._settings, name) and name not in OPTIONS]:
+            raise ValueError(f"ReducedObjective does not take the option {foreign[0]!r}; it takes {', '.join(OPTIONS)}.")
+        self._results: dict[bytes, OptimizeResult] = {}
+        self._idle: list[_Solver] = []  # each thread takes one for the time of a call
+        self._counts: list[tuple[int, int]] = []
+
+    @property
+    def nfev(self) -> int:
+        return sum(upper for upper, _ in self._counts)
+
+    @property
+    def nfev_l(self) -> int:
+        return sum(lower for _, lower in self._counts)
+
+    def __call__(self, xu: ArrayLike) -> float:
+        result = self.solve(xu)
+        return float(result.fun) if result.success else math.inf
+
+    def solve(self, xu: ArrayLike) -> OptimizeResult:
+        """The follower's answer at `xu`.
+
+        Returns
+        -------
+        OptimizeResult
+            With ``x``, ``xl``, ``fun``, ``fun_l``, ``maxcv``, ``success``, ``status`` and ``message``.
+        """
+        x = read_start(xu, "xu") + 0.0
+        if x.tobytes() not in self._results:
+            self._results[x.tobytes()] = self._solve(x)
+        result = self._results[x.tobytes()]
+        copy = describe(Pair(result.x, result.xl, result.fun, result.fun_l, result.maxcv))
+        copy.update(success=result.success, status=result.status, message=result.message)
+        return copy
+
+    def _solve(self, x: Array) -> OptimizeResult:
+        known = list(self._results.values())
+        if known and len(known[0].x) != len(x):
+            raise ValueError(f"xu has {len(x)} entries, but had {len(known[0].x)} in earlier calls.")
+        known = [result for result in known if np.isfinite(result.fun_l)]
+        guess = known[int(row_norms(np.array([r.x for r in known]) - x).argmin())].xl if known else self._y0
+        try:
+            solver = self._idle.pop()
+        except IndexError:
+            fu, fl = (read_objective(f, self._args, len(x), name) for f, name in ((self._fu, "fu"), (self._fl, "fl")))
+            solver = _Solver(read_statement(fu, fl, x, self._y0, self._bounds, self._constraints), self._settings)
+        before = solver.counts()
+        try:
+            pair, stop = solver.solve(x, guess)
+        finally:
+            after = solver.counts()
+            self._counts.append((after[0] - before[0], after[1] - before[1]))
+            self._idle.append(solver)
+        result, status = describe(pair), Status.SUCCESS if stop is None else stop.status
+        result.update(success=stop is None, status=status, message=message(status, stop.detail if stop else ""))
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_idle": [], "_results": dict(self._results), "_counts": [(self.nfev, self.nfev_l)]}
+
+
+class _Solver:
+    """The default method's follower, kept alive between calls."""
+
+    def __init__(self, statement: Statement, settings: Settings) -> None:
+        self._settings, self._evaluator = settings, Evaluator(settings)
+        self._problem = Problem(statement, *connect(statement, settings, self._evaluator), self._evaluator.environment)
+        self._rng = np.random.default_rng(settings.rng)
+        self._reduced: RememberingReduced | None = None
+        self._last: Point | None = None
+
+    def counts(self) -> tuple[int, int]:
+        return self._problem.upper.count, self._problem.lower.count
+
+    def solve(self, x: Array, guess: Array) -> tuple[Pair, Stop | None]:
+        with self._evaluator.environment.solver():
+            leader = self._problem.leader
+            is_allowed = leader.holds(x) and np.array_equal(leader.clip(x), x)
+            y = self._problem.follower_region(x).project(guess) if is_allowed else None
+            if y is None:
+                level = "lower" if is_allowed else "upper"
+                stop = Stop(Status.INFEASIBLE, f"The linear constraints of the {level} level cannot hold at this xu.")
+                return Pair(x, guess, np.nan, np.nan, np.nan if is_allowed else leader.violation(x)), stop
+            reduced = self._reduced = self._reduced or RememberingReduced(self._scaled(x, y), self._settings)
+            point = self._respond(reduced, *np.split(np.concatenate([x, y]) / reduced.problem.scale, [len(x)]))
+            if point.failed:
+                status = {Verdict.UNBOUNDED: Status.UNBOUNDED_L, Verdict.INFEASIBLE: Status.INFEASIBLE}
+                return reduced.pair(point), Stop(status.get(point.response.verdict, Status.EVALUATION_FAILED))
+            self._last = point
+            return reduced.pair(point), objection(reduced.problem, point, Ending.CRITICAL, None, reduced.follower.noise)
+
+    def _scaled(self, x: Array, y: Array) -> Problem:
+        """The outer optimiser alone knows where xu may go, so the probes for the units leave it alone."""
+        problem = self._problem
+        pinned = replace(problem.statement, leader=Polytope.box(x, x))
+        probe = Problem(pinned, problem.upper, problem.lower, self._evaluator.environment)
+        return problem.rescaled(choose_scale(probe, np.concatenate([x, y])))
+
+    def _respond(self, reduced: RememberingReduced, x: Array, y: Array) -> Point:
+        follower, last = reduced.follower, self._last
+        answer = follower.solve(x, y, last and last.response.memory, 1e-9 if last else 0)
+        for start in chain([reduced.problem.z0[len(x) :]], scatter(reduced.problem.follower_region(x), y, 4, self._rng)):
+            if answer.exists or answer.verdict is Verdict.UNBOUNDED:
+                break
+            answer = follower.solve(x, start, None, 0)
+        point = reduced.choose([answer])
+        if self._settings.challenge and not point.failed:
+            point = challenge(reduced, point, EXHAUSTIVE if self._settings.search == "global" else LIGHT, self._rng)
+        is_settled = point.failed or (point.response is answer and answer.verdict is Verdict.SOLVED)
+        return point if is_settled else reduced.sharpen(point, 0)

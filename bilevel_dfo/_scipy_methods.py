@@ -1,0 +1,141 @@
+"""The solvers as ``method=`` callables of `scipy.optimize.minimize`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+
+from ._api import minimize_bilevel
+from ._core.linalg import Array
+from ._default.single_level import single_level
+from ._run.driver import drive
+from ._run.linear_input import read_bounds, read_start
+from ._run.settings import read_settings
+from ._run.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
+
+
+def trust_region_dfo(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """Minimise ``fun(x, *args)`` from function values alone, with the solver that the lower level uses.
+
+    Call it directly, or pass it as ``method=`` to `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun, x0, args, bounds, constraints, tol, callback
+        As in `scipy.optimize.minimize`. `fun` is never called outside the bounds and the linear constraints.
+    **options
+        Those of `minimize_bilevel` that concern one level. ``jac``, ``hess`` and ``hessp`` are ignored.
+
+    Returns
+    -------
+    OptimizeResult
+        As from `minimize_bilevel`, without the follower's fields.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize, rosen
+    >>> from bilevel_dfo import trust_region_dfo
+    >>> minimize(rosen, [-1.2, 1], method=trust_region_dfo).x.round(4)
+    array([1., 1.])
+    """
+    x = read_start(x0, "x0")
+    objective = replace(read_objective(fun, args, len(x), "fun"), pieces=(slice(None),))
+    bounds = by_level(bounds, "bounds", ("upper",))["upper"]
+    constraints = by_level(constraints, "constraints", ("upper",))["upper"]
+    statement = read_statement(objective, None, x, np.empty(0), _as_bounds(bounds, len(x)), constraints)
+    settings = read_settings(_own(options), tol, len(x), 0)
+    return drive(single_level, statement, replace(settings, maxfev_l=np.inf), callback)
+
+
+def bilevel_method(
+    fl: Callable[..., Any],
+    x0l: ArrayLike,
+    bounds: Any = None,
+    constraints: Any = (),
+    options: Mapping[str, Any] | None = None,
+) -> Callable[..., OptimizeResult]:
+    """Make a ``method=`` for `scipy.optimize.minimize` that treats its objective as the leader's ``fu(xu, xl)``.
+
+    Parameters
+    ----------
+    fl, x0l, bounds, constraints, options
+        As in `minimize_bilevel`. The bounds and constraints that SciPy is given add to the upper level, its options
+        override these, and its ``args`` go to both objectives.
+
+    Returns
+    -------
+    callable
+        It keeps no state between calls, and can be pickled if `fl` can.
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> from bilevel_dfo import bilevel_method
+    >>> method = bilevel_method(lambda x, y: (y - x) ** 2, 0)
+    >>> minimize(lambda x, y: (x - 1) ** 2 + y**2, [0], method=method).xl.round(4)
+    array([0.5])
+    """
+    read_objective(fl, (), 0, "fl")
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
+    bounds, constraints = by_level(bounds, "bounds", BOUND_LEVELS), by_level(constraints, "constraints", CONSTRAINT_LEVELS)
+    return _BilevelMethod(fl, read_start(x0l, "x0l"), bounds, constraints, dict(options or {}))
+
+
+@dataclass(frozen=True, eq=False)
+class _BilevelMethod:
+    fl: Callable[..., Any]
+    x0l: Array
+    bounds: dict[str, list]
+    constraints: dict[str, list]
+    options: dict[str, Any]
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: ArrayLike,
+        args: Any = (),
+        *,
+        bounds: Any = None,
+        constraints: Any = (),
+        tol: float | None = None,
+        callback: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> OptimizeResult:
+        x = read_start(x0, "x0")
+        bounds = _joined(self.bounds, by_level(bounds, "bounds", BOUND_LEVELS))
+        bounds = {"upper": _as_bounds(bounds["upper"], len(x)), "lower": _as_bounds(bounds["lower"], len(self.x0l), "lower")}
+        constraints = _joined(self.constraints, by_level(constraints, "constraints", CONSTRAINT_LEVELS))
+        given = self.options | _own(options)
+        return minimize_bilevel(
+            fun, self.fl, x, self.x0l, args, bounds=bounds, constraints=constraints, tol=tol, callback=callback, options=given
+        )
+
+
+def _own(options: dict[str, Any]) -> dict[str, Any]:
+    """Without what `minimize` passes to every method, now or in a later release, when the user did not ask for it."""
+    return {name: value for name, value in options.items() if value is not None and name not in ("jac", "hess", "hessp")}
+
+
+def _joined(one: dict[str, list], other: dict[str, list]) -> dict[str, list]:
+    return {level: one[level] + other[level] for level in one}
+
+
+def _as_bounds(items: list, n: int, level: str = "upper") -> list:
+    """A list of several sets of pairs would itself read as pairs."""
+    return [item if callable(item) else Bounds(*read_bounds(item, n, f"bounds[{level!r}]")) for item in items]
