@@ -46,7 +46,7 @@ def first_candidate(
         if not candidate.failed:
             return candidate
         failures.append(candidate)
-        if sum(failure.response.verdict is Verdict.UNBOUNDED for failure in failures) > 3:
+        if sum(failure.is_outside for failure in failures) > 5:  # each of these took a whole search
             break
     verdicts = [failure.response.verdict for failure in failures]
     if Verdict.UNBOUNDED in verdicts:

@@ -48,11 +48,6 @@ class Sample:
         return float(self.values[1:].max(initial=0.0))
 
 
-def is_wild(f: Array | float, reference: float) -> Array:
-    """Whether a value is so far from its neighbour's that it can only stand for a failure."""
-    return np.abs(f) > max(1e15, 1e6 * abs(reference))
-
-
 @dataclass
 class Step:
     move: Array
@@ -140,11 +135,10 @@ def trust_region(
                 return Ending.BLOCKED
             return Ending.SMALL_RADIUS if radius_is_small else Ending.CRITICAL
         trial, ratio = search.attempt(step)  # step 4
-        failed = trial.failed or bool(is_wild(trial.f, search.best.f))
-        ratio = -np.inf if failed or np.isnan(ratio) else ratio
-        recent_failures = 0.85 * recent_failures + (failed and not trial.is_outside)
+        ratio = -np.inf if trial.failed or np.isnan(ratio) else ratio
+        recent_failures = 0.85 * recent_failures + (trial.failed and not trial.is_outside)
         accepted = ratio >= rules.eta0  # step 5
-        if ratio >= rules.eta1 or failed or not search.is_to_blame():
+        if ratio >= rules.eta1 or trial.failed or not search.is_to_blame():
             radius = rules.next_radius(radius, step.length, ratio)
         search.learn(step, trial, accepted, radius)  # steps 6 and 7
         if watch is not None:

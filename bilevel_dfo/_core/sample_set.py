@@ -7,7 +7,7 @@ from typing import Generic
 
 import numpy as np
 
-from .engine import S, is_wild
+from .engine import S
 from .linalg import Array, row_norms
 
 
@@ -51,6 +51,4 @@ class SampleSet(Generic[S]):
         return int(np.count_nonzero(np.linalg.svd(offsets, compute_uv=False) > 1e-2))
 
     def is_new(self, sample: S) -> bool:
-        if sample.failed or (self.samples and is_wild(sample.f, min(abs(other.f) for other in self.samples))):
-            return False
-        return bool(self.offsets(sample.x).any(axis=1).all())
+        return not sample.failed and bool(self.offsets(sample.x).any(axis=1).all())

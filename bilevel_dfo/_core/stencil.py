@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .directions import feasible_directions
-from .engine import Sample, is_wild
+from .engine import Sample
 from .linalg import TINY, Array, dual_basis, largest, row_norms
 from .noise import Noise
 from .polytope import Polytope
@@ -36,9 +36,8 @@ class Field:
         return Sample(z[0], self.evaluate(z)[0])
 
     def near(self, centre: Sample, points: Array) -> Array:
-        """The values at `points` next to `centre`; NaN for wild ones."""
+        """The values at `points` next to `centre`, which also show how they were printed."""
         values = self.evaluate(points) if len(points) else np.empty((0, len(centre.values)))
-        values[is_wild(values[:, 0], centre.f)] = np.nan
         self.noise.observe(values[:, 0])
         return values
 
@@ -175,6 +174,13 @@ class Stencil:
         rises = self._rises_at(np.concatenate([v[None], v + self.steps]), curvature)
         expected = (v @ curvature @ self.steps.T).T
         return (self.dual @ self._surprise(rises[1:] - rises[0] - self.rises, expected)).T
+
+    def mirrored_product_error(self, curvature: Array, v: Array) -> Array:
+        """The same from the other side, where there is room. The mean of the two is exact to second order."""
+        centre, region = self.centre, self.field.region
+        signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
+        mirror = Stencil.take(self.field, centre, signs[1:, None] * self.steps, self.errors)
+        return signs[0] * mirror.product_error(curvature, signs[0] * v)
 
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""

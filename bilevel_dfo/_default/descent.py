@@ -32,6 +32,7 @@ class Outcome:
 class Descent:
     def __init__(self, reduced: RememberingReduced, settings: Settings, rng: np.random.Generator) -> None:
         self.reduced, self.rng, self._challenges = reduced, rng, settings.challenge
+        self._is_local = settings.search == "local"
         self.unit = largest(reduced.problem.scale[: reduced.problem.nu])
         self._radius = settings.initial_tr_radius / self.unit if settings.initial_tr_radius else 1.0
         self._final = 1e-5 if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
@@ -97,7 +98,7 @@ class Descent:
             chosen = np.argsort(travelled, kind="stable")[: max(3, np.count_nonzero(travelled < 1e-6))]
             steps = steps[np.concatenate([chosen, chosen + len(travelled)])]
         ends = [self._look_along(point, step, noise) for step in steps]
-        if not any(ends) and self._is_piecewise(point):
+        if ends and not any(ends) and self._is_local and self._is_piecewise(point):
             ends = [self._look_far(point, step, noise) for step in steps[:: -(-len(steps) // 6)]]
         return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
 

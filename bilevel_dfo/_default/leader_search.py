@@ -40,6 +40,7 @@ class LeaderSearch(UpperSearch):
 
     def _linearise(self) -> None:
         self._sensitivity.remember()
+        self._is_unbiased = False
         self._tangent = Tangent(self._sensitivity.conditions(), self.problem.nu)
 
     def _follow(self) -> None:
@@ -72,6 +73,11 @@ class LeaderSearch(UpperSearch):
         if changed:
             self._adopt(self._stencil.with_diagonal(self._terrain.curvature))
             self._is_central = True
+        if not self._is_unbiased and self.width > 3e-4 and step.decrease < 3 * self.bias() * step.length:
+            g = np.append(1.0, self._multipliers) @ self._terrain.slopes
+            self._sensitivity.probe(self._tangent.adjoint(g), both_sides=True)
+            self._linearise()
+            self._is_unbiased = changed = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
         if self._error_in_merit(self.best.response.error) > max(T("SH", 0.2) * step.decrease, self.noise()):
             sharper = self.reduced.sharpen(self.best, self._accuracy_for(step))
@@ -96,6 +102,9 @@ class LeaderSearch(UpperSearch):
 
     def noise(self) -> float:
         return self.merit.noise(self._stencil.errors) + self._error_in_merit(self._sensitivity.resolution())
+
+    def bias(self) -> float:
+        return super().bias() * (self.width if self._is_unbiased else 1.0)
 
     @property
     def width(self) -> float:

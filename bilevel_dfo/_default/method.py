@@ -20,6 +20,8 @@ from .scaling import in_fitting_units
 
 def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     rng = np.random.default_rng(settings.rng)
+    if settings.search == "global":
+        monitor.fields["solutions"] = []
 
     def descend(scaled: Problem, z: Array) -> tuple[Array | None, tuple[_Run, Outcome]]:
         run = _Run(scaled, settings, monitor, rng)

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from .._core.directions import nearest_step
-from .._core.engine import is_wild
 from .._core.linalg import Array, largest, norm
 from .._run.outputs import Outputs
 from .._run.problem import Problem
@@ -36,9 +35,13 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
         lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
         lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
         if not problem.is_minimax:
-            again = unsure & ~_agree(lengths, scale)
+            again = unsure & (is_small | ~_agree(lengths, scale))
             known = np.where(np.isfinite(lengths), lengths, scale)
-            lengths = np.minimum(lengths, _lengths(problem, problem.lower, z, known, again, lowest, highest))
+            second = _lengths(problem, problem.lower, z, known, again, lowest, highest)
+            # A small unit needs both objectives to agree on it, and so does a large one.
+            is_twice_measured = is_small & np.isfinite(lengths + second)
+            longer = np.minimum(np.maximum(lengths, second), 1.0)
+            lengths = np.where(is_twice_measured, longer, np.minimum(lengths, second))
         blind = np.where(is_boxed, scale, np.maximum(scale, 1.0))  # a small start alone proves no small unit
         lengths = np.where(np.isfinite(lengths), lengths, blind)
         scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
@@ -93,13 +96,13 @@ def _lengths(
         else:  # no step went down; some may have gone too far
             lengths = np.where(gain < 0, trial / SLACK, np.inf)
         lengths = np.where(np.isfinite(lengths), np.clip(lengths, np.maximum(trial / SLACK, lowest), highest), np.inf)
-        is_silent = (slope == 0) & (bend == 0) & (trial < np.minimum(highest, 1.0))
+        is_silent = (bend == 0) & ~np.isfinite(lengths) & (trial < np.minimum(highest, 1.0))
         wanted = np.where(is_silent, np.minimum(trial * SLACK**2, 1.0), np.where(np.isfinite(lengths), lengths, trial))
         todo = unsure & ((wanted <= trial / SLACK * 1.01) | (wanted >= trial * SLACK) | is_silent)
         if not todo.any():
             break
         trial[todo] = np.minimum(wanted, trial * SLACK**3)[todo]
-    return np.where(unsure & ((slope > 0) | (bend > 0)), np.where(np.isfinite(lengths), lengths, trial), np.inf)
+    return np.where(unsure & ((slope > 0) | (bend > 0)), lengths, np.inf)
 
 
 def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Array) -> Array:
@@ -122,5 +125,5 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     dips = (bend > 0) & (slope[:, None] * t < -1e-9 * (bend * reach**2)[:, None]).any(axis=1)
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
-    failed = (~np.isfinite(values) | is_wild(values, centre)).any(axis=1)
+    failed = np.isnan(values).any(axis=1)
     return np.where(failed, [[1e100], [1e100], [-1.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain]))

@@ -98,7 +98,7 @@ class Sensitivity:
         self._curvature[:, nu:, nu:] = self._memory.stencil.with_diagonal(self._curvature[:, nu:, nu:])
         self._curvature = self.stencil.with_mixed(self._curvature, self._own_steps)
 
-    def probe(self, direction: Array) -> float:
+    def probe(self, direction: Array, both_sides: bool = False) -> float:
         """Make the second derivatives exact along one direction in y; return the share by which they were off.
 
         Along the adjoint, that is all that the leader's gradient needs.
@@ -116,6 +116,8 @@ class Sensitivity:
             return np.inf
         v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
         errors, worst = self.stencil.product_error(self._curvature, v), 0.0
+        if both_sides:
+            errors = (errors + self.stencil.mirrored_product_error(self._curvature, v)) / 2
         for i, (h, error) in enumerate(zip(self._curvature, errors)):
             true = padded((h @ v + error)[self._nu :], before=self._nu)
             u = true if i == 0 and true @ v > 0.01 * norm(true) * norm(v) else v

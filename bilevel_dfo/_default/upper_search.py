@@ -50,6 +50,10 @@ class UpperSearch(Search[Point]):
     def width(self) -> float:
         """The typical step of the stencils."""
 
+    def bias(self) -> float:
+        """The error that one-sided differences leave in the gradient."""
+        return self.width * largest(self._model.g)
+
     def resume(self, point: Point) -> UpperSearch:
         """A search from `point`, which need not be near the last iterate."""
         return type(self)(self.reduced, point, self._final)
@@ -69,8 +73,7 @@ class UpperSearch(Search[Point]):
         is_feasible = self.merit.excess(self.best.values[1:]) <= 1e-12
         if not step.decrease > 0.01 * self.noise() or (step.length <= self._final and is_feasible):
             return None
-        # One-sided differences leave a bias in the gradient, of about their width.
-        is_within_bias = step.decrease < self.width * largest(self._model.g) * step.length
+        is_within_bias = step.decrease < self.bias() * step.length
         if is_within_bias and self._rejections and is_feasible:
             return None
         # Slopes are more exact than values, so one step below the noise is worth taking.

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import statistics
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +15,8 @@ from .settings import Settings
 from .simulation import Constraint, Jacobians, Layout, Simulation, UserFunction
 from .statement import Statement
 from .status import Status
+
+HUGE = 1e15
 
 
 class Source:
@@ -33,6 +37,7 @@ class Source:
         self._jacobians = Channel(f"{name}_jac", Jacobians(constraints)) if any(c.jac for c in constraints) else None
         self.has_slopes = self._jacobians is not None
         self.layout: Layout | None = None
+        self._sizes: deque[float] = deque(maxlen=9)
 
     def values(self, points: Array) -> Array:
         records = self._evaluator.evaluate(self.channel, points[:, : self._width])
@@ -41,7 +46,18 @@ class Source:
             if good is None:
                 return np.full((len(points), 1), np.nan)
             self.layout = Layout(self._constraints, good)
-        return self.layout.values(records)
+        table = self.layout.values(records)
+        self._tame(table)
+        return table
+
+    def _tame(self, table: Array) -> None:
+        """Values like 1e30 among ordinary ones can only stand for a failure."""
+        sizes = np.abs(table).max(axis=1, initial=0.0)
+        if (sizes > HUGE).any():
+            usual = statistics.median(self._sizes) if self._sizes else math.inf
+            table[sizes > min(max(HUGE, 1e6 * usual), 1e100)] = np.nan
+        if len(table) and not np.isnan(table[0, 0]):
+            self._sizes.append(sizes[0])
 
     def slopes(self, z: Array) -> Array:
         assert self.layout is not None

@@ -1,0 +1,146 @@
+"""The default method on what real simulations bring: units, noise, flat minima and kinks."""
+
+import numpy as np
+import pytest
+from common import assert_solved, fl, fu, printed, solve_b
+from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize_scalar
+
+from bilevel_dfo import minimize_bilevel
+
+
+def cost(result):
+    return result.nfev + result.nfev_l
+
+
+def noisy(function, size, seed):
+    rng = np.random.default_rng(seed)
+    return lambda x, y: function(x, y) + size * rng.standard_normal()
+
+
+def springs(n):
+    """y solves y + y^3 = x in each coordinate, so the problem splits into n of one variable."""
+    target = np.linspace(0.3, 1.2, n)
+
+    def best(t):
+        return minimize_scalar(lambda y: (y - t) ** 2 + 0.1 * (y + y**3) ** 2, (0, 1), tol=1e-12).x
+
+    y = np.array([best(t) for t in target])
+    return (
+        lambda x, y: ((y - target) ** 2).sum() + 0.1 * x @ x,
+        lambda x, y: (y**2 / 2 + y**4 / 4).sum() - x @ y,
+        y + y**3,
+        y,
+    )
+
+
+@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize(("factor", "shift"), [(1, 0), (1e-8, 0), (1e8, 0), (1, 1e6)])
+@pytest.mark.parametrize("start", [(0, 0), (2, -1)])
+def test_flat_and_rescaled_followers(power, factor, shift, start):
+    result = solve_b(fu, lambda x, y: factor * (y[0] - x[0]) ** power + shift, *start)
+    assert_solved(result, 0.5, 0.5, atol=1e-2)
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1e-8, 0), (1e8, 0), (1, 1e8), (1, 1e-8)])
+@pytest.mark.parametrize("level", [0, 1])
+def test_units_of_the_objectives(level, factor, shift):
+    *functions, x, y = springs(3)
+    plain = minimize_bilevel(*functions, np.ones(3), np.ones(3))
+    original = functions[level]
+    functions[level] = lambda x, y: factor * original(x, y) + shift
+    result = minimize_bilevel(*functions, np.ones(3), np.ones(3))
+    assert_solved(result, x, y, atol=3e-3)
+    assert cost(result) < 1.6 * cost(plain)
+
+
+@pytest.mark.parametrize("hint", ["bounds", "starts", "none"])
+@pytest.mark.parametrize(("ux", "uy"), [(1e4, 1e-3), (1e-5, 1e5), ([1e4, 1, 1e-3], [1e-4, 1e3, 1])])
+def test_units_of_the_variables(hint, ux, uy):
+    upper, lower, x, y = springs(3)
+
+    def solve(ux, uy):
+        start = np.full(3, 0.7 * (hint == "starts"))
+        bounds = {"upper": Bounds(-3 * ux, 3 * ux), "lower": Bounds(-3 * uy, 3 * uy)} if hint == "bounds" else None
+        functions = (lambda x, y, f=f: f(x / ux, y / uy) for f in (upper, lower))
+        return minimize_bilevel(*functions, start * ux, start * uy, bounds=bounds)
+
+    result = solve(np.array(ux), np.array(uy))
+    assert result.success
+    np.testing.assert_allclose([result.x / ux, result.xl / uy], [x, y], atol=1e-3)
+    assert cost(result) < 2 * cost(solve(1, 1))
+
+
+@pytest.mark.parametrize("start", [(1e6, -1e6), (1e-9, 1e-9), (1e-9, 3), (300, 1e-5), (0.5 + 1e-9, 0.5)])
+def test_starts_that_mislead_about_the_units(start):
+    assert_solved(solve_b(lambda x, y: fu(x, y) + (x[0] - 0.5) ** 4, fl, *start), 0.5, 0.5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("upper", "lower"), [(1e-3, 0), (0, 1e-6), (1e-3, 1e-6)])
+def test_random_noise(upper, lower, seed):
+    result = solve_b(noisy(fu, upper, seed), noisy(fl, lower, seed + 100))
+    assert_solved(result, 0.5, 0.5, atol=0.05)
+    assert "noise floor" in result.message and cost(result) < 600
+
+
+@pytest.mark.parametrize("rounding", [printed, lambda f: lambda x, y: np.float32(f(x, y)), lambda f: lambda x, y: round(f(x, y), 5) / 3])
+def test_rounded_values(rounding):
+    upper, lower, x, y = springs(3)
+    result = minimize_bilevel(rounding(upper), rounding(lower), np.ones(3), np.zeros(3))
+    assert_solved(result, x, y, atol=0.03)
+    assert "noise floor" in result.message
+
+
+def test_exact_values_are_not_called_noisy():
+    assert solve_b(x0=2).message == "Converged."
+
+
+def test_a_noisy_constraint_holds_at_the_answer():
+    limit = NonlinearConstraint(printed(lambda x, y: np.exp(y[0])), -np.inf, np.exp(0.3))
+    result = solve_b(constraints={"lower": limit}, x0=1)
+    assert_solved(result, 1, 0.3, atol=2e-3)
+    assert result.maxcv == 0
+
+
+def test_the_answer_sits_on_a_kink_of_the_response():
+    """y = max(x, 0): the leader gains by raising x until the follower starts to move."""
+    result = minimize_bilevel(
+        lambda x, y: (np.exp(-x) + 3 * y).sum(), lambda x, y: np.cosh(y - x).sum(), [-2, 1.5, 0.4], [1, 1, 1],
+        bounds={"lower": Bounds(0, np.inf)},
+    )  # fmt: skip
+    assert_solved(result, np.zeros(3), np.zeros(3), atol=1e-4)
+
+
+def test_a_follower_with_an_absolute_value():
+    """Soft thresholding: y = x - 0.5 for x > 0.5, and 0 below."""
+    result = minimize_bilevel(
+        lambda x, y: ((x - [2, 0.2]) ** 2).sum() + y @ y, lambda x, y: ((y - x) ** 2 + np.abs(y)).sum(), [1, 1], [2, 2]
+    )
+    assert_solved(result, [1.25, 0.2], [0.75, 0], atol=5e-3)
+
+
+def test_a_function_that_fails_on_a_bound():
+    def entropy(x, y):
+        return y[0] * np.log(y[0]) + x[0] * y[0] if y[0] > 0 else np.nan
+
+    result = solve_b(lambda x, y: 0.01 * x[0] ** 2 + y[0], entropy, 0, 1, bounds={"lower": [(0, 5)]})
+    x = brentq(lambda x: 0.02 * x - np.exp(-1 - x), 0, 9)
+    assert_solved(result, x, np.exp(-1 - x))
+
+
+@pytest.mark.parametrize("upper", [lambda x, y: (x[0] ** 2 - 1) ** 2, lambda x, y: min(0, (abs(x[0]) - 1) ** 2 - 0.25)])
+def test_it_leaves_a_maximum_and_a_plateau(upper):
+    result = solve_b(upper)
+    assert result.success and abs(result.x[0]) == pytest.approx(1, abs=1e-3)
+
+
+def test_remembering_pays():
+    upper, lower, x, y = springs(5)
+    start = np.ones(5)
+    default = minimize_bilevel(upper, lower, start, start)
+    assert_solved(default, x, y)
+    assert 4 * cost(default) < cost(minimize_bilevel(upper, lower, start, start, method="conn-vicente"))
+    for option in ("inexact", "reuse"):
+        without = minimize_bilevel(upper, lower, start, start, options={option: False})
+        assert_solved(without, x, y)
+        assert cost(default) < cost(without)
