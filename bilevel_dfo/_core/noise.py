@@ -67,26 +67,29 @@ class Noise:
     def measure(self, evaluate: Callable[[Array], Array], at: Sample, reach: Array) -> None:
         """Sample on the line from `at`, at most as far as the step `reach`."""
         floor, self.slope = np.zeros(len(at.values)), np.zeros(len(at.values))
-        unknown = np.ones(len(at.values), bool)
+        unknown, quantum = np.ones(len(at.values), bool), np.full(len(at.values), np.inf)
         for span in (1e-3, 3e-2, 1.0) if reach.any() else ():
             t, table = _along(evaluate, at, span * reach, 4)
             if len(t) < 4 or _roughness(t, table).any():
                 t, table = _along(evaluate, at, span * reach, len(_POSITIONS))
             if len(t) < 4:
                 continue
-            gaps = np.diff(np.sort(table, axis=0), axis=0)
-            # Repeated values mean that the line is too short to show a coarse rounding.
-            resolved = unknown & (np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, 4))
-            coarse = np.minimum(0.3 * np.where(gaps > 0, gaps, np.inf).min(axis=0), 1e-3 * np.abs(at.values))
-            floor[unknown] = np.where(resolved, _roughness(t, table), np.where(gaps.any(axis=0), coarse, 0))[unknown]
-            self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
-            if unknown[0] and floor[0] > 0:
-                floor[0] *= not self._recognise_format(table[:, 0], floor[0])
-            if span < 0.1 and (floor * resolved).any():  # a kink is rough too, but the next stretch of the line is not
+            found, gaps = _roughness(t, table), np.diff(np.sort(table, axis=0), axis=0)
+            # Repeated values mean that the line is too short to show a coarse rounding, or that the function is flat.
+            is_resolved = np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, 4)
+            smallest = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+            quantum = np.where(is_resolved & (span == 1e-3), quantum, np.minimum(quantum, smallest))
+            coarse = np.where(gaps.any(axis=0), np.minimum(0.3 * quantum, 1e-3 * np.abs(at.values)), 0)
+            found = np.where(is_resolved, np.minimum(found, 0.5 * quantum), coarse) * unknown
+            found[found <= 4 * EPS * np.abs(at.values)] = 0
+            if found[0] > 0 and self._recognise_format(table[:, 0], found[0]):
+                found[0] = 0
+            if span < 0.1 and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
                 t, beyond = _along(evaluate, at, span * reach, len(_POSITIONS), first=2.0)
-                if len(t) >= 6:
-                    floor[resolved & (_roughness(t, beyond) < 1e-2 * floor)] = 0
-            unknown &= ~resolved
+                found[is_resolved & (_roughness(t, beyond) < 1e-2 * found) if len(t) >= 6 else []] = 0
+            floor[unknown] = found[unknown]
+            self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
+            unknown &= ~is_resolved
             if not unknown[0]:  # constraints that stay constant may just not depend on these variables
                 unknown &= gaps.any(axis=0)
             if not unknown.any():
