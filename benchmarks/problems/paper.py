@@ -25,7 +25,7 @@ def quartic(n: int, seed: int) -> Problem:
 
 
 def quadratic(n: int, seed: int) -> Problem:
-    """The second example, reconstructed: our copy states one objective, which is taken as the follower's."""
+    """The second example, reconstructed: the one objective in the text is taken as the follower's."""
     rng = np.random.default_rng(seed)
     x0u = rng.uniform(-2, 1, n)
     return Problem(
