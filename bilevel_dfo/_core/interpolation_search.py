@@ -48,7 +48,7 @@ class InterpolationSearch(Search[S]):
     ) -> None:
         """`known` samples stand in for the last points of the initial set."""
         self.landscape, self.best, self.gtol, self.final_radius = landscape, start, gtol, final_radius
-        self.merit = Merit()
+        self.merit, self._first_radius = Merit(), radius
         self._multipliers = np.zeros(len(start.values) - 1)
         self._checked: tuple[Array, float] | None = None  # where the geometry was last repaired, and how widely
         self._first_slope: float | None = None
@@ -108,7 +108,9 @@ class InterpolationSearch(Search[S]):
     def repair(self, radius: float) -> float | None:
         """The criticality step of section 2: a fresh, well-poised set in a ball as small as the gradient."""
         width = max(min(radius, self._slope, 100 * self.gtol or radius), 4 * self.final_radius)
-        if self._checked is not None and norm(self.best.x - self._checked[0]) <= 2 * self._checked[1]:
+        if radius <= self.final_radius:  # errors in the values can defeat all short steps, so look more widely too
+            width = max(width, min(self._slope, 0.05 * self._first_radius))
+        if self._checked is not None and norm(self.best.x - self._checked[0]) <= 0.5 * self._checked[1] >= 0.05 * width:
             return None
         self._checked = self.best.x, width
         if (sharper := self.landscape.sharpen(self.best)).failed:

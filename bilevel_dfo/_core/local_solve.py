@@ -11,7 +11,7 @@ from .engine import Ending, Sample, StepRules, trust_region
 from .linalg import Array, norm
 from .newton_search import NewtonSearch
 from .polish import FieldLandscape, polish
-from .stencil import Field, Stencil, Terrain
+from .stencil import Field, Stencil, Terrain, survey_like
 
 FLAT_OFFSET = 1e-2
 Watch = Callable[[Sample, float], None]
@@ -46,8 +46,20 @@ class Solution:
     is_nearly_feasible: bool  # within what the accuracy allows
 
 
-def solve_locally(field: Field, start: Sample, memory: Memory | None, goal: Goal, watch: Watch | None) -> Solution:
-    search, ending, offset = _descend(field, start, memory, goal, watch)
+def _begin(field: Field, z: Array, memory: Memory | None) -> tuple[Sample, Stencil | None]:
+    """The start and, if `memory` tells how to size it, its stencil: one batch for parallel workers instead of two."""
+    if memory is None or memory.offset:
+        return field.sample(z), None
+    found = survey_like(field, z, memory.stencil, memory.terrain, memory.terrain.lagrangian(memory.multipliers))
+    return (found.centre, found) if isinstance(found, Stencil) else (found, None)
+
+
+def solve_locally(field: Field, z: Array, memory: Memory | None, goal: Goal, watch: Watch | None) -> Solution | None:
+    """Descend from `z`; None if the field fails there."""
+    start, stencil = _begin(field, z, memory)
+    if start.failed:
+        return None
+    search, ending, offset = _descend(field, start, stencil, memory, goal, watch)
     best = search.best
     lead = (best.x - search.stencil.centre.x) / search.stretch
     if not search.stencil.complete and ending is Ending.CRITICAL:
@@ -60,7 +72,7 @@ def solve_locally(field: Field, start: Sample, memory: Memory | None, goal: Goal
 
 
 def _descend(
-    field: Field, best: Sample, memory: Memory | None, goal: Goal, watch: Watch | None
+    field: Field, best: Sample, stencil: Stencil | None, memory: Memory | None, goal: Goal, watch: Watch | None
 ) -> tuple[NewtonSearch, Ending, float]:
     """At a flat minimum second differences say nothing, so it is approached again and again from beside."""
     terrain, multipliers, lead, offset = None, None, best.x, 0.0
@@ -69,7 +81,8 @@ def _descend(
     rules = StepRules(max(goal.finest, 0.01 * goal.accuracy), max_iterations=100 + 20 * len(best.x))
     for remaining in range(10, -1, -1):
         near = replace(field, length=offset or 1.0)
-        search = NewtonSearch(near, _beside(field, best, lead, offset), terrain, goal.accuracy, goal.confirm, multipliers)
+        start = _beside(field, best, lead, offset) if offset else stencil or best
+        search = NewtonSearch(near, start, terrain, goal.accuracy, goal.confirm, multipliers)
         if offset:
             search.measure()
             if offset < 0.2 and remaining and not search.is_resolved():
@@ -93,7 +106,7 @@ def _descend(
 
 
 def _beside(field: Field, at: Sample, lead: Array, offset: float) -> Sample:
-    if not (offset and lead.any() and np.isfinite(lead).all()):
+    if not (lead.any() and np.isfinite(lead).all()):
         return at
     aside = field.region.project(at.x - offset * lead / norm(lead))
     return at if aside is None or (sample := field.sample(aside)).failed else sample

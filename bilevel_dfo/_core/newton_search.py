@@ -25,13 +25,14 @@ class NewtonSearch(Search[Sample]):
     def __init__(
         self,
         field: Field,
-        start: Sample,
+        start: Sample | Stencil,
         terrain: Terrain | None,
         accuracy: float,
         confirm: bool = False,
         multipliers: Array | None = None,
     ) -> None:
         """`accuracy` is the error allowed in the answer. With `confirm`, a stop also needs fresh curvature."""
+        stencil, start = (start, start.centre) if isinstance(start, Stencil) else (None, start)
         self.field, self.best, self.accuracy, self._confirm = field, start, accuracy, confirm
         self.merit, self._caution = Merit(), Caution(len(start.x))
         self.multipliers = np.zeros(len(start.values) - 1) if multipliers is None else multipliers
@@ -42,27 +43,22 @@ class NewtonSearch(Search[Sample]):
         self.has_leapt = self._is_central = self._finished = self._noise_was_checked = False
         self._measured_at: Array | None = None
         self._wear = 0.0  # stencils spent, or their worth, since the curvature was measured
-        self._previous_length = np.inf
+        self._previous_length, self._futile_steps = np.inf, 0
         self._repairs_left = 6 if confirm else 1
         if terrain is None:
             blank = np.zeros((len(start.values), len(start.x), len(start.x)))
             self.stencil, self.terrain = survey(field, start, None).refitted(blank)
             self._is_central, self._wear = True, 0.5
         else:
-            self.stencil = survey(field, start, terrain, self._lagrangian(terrain))
+            self.stencil = stencil or survey(field, start, terrain, terrain.lagrangian(self.multipliers))
             self._adopt(terrain.curvature)
             self._wear = 0.5
 
     def _adopt(self, curvature: Array) -> None:
         self.terrain = Terrain(self.stencil.slopes(curvature), curvature)
 
-    def _lagrangian(self, terrain: Terrain) -> Array:
-        if not self.multipliers.any():
-            return terrain.curvature[0]
-        return np.tensordot(np.append(1.0, self.multipliers), terrain.curvature, 1)
-
     def _survey(self) -> None:
-        self.stencil = survey(self.field, self.best, self.terrain, self._lagrangian(self.terrain))
+        self.stencil = survey(self.field, self.best, self.terrain, self.terrain.lagrangian(self.multipliers))
         self._is_central, self.stretch = False, 1.0
 
     def measure(self) -> None:
@@ -136,7 +132,7 @@ class NewtonSearch(Search[Sample]):
             step = self._step(radius)
         self.multipliers, self.consistent = step.multipliers, step.consistent
         doubt = self.merit.noise(self.stencil.errors) * norm(step.move @ self.stencil.dual)
-        doubt += TIE * largest(self._model.g) * step.length * (self.best.violation == 0)
+        doubt += TIE * largest(self._model.g) * step.length * self.is_nearly_feasible()
         if not step.decrease > doubt or step.length < 1e-15 * largest(self.best.x):
             self.error = min(step.length, width) + (0 if self._is_central else 0.05 * width)
             return None
@@ -144,7 +140,7 @@ class NewtonSearch(Search[Sample]):
 
     def _step(self, radius: float) -> Step:
         slopes = self.terrain.slopes
-        h = _regularised(self._lagrangian(self.terrain), largest(slopes[0]) / max(radius, 1.0))
+        h = _regularised(self.terrain.lagrangian(self.multipliers), largest(slopes[0]) / max(radius, 1.0))
         self._model = Model(slopes[0], h, self.best.values[1:], slopes[1:])
         self._subproblem = TrustRegion(self._caution.within(self.field.region, self.best.x), self.best.x, radius, len(h))
         self.merit.margin = self.field.noise.margin()
@@ -195,6 +191,9 @@ class NewtonSearch(Search[Sample]):
         if T("DL",0): print(f"    f {self.best.f:.10g} cv {self.best.violation:.0e} len {step.length:.1e} pred {step.decrease:.1e} ratio {self._ratio:.2f} stretch {self.stretch:.2f} wear {self._wear} w {self.stencil.width:.0e} c {self._is_central} acc {self.accuracy:.0e}")
         if trial.failed:
             self._caution.note_failure(self.field.region, self.best.x, trial.x)
+        is_futile = not step.consistent and not (accepted and trial.violation < 0.99 * self.best.violation)
+        self._futile_steps = (self._futile_steps + 1) * is_futile
+        self._finished = self._futile_steps > 7  # as near to feasible as it gets from here
         if not accepted:
             self._wear += (self._measured_at is not self.best.x and not trial.failed) * (1 + len(step.move) / 8)
             return

@@ -59,6 +59,11 @@ class Terrain:
         size = np.abs(at.x)
         return noise.level(at.values, np.abs(self.slopes) @ size + np.abs(self.curvature.diagonal(0, 1, 2)) @ size**2)
 
+    def lagrangian(self, multipliers: Array) -> Array:
+        if not multipliers.any():
+            return self.curvature[0]
+        return np.tensordot(np.append(1.0, multipliers), self.curvature, 1)
+
     def widths(self, errors: Array, directions: Array, length: float = 1.0) -> Array:
         """Step lengths at which a second difference errs equally by noise and by truncation."""
         along = np.abs(quadratic_forms(self.curvature, directions))
@@ -66,6 +71,7 @@ class Terrain:
         steep[0] *= 0.03 if self.curvature.any() else 1e-5  # a linear function has no truncation error
         along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
+        ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
         return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
 
 
@@ -207,3 +213,14 @@ def survey(field: Field, at: Sample, terrain: Terrain | None, axes: Array | None
         terrain = Terrain(np.zeros((len(at.values), n)), field.noise.slope[:, None, None] * np.eye(n))
     errors = terrain.errors(field.noise, at)
     return Stencil.take(field, at, plan_steps(field, at.x, terrain, errors, axes), errors)
+
+
+def survey_like(field: Field, z: Array, old: Stencil, terrain: Terrain, axes: Array) -> Stencil | Sample:
+    """The stencil at `z` for the noise that `old` met, in one batch with its centre; just the centre if it is unfit."""
+    z = field.place(z[None])[0]
+    steps = plan_steps(field, z, terrain, old.errors, axes)
+    at = Sample(z, field.evaluate(field.place(np.concatenate([z[None], z + steps])))[0])
+    if at.failed or field.noise.is_stale(at.f):
+        return at
+    errors = terrain.errors(field.noise, at)
+    return Stencil.take(field, at, steps, errors) if (errors < 1e3 * old.errors).all() else at

@@ -39,8 +39,10 @@ def challenge(reduced: RememberingReduced, point: Point, effort: Effort, rng: np
         if not found:
             break
         old, point = point.response, reduced.choose([*known, *found])
-        if point.failed or point.response.f >= old.f - old.doubt() - point.response.doubt():
+        is_rugged = effort is LIGHT and not reduced.problem.is_minimax and len(found) > 1
+        if point.failed or not (is_rugged or point.response.f < old.f - old.doubt() - point.response.doubt()):
             break
+        effort = EXHAUSTIVE if is_rugged else effort
     return point
 
 

@@ -55,6 +55,7 @@ class Descent:
                 sound[0] = point
             watch(point, radius)
 
+        corrected: list[Array] = []
         was_polished, rounds = False, 20 + 5 * nu
         for remaining in range(rounds, -1, -1):
             before, ending = search.best, trust_region(search, radius, rules, follow)
@@ -74,6 +75,9 @@ class Descent:
             if ending is Ending.CRITICAL and not search.is_stationary():
                 ending = Ending.SMALL_RADIUS
             is_unmoved = coincide(checked.response, point.response) or _is_like(checked, point, noise)
+            if any(largest(checked.response.z - z) < 1e-6 for z in corrected):  # the models keep being misled here
+                is_unmoved, ending = True, Ending.SMALL_RADIUS
+            corrected += [] if is_unmoved else [checked.response.z]
             better, point = None if is_unmoved else checked, checked
             better = better or self._poll(point, origin, noise, ending)
             if better is None and ending is not Ending.CRITICAL and not was_polished:
@@ -87,7 +91,10 @@ class Descent:
                 ending = Ending.TIRED
                 break
             search, radius = search.resume(point), min(radius, 0.3)
-        return Outcome(point, objection(reduced.problem, point, ending, reduced.noise, reduced.follower.noise), noise)
+        stop = objection(reduced.problem, point, ending, reduced.noise, reduced.follower.noise)
+        if stop is None and reduced.follower.is_drowned(point.response):
+            stop = Stop(Status.NOT_CONVERGED, "Noise or rounding hides where the lower objective is lowest.")
+        return Outcome(point, stop, noise)
 
     def _poll(self, point: Point, origin: Array, noise: float, ending: Ending) -> Point | None:
         """A better point a little way off, found by real lower solves. This leaves saddles and plateaus."""

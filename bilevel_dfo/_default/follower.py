@@ -11,7 +11,8 @@ from .._bilevel.reduced import Response, Verdict
 from .._core.linalg import Array, largest, norm
 from .._core.local_solve import Goal, Memory, Watch, solve_locally
 from .._core.merit import TrustRegion
-from .._core.stencil import Field
+from .._core.newton_search import TIE
+from .._core.stencil import WIDEST, Field
 from .._run.problem import Problem
 from .._run.settings import Settings
 
@@ -30,7 +31,8 @@ class Answer(Response):
         bend = largest(self.memory.terrain.curvature[0])
         errors, multipliers = self.memory.stencil.errors, self.memory.multipliers
         off_constraints = float(multipliers @ (np.abs(self.values[1:]) + 3 * errors[1:]))
-        return 10 * float(errors[0]) + bend * min(self.error, 1.0) ** 2 + 2 * off_constraints
+        ties = 3 * TIE * largest(self.memory.terrain.slopes[0])
+        return 10 * float(errors[0]) + ties + bend * min(self.error, 1.0) ** 2 + 2 * off_constraints
 
 
 class Follower:
@@ -63,11 +65,10 @@ class Follower:
         field = self.field(x)
         if (y := field.region.project(guess)) is None:
             return Answer(x, guess, np.array([np.nan]), Verdict.INFEASIBLE)
-        start = field.sample(y)
-        if start.failed:
-            return Answer(x, y, start.values, Verdict.FAILED)
         goal = Goal(max(accuracy * self._settings.inexact, self.finest), self.finest, radius or self.radius, not accuracy)
-        end = solve_locally(field, start, memory if self._settings.reuse else None, goal, watch)
+        end = solve_locally(field, y, memory if self._settings.reuse else None, goal, watch)
+        if end is None:
+            return Answer(x, y, np.array([np.nan]), Verdict.FAILED)
         is_feasible = holds(self.problem.lower, end.best.values, self.noise) and end.is_consistent
         is_feasible = is_feasible or end.best.violation == 0 or (not goal.confirm and end.is_nearly_feasible)
         return Answer(x, end.best.x, end.best.values, Verdict.of(end.ending, is_feasible), end.memory, end.error)
@@ -82,6 +83,18 @@ class Follower:
             return answer
         sharper = self.follow(answer, answer.x, accuracy, answer.y)
         return replace(sharper, error=min(sharper.error, accuracy or np.inf), is_confirmed=not accuracy)
+
+    def is_drowned(self, answer: Answer) -> bool:
+        """Whether the noise is so large, next to all that the objective does, that the answer means little."""
+        memory = answer.memory
+        if memory is None or memory.stencil.width < WIDEST / 3:
+            return False
+        region, steps = self.problem.follower_region(answer.x), memory.stencil.steps
+        steps = np.concatenate([steps, -steps]) / WIDEST
+        points = answer.y + steps * np.minimum(region.room(answer.y, steps), 1.0)[:, None]
+        signal = largest(np.nan_to_num(self.problem.lower_at(answer.x, points)[:, 0] - answer.f))
+        noise = memory.stencil.errors[0]
+        return bool((self.noise.matters or signal > 10 * noise) and 0 < signal < 300 * noise)
 
     def predict(self, old: Answer, x: Array) -> Array:
         """Minimise the remembered model of the lower objective at `x`."""

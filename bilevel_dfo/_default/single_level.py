@@ -37,7 +37,8 @@ def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
         monitor.may_iterate()
         finest = 1e-8 if settings.final_tr_radius is None else max(settings.final_tr_radius / unit, 1e-14)
         radius = settings.initial_tr_radius / unit if settings.initial_tr_radius else 1.0
-        end = solve_locally(field, start, None, Goal(finest, min(finest, radius / 10), radius, confirm=True), watch)
+        end = solve_locally(field, x, None, Goal(finest, min(finest, radius / 10), radius, confirm=True), watch)
+        assert end is not None
         report(end.best)
         if end.ending is Ending.UNBOUNDED:
             return None, Stop(Status.UNBOUNDED)

@@ -71,13 +71,16 @@ class UpperSearch(Search[Point]):
         if self._first_steepness is None:
             self._first_steepness = max(largest(self._model.g), largest(self._model.h))
         is_feasible = self.merit.excess(self.best.values[1:]) <= 1e-12
-        if not step.decrease > 0.01 * self.noise() or (step.length <= self._final and is_feasible):
+        is_short = step.length <= self._final and is_feasible
+        # At a kink even a short step gains in the first order.
+        if not step.decrease > max(0.01 * self.noise(), is_short * 10 * self._final**2 * self._first_steepness):
             return None
         is_within_bias = step.decrease < self.bias() * step.length
         if is_within_bias and self._rejections and is_feasible:
             return None
         # Slopes are more exact than values, so one step below the noise is worth taking.
-        self._is_last = step.decrease < 0.5 * self.noise() or (is_within_bias and self.width < 1e-3 and is_feasible)
+        is_exact = is_within_bias and self.width < 1e-3 and is_feasible
+        self._is_last = step.decrease < 0.5 * self.noise() or is_exact or is_short
         return step
 
     def _step(self, radius: float) -> Step:
