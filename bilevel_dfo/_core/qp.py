@@ -13,7 +13,8 @@ def solve_qp(
 ) -> tuple[Array, Array]:
     """A local minimiser of g.d + d.h.d / 2 with a d <= b and equal (d - start) = 0, and the multipliers of `a`.
 
-    `start` (by default 0) must be feasible, and the value never rises above its value.
+    `start` (by default 0) must be feasible, and the value never rises above its value. The caller scales `equal`:
+    a row 1e10 times shorter than the others counts as rounding.
     """
     if start is not None:
         step, multipliers = solve_qp(g + h @ start, h, a, b - a @ start, equal)
