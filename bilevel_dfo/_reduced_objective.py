@@ -16,7 +16,7 @@ from ._bilevel.conclusion import objection
 from ._bilevel.feasibility import scatter
 from ._bilevel.reduced import Verdict
 from ._core.engine import Ending
-from ._core.linalg import Array, row_norms
+from ._core.linalg import Array, largest, row_norms
 from ._core.polytope import Polytope
 from ._default.challenge import EXHAUSTIVE, LIGHT, challenge
 from ._default.reduced import Point, RememberingReduced
@@ -73,21 +73,27 @@ class ReducedObjective:
     ) -> None:
         self._args = read_objective(fu, args, 0, "fu").args
         self._fu, self._fl, self._y0 = fu, read_objective(fl, args, 0, "fl").fun, read_start(x0l, "x0l")
-        by_level(bounds, "bounds", BOUND_LEVELS)
-        self._bounds, self._constraints = bounds, by_level(constraints, "constraints", CONSTRAINT_LEVELS)
+        # Read once, since they may be iterators. One item stands alone: a list that holds pairs would read as pairs.
+        levels = by_level(bounds, "bounds", BOUND_LEVELS)
+        self._bounds = {level: items[0] if len(items) == 1 else items for level, items in levels.items()}
+        self._constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
         self._settings = replace(read_settings(options, None, 0, 0), maxfev=math.inf, maxfev_l=math.inf)
         if foreign := [name for name in options or {} if hasattr(self._settings, name) and name not in OPTIONS]:
-            raise ValueError(f"ReducedObjective does not take the option {foreign[0]!r}; it takes {', '.join(OPTIONS)}.")
+            raise ValueError(
+                f"ReducedObjective does not take the option {foreign[0]!r}; it takes {', '.join(OPTIONS)}."
+            )
         self._results: dict[bytes, OptimizeResult] = {}
         self._idle: list[_Solver] = []  # each thread takes one for the time of a call
         self._counts: list[tuple[int, int]] = []
 
     @property
     def nfev(self) -> int:
+        """The calls of `fu`."""
         return sum(upper for upper, _ in self._counts)
 
     @property
     def nfev_l(self) -> int:
+        """The calls of `fl`."""
         return sum(lower for _, lower in self._counts)
 
     def __call__(self, xu: ArrayLike) -> float:
@@ -96,6 +102,11 @@ class ReducedObjective:
 
     def solve(self, xu: ArrayLike) -> OptimizeResult:
         """The follower's answer at `xu`.
+
+        Parameters
+        ----------
+        xu : array_like
+            The leader's variables, of the same length in every call.
 
         Returns
         -------
@@ -127,7 +138,7 @@ class ReducedObjective:
         finally:
             after = solver.counts()
             self._counts.append((after[0] - before[0], after[1] - before[1]))
-            self._idle.append(solver)
+        self._idle.append(solver)  # not after an exception, whose cause may be an xu of the wrong length
         result, status = describe(pair), Status.SUCCESS if stop is None else stop.status
         result.update(success=stop is None, status=status, message=message(status, stop.detail if stop else ""))
         return result
@@ -145,6 +156,7 @@ class _Solver:
         self._rng = np.random.default_rng(settings.rng)
         self._reduced: RememberingReduced | None = None
         self._last: Point | None = None
+        self._unrivalled: Array | None = None  # the last x at which a challenge found no other minimum
 
     def counts(self) -> tuple[int, int]:
         return self._problem.upper.count, self._problem.lower.count
@@ -156,7 +168,7 @@ class _Solver:
             y = self._problem.follower_region(x).project(guess) if is_allowed else None
             if y is None:
                 level = "lower" if is_allowed else "upper"
-                stop = Stop(Status.INFEASIBLE, f"The linear constraints of the {level} level cannot hold at this xu.")
+                stop = Stop(Status.INFEASIBLE, f"The {level} level's bounds or linear constraints rule out this xu.")
                 return Pair(x, guess, np.nan, np.nan, np.nan if is_allowed else leader.violation(x)), stop
             reduced = self._reduced = self._reduced or RememberingReduced(self._scaled(x, y), self._settings)
             point = self._respond(reduced, *np.split(np.concatenate([x, y]) / reduced.problem.scale, [len(x)]))
@@ -175,13 +187,18 @@ class _Solver:
 
     def _respond(self, reduced: RememberingReduced, x: Array, y: Array) -> Point:
         follower, last = reduced.follower, self._last
-        answer = follower.solve(x, y, last and last.response.memory, 1e-9 if last else 0)
-        for start in chain([reduced.problem.z0[len(x) :]], scatter(reduced.problem.follower_region(x), y, 4, self._rng)):
+        answer = follower.solve(x, y, last.response.memory if last else None, 1e-9 if last else 0)
+        for start in chain(
+            [reduced.problem.z0[len(x) :]], scatter(reduced.problem.follower_region(x), y, 4, self._rng)
+        ):
             if answer.exists or answer.verdict is Verdict.UNBOUNDED:
                 break
             answer = follower.solve(x, start, None, 0)
         point = reduced.choose([answer])
-        if self._settings.challenge and not point.failed:
+        # A finite difference need not repeat the challenge, which costs several times its solve.
+        is_covered = self._unrivalled is not None and largest(x - self._unrivalled) <= 1e-4
+        if self._settings.challenge and not (point.failed or is_covered):
             point = challenge(reduced, point, EXHAUSTIVE if self._settings.search == "global" else LIGHT, self._rng)
+            self._unrivalled = x if point.response is answer and not point.rivals else None
         is_settled = point.failed or (point.response is answer and answer.verdict is Verdict.SOLVED)
         return point if is_settled else reduced.sharpen(point, 0)

@@ -18,6 +18,8 @@ from ._run.linear_input import read_bounds, read_start
 from ._run.settings import read_settings
 from ._run.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
 
+FOLLOWER_OPTIONS = ("maxfev_l", "initial_tr_radius_l", "final_tr_radius_l", "inexact", "reuse", "challenge")
+
 
 def trust_region_dfo(
     fun: Callable[..., Any],
@@ -55,10 +57,16 @@ def trust_region_dfo(
     """
     x = read_start(x0, "x0")
     objective = replace(read_objective(fun, args, len(x), "fun"), pieces=(slice(None),))
-    bounds = by_level(bounds, "bounds", ("upper",))["upper"]
-    constraints = by_level(constraints, "constraints", ("upper",))["upper"]
-    statement = read_statement(objective, None, x, np.empty(0), _as_bounds(bounds, len(x)), constraints)
-    settings = read_settings(_own(options), tol, len(x), 0)
+    given = by_level(constraints, "constraints", ("upper",))["upper"]
+    boxes = [item for item in given if isinstance(item, Bounds)]  # differential_evolution takes them as constraints
+    boxes += by_level(bounds, "bounds", ("upper",))["upper"]
+    bounds = [Bounds(*read_bounds(item, len(x), "bounds")) for item in boxes]
+    constraints = [item for item in given if not isinstance(item, Bounds)]
+    statement = read_statement(objective, None, x, np.empty(0), bounds, constraints)
+    options = _own(options)
+    if foreign := [name for name in options if name in FOLLOWER_OPTIONS]:
+        raise ValueError(f"trust_region_dfo does not take the option {foreign[0]!r}: it has no lower level.")
+    settings = read_settings(options, tol, len(x), 0)
     return drive(single_level, statement, replace(settings, maxfev_l=np.inf), callback)
 
 
@@ -93,7 +101,10 @@ def bilevel_method(
     read_objective(fl, (), 0, "fl")
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
-    bounds, constraints = by_level(bounds, "bounds", BOUND_LEVELS), by_level(constraints, "constraints", CONSTRAINT_LEVELS)
+    bounds, constraints = (
+        by_level(bounds, "bounds", BOUND_LEVELS),
+        by_level(constraints, "constraints", CONSTRAINT_LEVELS),
+    )
     return _BilevelMethod(fl, read_start(x0l, "x0l"), bounds, constraints, dict(options or {}))
 
 
@@ -117,19 +128,35 @@ class _BilevelMethod:
         callback: Callable[..., Any] | None = None,
         **options: Any,
     ) -> OptimizeResult:
+        if type(fun).__name__ == "MemoizeJac":  # it would return the last value for as long as xu stays the same
+            raise ValueError("bilevel_method does not take jac=True. Let the objective return its value alone.")
         x = read_start(x0, "x0")
         bounds = _joined(self.bounds, by_level(bounds, "bounds", BOUND_LEVELS))
-        bounds = {"upper": _as_bounds(bounds["upper"], len(x)), "lower": _as_bounds(bounds["lower"], len(self.x0l), "lower")}
+        bounds = {
+            "upper": _as_bounds(bounds["upper"], len(x)),
+            "lower": _as_bounds(bounds["lower"], len(self.x0l), "lower"),
+        }
         constraints = _joined(self.constraints, by_level(constraints, "constraints", CONSTRAINT_LEVELS))
         given = self.options | _own(options)
         return minimize_bilevel(
-            fun, self.fl, x, self.x0l, args, bounds=bounds, constraints=constraints, tol=tol, callback=callback, options=given
+            fun,
+            self.fl,
+            x,
+            self.x0l,
+            args,
+            bounds=bounds,
+            constraints=constraints,
+            tol=tol,
+            callback=callback,
+            options=given,
         )
 
 
 def _own(options: dict[str, Any]) -> dict[str, Any]:
     """Without what `minimize` passes to every method, now or in a later release, when the user did not ask for it."""
-    return {name: value for name, value in options.items() if value is not None and name not in ("jac", "hess", "hessp")}
+    return {
+        name: value for name, value in options.items() if value is not None and name not in ("jac", "hess", "hessp")
+    }
 
 
 def _joined(one: dict[str, list], other: dict[str, list]) -> dict[str, list]:
