@@ -182,6 +182,19 @@ def test_ten_and_ten_variables(wrap):
     assert_worth(result, distance(best, c) + np.abs(best).sum(), 1e-3)
 
 
+def test_a_distant_hill_that_is_slightly_higher():
+    case = hills_in_box(np.random.default_rng(0), 2, 6)
+    result = case.solve(printed)
+    assert_worth(result, case.value(result.x))
+
+
+def test_a_penalty_that_bites_at_one_corner_only():
+    def f(x, p):
+        return x[0] ** 2 + 10 * max(0, p @ [1, -1, 1, 1, -1] - 4.5)
+
+    assert_worth(minimize_robust(f, 1, np.zeros(5), **box(5)), 5)
+
+
 @pytest.mark.parametrize("size", [1e-4, 1e3])
 @pytest.mark.parametrize(("shape", "reach"), [(lambda size: box(2, size), 7), (ball, 5)], ids=["box", "ball"])
 def test_tiny_and_large_sets(shape, reach, size):
@@ -263,7 +276,7 @@ def test_a_saddle_point_with_every_call_counted_inside_the_set_and_made_once(met
     f = Recorder(lambda x, p: distance(x, 2) + x @ p - p @ p)
     budget = {"lower": LinearConstraint([1, 1], ub=1)}
     result = minimize_robust(f, [0, 1], [0, 0], method=method, constraints=budget, **box(2))
-    assert_worth(result, 2 * 0.25**2 + 1.75 - 0.5)
+    assert_worth(result, 1.375)
     np.testing.assert_allclose(result.x, [1.75, 1.75], atol=1e-2)
     np.testing.assert_allclose(result.worst_cases, [[0.5, 0.5]], atol=1e-2)
     assert result.fun == f.function(result.x, result.xl)
@@ -281,3 +294,10 @@ def test_a_nonlinear_set_never_leads_outside_its_bounds():
     assert np.abs(f.points)[:, 2:].max() <= 0.5
     assert result.nfev == len(f.points)
     assert f.has_no_repeats()
+
+
+def test_f_is_not_called_far_outside_a_tiny_ball():
+    radius = 1e-4
+    f = Recorder(lambda x, p: x[0] ** 2 + p[0] / radius)
+    assert_worth(minimize_robust(f, 1, [0, 0], **ball(radius)), 1)
+    assert np.abs(f.points)[:, 1:].max() <= 10 * radius
