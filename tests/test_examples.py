@@ -60,7 +60,7 @@ def test_the_polynomial_leaves_the_plateau_at_b(polynomial):
 
 
 def test_the_polynomial_with_global_search(polynomial):
-    assert_robust_minimum(polynomial, polynomial.solve_globally(polynomial.STARTS["B"]))
+    assert_robust_minimum(polynomial, polynomial.solve_globally(polynomial.STARTS["A"]))
 
 
 def best_omega(returns, threshold, max_weight):
