@@ -91,7 +91,9 @@ def test_the_way_back_to_where_the_follower_has_a_point(method):
 
 def test_the_answer_lies_on_the_curved_edge_of_the_domain():
     ball = NonlinearConstraint(lambda x, y: x @ x + y @ y, -np.inf, 1)
-    result = minimize_bilevel(lambda x, y: -x @ [0.6, 0.8], lambda x, y: y @ y, [0.5, -0.5], 0, constraints={"lower": ball})
+    result = minimize_bilevel(
+        lambda x, y: -x @ [0.6, 0.8], lambda x, y: y @ y, [0.5, -0.5], 0, constraints={"lower": ball}
+    )
     assert_solved(result, [0.6, 0.8], 0, atol=5e-3)
 
 

@@ -83,7 +83,9 @@ def test_random_noise(upper, lower, seed):
     assert "noise floor" in result.message and cost(result) < 600
 
 
-@pytest.mark.parametrize("rounding", [printed, lambda f: lambda x, y: np.float32(f(x, y)), lambda f: lambda x, y: round(f(x, y), 5) / 3])
+@pytest.mark.parametrize(
+    "rounding", [printed, lambda f: lambda x, y: np.float32(f(x, y)), lambda f: lambda x, y: round(f(x, y), 5) / 3]
+)
 def test_rounded_values(rounding):
     upper, lower, x, y = springs(3)
     result = minimize_bilevel(rounding(upper), rounding(lower), np.ones(3), np.zeros(3))

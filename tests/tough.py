@@ -66,7 +66,9 @@ class Case:
             "final_tr_radius": [0, 1e-2], "final_tr_radius_l": [0, 1e-3],
             "search": ["local" if self.method else "global"],
         }  # fmt: skip
-        return options | {key: values[rng.integers(len(values))] for key, values in choices.items() if rng.random() < 0.15}
+        return options | {
+            key: values[rng.integers(len(values))] for key, values in choices.items() if rng.random() < 0.15
+        }
 
     def objective(self, name):
         rng, n = self.rng, len(self.unit)

@@ -26,12 +26,14 @@ def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator)
         if np.isfinite(lower[0]):
             return z
     if z is not None:
-        raise Stop(Status.EVALUATION_FAILED, "The lower level failed at every start that was tried.")
+        culprit = "The lower level" if problem.nl and not problem.is_minimax else "The objective"
+        raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.")
     level = "upper" if problem.leader.project(problem.z0[: problem.nu]) is None else "lower"
     z = problem.fixed_region.clip(problem.z0)
     z = problem.joint_region(z).least_violation(z)
     monitor.start = problem.pair(z[: problem.nu], z[problem.nu :], np.array([np.nan]), np.array([np.nan]))
-    raise Stop(Status.INFEASIBLE, f"No point was found that meets the linear constraints of the {level} level.")
+    where = f" of the {level} level" if problem.nl else ""
+    raise Stop(Status.INFEASIBLE, f"No point was found that meets the linear constraints{where}.")
 
 
 def first_candidate(
@@ -66,7 +68,9 @@ def _starts(problem: Problem, z: Array, rng: np.random.Generator) -> Iterator[Ar
 
     def others() -> Iterator[Array]:
         centre = problem.fixed_region.clip(z)
-        for share, point in zip(chain([1e-3, 0.03, 0.2, 0.2], [1] * 16), scatter(problem.fixed_region, centre, 20, rng)):
+        for share, point in zip(
+            chain([1e-3, 0.03, 0.2, 0.2], [1] * 16), scatter(problem.fixed_region, centre, 20, rng)
+        ):
             yield centre + share * (point - centre)
 
     for point in chain([z], others()):

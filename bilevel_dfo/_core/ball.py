@@ -36,6 +36,6 @@ def _solve_diagonal(g: Array, values: Array) -> Array:
         length = norm(step)
         if length < 1 + 1e-13:
             break
-        shift += (length - 1) * length**2 / (step @ (step / (gaps + shift)))
+        shift += (length - 1) * length**2 / float(step @ (step / (gaps + shift)))
         step = -g / (gaps + shift)
     return step / max(norm(step), 1.0)

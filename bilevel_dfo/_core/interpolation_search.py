@@ -44,7 +44,13 @@ def cross(region: Polytope, z: Array, radius: float, n: int) -> Array:
 
 class InterpolationSearch(Search[S]):
     def __init__(
-        self, landscape: Landscape[S], start: S, radius: float, final_radius: float, gtol: float, known: Sequence[S] = ()
+        self,
+        landscape: Landscape[S],
+        start: S,
+        radius: float,
+        final_radius: float,
+        gtol: float,
+        known: Sequence[S] = (),
     ) -> None:
         """`known` samples stand in for the last points of the initial set."""
         self.landscape, self.best, self.gtol, self.final_radius = landscape, start, gtol, final_radius

@@ -68,7 +68,9 @@ def solve_locally(field: Field, z: Array, memory: Memory | None, goal: Goal, wat
     if may_polish and (ending is not Ending.CRITICAL or search.is_at_a_kink()):
         best, ending = polish(FieldLandscape(field), best, goal.finest, watch)
     memory = Memory(search.stencil, search.terrain, search.multipliers, lead, offset)
-    return Solution(best, ending, memory, min(search.error, goal.radius), search.consistent, search.is_nearly_feasible())
+    return Solution(
+        best, ending, memory, min(search.error, goal.radius), search.consistent, search.is_nearly_feasible()
+    )
 
 
 def _descend(

@@ -128,7 +128,9 @@ class Merit:
                 if largest(off[is_off] / np.maximum(row_norms(slopes[1:][is_off]), TINY)) <= 1e-4 * step.length**2:
                     break
                 sides = slopes[1:] @ (z + move) - off
-                tight = Polytope(region.lb, region.ub, slopes[1:], sides, slopes[1:][is_off & binding], sides[is_off & binding])
+                tight = Polytope(
+                    region.lb, region.ub, slopes[1:], sides, slopes[1:][is_off & binding], sides[is_off & binding]
+                )
                 if (back := (region & tight).project(z + move)) is None:
                     return step
                 move = back - z

@@ -13,8 +13,6 @@ from .merit import Merit, Model, TrustRegion
 from .secant import secant_update, weighted_update
 from .stationarity import fit_multipliers
 from .stencil import Field, Stencil, Terrain, quadratic_forms, survey
-import os
-T = lambda k, d: float(os.environ.get(k, d))
 
 TIE = 3e-8  # a slope this small, relative to the gradient, counts as none
 
@@ -142,7 +140,9 @@ class NewtonSearch(Search[Sample]):
         slopes = self.terrain.slopes
         h = _regularised(self.terrain.lagrangian(self.multipliers), largest(slopes[0]) / max(radius, 1.0))
         self._model = Model(slopes[0], h, self.best.values[1:], slopes[1:])
-        self._subproblem = TrustRegion(self._caution.within(self.field.region, self.best.x), self.best.x, radius, len(h))
+        self._subproblem = TrustRegion(
+            self._caution.within(self.field.region, self.best.x), self.best.x, radius, len(h)
+        )
         self.merit.margin = self.field.noise.margin()
         step = self.merit.step(self._model, self._subproblem)
         if len(self.multipliers) and step.length > self.stencil.width:
@@ -188,7 +188,6 @@ class NewtonSearch(Search[Sample]):
         return line[self.stretch]
 
     def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
-        if T("DL",0): print(f"    f {self.best.f:.10g} cv {self.best.violation:.0e} len {step.length:.1e} pred {step.decrease:.1e} ratio {self._ratio:.2f} stretch {self.stretch:.2f} wear {self._wear} w {self.stencil.width:.0e} c {self._is_central} acc {self.accuracy:.0e}")
         if trial.failed:
             self._caution.note_failure(self.field.region, self.best.x, trial.x)
         is_futile = not step.consistent and not (accepted and trial.violation < 0.99 * self.best.violation)

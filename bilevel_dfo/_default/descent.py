@@ -46,7 +46,9 @@ class Descent:
     ) -> Outcome:
         """`watch` sees each new point: with the radius after an iteration, and with None after a check."""
         reduced, nu, origin = self.reduced, len(point.x), point.x
-        search: UpperSearch = (WorstCaseSearch if reduced.problem.is_minimax else LeaderSearch)(reduced, point, self._final)
+        search: UpperSearch = (WorstCaseSearch if reduced.problem.is_minimax else LeaderSearch)(
+            reduced, point, self._final
+        )
         rules, radius = StepRules(self._final, max_iterations=30 + 3 * nu), min(radius, self._radius)
         sound = [point]  # on a path to infinity, the last iterate at which rounding has not broken the constraints
 
@@ -110,7 +112,7 @@ class Descent:
         return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
 
     def _is_piecewise(self, point: Point) -> bool:
-        """Whether the follower's constraints or rivals shape the answer, so that it may be the best of one piece only."""
+        """Whether the follower's constraints or rivals shape the answer: then it may be the best of one piece only."""
         answer = point.response
         a, b = self.reduced.problem.follower_region(answer.x).inequalities
         is_bound = bool((b - a @ answer.y < 1e-6).any() or (answer.values[1:] > -1e-6).any() or point.rivals)

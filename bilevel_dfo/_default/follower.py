@@ -65,7 +65,9 @@ class Follower:
         field = self.field(x)
         if (y := field.region.project(guess)) is None:
             return Answer(x, guess, np.array([np.nan]), Verdict.INFEASIBLE)
-        goal = Goal(max(accuracy * self._settings.inexact, self.finest), self.finest, radius or self.radius, not accuracy)
+        goal = Goal(
+            max(accuracy * self._settings.inexact, self.finest), self.finest, radius or self.radius, not accuracy
+        )
         end = solve_locally(field, y, memory if self._settings.reuse else None, goal, watch)
         if end is None:
             return Answer(x, y, np.array([np.nan]), Verdict.FAILED)

@@ -59,7 +59,9 @@ class GlobalSearch:
         """Sample and descend once; say whether there is a point in doing so again."""
         self._sample(self._scattered())
         hops = self._sample(self._along_axes(self.best.point.x))
-        hunches = self._sample(self._combined(hops)) + self._sample(self._trend(np.inf)) + self._sample(self._trend(0.25))
+        hunches = (
+            self._sample(self._combined(hops)) + self._sample(self._trend(np.inf)) + self._sample(self._trend(0.25))
+        )
         starts = self._starts(hunches)
         for start in starts:
             if is_done() or self._problem.cost >= self._limit:
@@ -70,7 +72,7 @@ class GlobalSearch:
     def _has_seen_enough(self) -> bool:
         """Boender and Rinnooy Kan's (1987) estimate of the number of minima, from n descents that found w."""
         n, values = len(self._tried) + 1, np.sort([outcome.point.f for outcome in self.outcomes])
-        w = 1 + np.count_nonzero(np.diff(values) > self._margin())
+        w = 1 + int(np.count_nonzero(np.diff(values) > self._margin()))
         return n > w + 2 and w * (n - 1) / (n - w - 2) < w + 0.5
 
     def _margin(self) -> float:
@@ -104,7 +106,7 @@ class GlobalSearch:
         return np.concatenate([x, best.response.y])[None]
 
     def _trend(self, reach: float) -> Array:
-        """The lowest point of a separable quadratic fitted to the samples near the best, which averages ripples away."""
+        """The minimum of a separable quadratic fitted to the samples near the best, which averages ripples away."""
         samples, best = [sample for sample in self._samples if sample.violation <= 1e-6], self.best.point
         if len(samples) <= 2 * len(best.x) + 2:
             return np.empty((0, 0))
@@ -126,7 +128,9 @@ class GlobalSearch:
             origin = known[int(row_norms(np.array([p.x for p in known]) - z[:nu]).argmin())]
             if largest(origin.x - z[:nu]) < 1e-3:
                 continue
-            answers = reduced.answers(origin if problem.is_minimax else replace(origin, rivals=origin.rivals[:1]), z[:nu], 3e-2)
+            answers = reduced.answers(
+                origin if problem.is_minimax else replace(origin, rivals=origin.rivals[:1]), z[:nu], 3e-2
+            )
             if answers[0].verdict is Verdict.INFEASIBLE:
                 z, answers = meet_nonlinear(problem, z), []
             if not answers or (origin.rivals and problem.nl < 3):

@@ -13,7 +13,7 @@ from .reduced import Point, RememberingReduced
 from .response_region import ResponseRegion
 from .sensitivity import Sensitivity
 from .tangent import Tangent
-from .upper_search import UpperSearch, T
+from .upper_search import UpperSearch
 
 
 class LeaderSearch(UpperSearch):
@@ -51,7 +51,7 @@ class LeaderSearch(UpperSearch):
         g = weights @ self._terrain.slopes
         self._sensitivity = sensitivity = Sensitivity(self.reduced.follower, self.best.response, self._sensitivity)
         is_cheap = sensitivity.cost_of_measuring <= 1.5
-        if is_cheap or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > T("PE", 0.5):
+        if is_cheap or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > 0.5:
             sensitivity.measure()
         self._linearise()
         move, (basis, coordinates) = self._stencil.centre.x - z, self._tangent.frame
@@ -79,7 +79,7 @@ class LeaderSearch(UpperSearch):
             self._linearise()
             self._is_unbiased = changed = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
-        if self._error_in_merit(self.best.response.error) > max(T("SH", 0.2) * step.decrease, self.noise()):
+        if self._error_in_merit(self.best.response.error) > max(0.2 * step.decrease, self.noise()):
             sharper = self.reduced.sharpen(self.best, self._accuracy_for(step))
             if not sharper.failed:
                 shift, self.best = norm(sharper.response.y - self.best.response.y), sharper
@@ -96,8 +96,8 @@ class LeaderSearch(UpperSearch):
 
     def _accuracy_for(self, step: Step) -> float:
         """Section 4.1.2, with the constants that the models supply."""
-        loosest = T("LO", 0.02) * min(step.length, 1.0)
-        share = max(T("AC", 0.05) * step.decrease, 0.3 * self.noise()) / max(self._error_in_merit(loosest), TINY)
+        loosest = 0.02 * min(step.length, 1.0)
+        share = max(0.05 * step.decrease, 0.3 * self.noise()) / max(self._error_in_merit(loosest), TINY)
         return max(loosest * min(share, 1.0), 1e-12)
 
     def noise(self) -> float:

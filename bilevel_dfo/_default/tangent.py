@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.linalg import Array, null_space, padded, unit_rows
+from .._core.linalg import Array, null_space, padded
 from .sensitivity import Conditions
 
 

@@ -12,10 +12,14 @@ from .._core.engine import Search, Step
 from .._core.linalg import Array, largest
 from .._core.merit import Merit, Model, Subproblem
 from .._core.secant import QuasiNewton
+from .._core.stencil import Stencil, Terrain
 from .reduced import Point, RememberingReduced
 
 
 class UpperSearch(Search[Point]):
+    _stencil: Stencil  # of the upper values, at the iterate
+    _terrain: Terrain
+
     def __init__(self, reduced: RememberingReduced, start: Point, final_radius: float) -> None:
         self.reduced, self.problem, self.best, self._final = reduced, reduced.problem, start, final_radius
         self.merit, self._quasi_newton = Merit(), QuasiNewton()
@@ -93,8 +97,6 @@ class UpperSearch(Search[Point]):
             return self._visit(step, move)
 
         trial, self._ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, visit, self.noise())
-        if T("DBG", 0):
-            print(f"F {self.best.f:.8g} cv {self.best.violation:.1e} len {step.length:.1e} rad {self._subproblem.radius:.1e} pred {step.decrease:.1e} ratio {self._ratio:.2f} err {trial.response.error:.0e} noise {self.noise():.0e} riv {len(trial.rivals)} nu {self.problem.upper.count} nl {self.problem.lower.count}", trial.response.verdict.name, (trial.response.z*self.problem.scale).round(5) if T("DBG",0)>1 else "")
         return trial, self._ratio
 
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
@@ -117,5 +119,3 @@ class UpperSearch(Search[Point]):
         slope = -linear.change(self.merit.solve(linear, subproblem)[0]) / 1e-3
         size = max(self._first_steepness, largest(model.g))
         return slope <= len(model.g) ** 0.5 * (max(1e-3, 10 * self._final) * size + 5 * (self.noise() * size) ** 0.5)
-import os
-T = lambda k, d: float(os.environ.get(k, d))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,7 +24,6 @@ class _Case:
     value: float
     answer: Answer | None
     slope: Array | None = None  # in x; found only once the case can matter
-    stencil: Stencil | None = None
     weight: float = 0.0
 
 
@@ -90,18 +89,16 @@ class WorstCaseSearch(UpperSearch):
         problem, nu = self.problem, self.problem.nu
 
         def evaluate(xs: Array) -> Array:
-            return problem.values(problem.upper, problem.place(np.column_stack([xs, np.tile(p, (len(xs), 1))])))
+            points = np.column_stack([xs, np.tile(p, (len(xs), 1))])
+            for point in points if problem.follower_set_varies else ():
+                inside = problem.follower_region(point[:nu]).project(p)
+                point[nu:] = np.nan if inside is None else inside
+            return problem.values(problem.upper, points)
 
         def known_slopes(x: Array) -> Array:
             return problem.slopes(problem.upper, np.concatenate([x, p]))[:, :nu]
 
-        def evaluate_inside(xs: Array) -> Array:
-            ps = [problem.follower_region(x).project(p) for x in xs]
-            points = np.column_stack([xs, [np.full(len(p), np.nan) if q is None else q for q in ps]])
-            return problem.values(problem.upper, points)
-
-        known = known_slopes if problem.upper.has_slopes else None
-        return Field(evaluate_inside if problem.follower_set_varies else evaluate, problem.leader, self.reduced.noise, known)
+        return Field(evaluate, problem.leader, self.reduced.noise, known_slopes if problem.upper.has_slopes else None)
 
     def _survey(self, terrain: Terrain | None) -> None:
         self._stencil = survey(self._field(self.best.response.y), Sample(self.best.x, self.best.values), terrain)
@@ -220,10 +217,9 @@ class WorstCaseSearch(UpperSearch):
             self._gather()
             best = max(self._cases, key=lambda case: case.value)
             if best.value > self.best.f + self.best.response.doubt():
-                higher = self.reduced.follower.solve(self.best.x, best.p, trial.response.memory, self._accuracy_for(step))
+                higher = self.reduced.follower.solve(
+                    self.best.x, best.p, trial.response.memory, self._accuracy_for(step)
+                )
                 self.best = self.reduced.choose([higher, self.best.response, *self.best.rivals])
                 self._survey(self._terrain)
                 self._gather()
-
-    def kept_cases(self) -> list[Array]:
-        return [case.p for case in self._cases if case.answer is None]

@@ -32,7 +32,9 @@ def response_surrogate(problem: Problem, z: Array, radius: float) -> Array:
     steps = problem.place(z + cross(problem.joint_region(z), z, radius, len(z))) - z
     # The paper's points give a diagonal Hessian, and so a constant surrogate. These add the mixed terms.
     count = len(steps) // 2
-    mixed = (steps[:count][row_norms(steps[:count, :nu]) > 0, None] + steps[:count][~steps[:count, :nu].any(axis=1)]) / 2
+    mixed = (
+        steps[:count][row_norms(steps[:count, :nu]) > 0, None] + steps[:count][~steps[:count, :nu].any(axis=1)]
+    ) / 2
     steps = np.concatenate([steps, problem.place(z + mixed.reshape(-1, len(z))) - z])
     rises = problem.values(problem.lower, z + steps)[:, :1] - centre[0]
     good = np.isfinite(rises[:, 0]) & (row_norms(steps) > 0)
@@ -78,7 +80,9 @@ class PaperReduced(Reduced[Response]):
         for x in points:
             step = x - origin.x
             gtol = trial_tolerance(norm(step), 1.0 if slope is None else slope) if self._inexact else GTOL
-            responses.append(self._solve(np.concatenate([x, origin.response.y + self._surrogate @ step]), gtol, self._cache))
+            responses.append(
+                self._solve(np.concatenate([x, origin.response.y + self._surrogate @ step]), gtol, self._cache)
+            )
         return self.judge(responses)
 
     def sharpen(self, at: Candidate[Response]) -> Candidate[Response]:

@@ -75,6 +75,7 @@ def _final(statement: Statement, monitor: Monitor) -> Pair:
 
 def _result(statement: Statement, monitor: Monitor, status: Status, detail: str = "") -> OptimizeResult:
     result = monitor.snapshot(_final(statement, monitor))
-    result.update(success=status == Status.SUCCESS, status=status, message=message(status, detail))
+    text = message(status, detail, has_levels=len(statement.y0) > 0)
+    result.update(success=status == Status.SUCCESS, status=status, message=text)
     result.update(history=monitor.history, **monitor.fields)
     return result

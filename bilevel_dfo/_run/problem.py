@@ -58,7 +58,7 @@ class Problem:
     def values(self, level: Outputs, points: Array) -> Array:
         """A row of `level` for each point. Points that break a linear constraint fail without a call."""
         points = self.fixed_region.clip(points)
-        inside = np.isfinite(points).all(axis=1)
+        inside = np.asarray(np.isfinite(points).all(axis=1))
         if not self.fixed_region.is_box:
             inside &= self.fixed_region.holds(points, 10.0)
         for i in np.flatnonzero(inside) if self.is_moving else ():

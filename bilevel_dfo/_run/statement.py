@@ -45,20 +45,20 @@ def read_statement(
     fu: UserFunction, fl: UserFunction | None, x0: Array, y0: Array, bounds: Any, constraints: Any
 ) -> Statement:
     nu, nl = len(x0), len(y0)
-    for level, size in (("upper", nu), ("lower", nl)):
+    for owner, size in (("upper level" if nl else "problem", nu), ("lower level", nl)):
         if size > MAX_VARIABLES:
-            raise ValueError(f"The {level} level has {size} variables; the limit is {MAX_VARIABLES} a level.")
+            raise ValueError(f"The {owner} has {size} variables; the limit is {MAX_VARIABLES}.")
     bounds = by_level(bounds, "bounds", BOUND_LEVELS)
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     moving_bounds = [item for item in bounds["lower"] if callable(item)]
     moving_rows = [item for item in constraints["lower"] if callable(item)]
-    upper_box = _read_box(bounds["upper"], nu, "bounds['upper']")
+    upper_box = _read_box(bounds["upper"], nu, "bounds['upper']" if nl else "bounds")
     lower_box = _read_box([item for item in bounds["lower"] if not callable(item)], nl, "bounds['lower']").lifted(nu)
     constraints["lower"] = [item for item in constraints["lower"] if not callable(item)]
 
     rows, nonlinear = {}, {}
     for level, widths in (("upper", [nu]), ("lower", [nl, nu + nl]), ("coupling", [nu + nl])):
-        name, items = f"constraints[{level!r}]", constraints[level]
+        name, items = f"constraints[{level!r}]" if nl else "constraints", constraints[level]
         parts = [read_rows(item, widths, name) for item in items if isinstance(item, LinearConstraint)]
         parts = [Rows(padded(part.a, widths[-1] - part.a.shape[1]), part.lb, part.ub) for part in parts]
         rows[level] = Rows.stack(parts, widths[-1])

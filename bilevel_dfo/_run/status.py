@@ -22,7 +22,8 @@ class Status(IntEnum):
     CALLBACK = 99
 
 
-def message(status: Status, detail: str = "") -> str:
+def message(status: Status, detail: str, has_levels: bool = True) -> str:
+    upper = "upper level" if has_levels else "problem"
     text = {
         Status.SUCCESS: "Converged.",
         Status.MAXFEV: "Stopped at maxfev evaluations. Raise maxfev, or restart from this result.",
@@ -30,8 +31,8 @@ def message(status: Status, detail: str = "") -> str:
         Status.MAXITER: "Stopped at maxiter iterations. Raise maxiter, or restart from this result.",
         Status.MAXTIME: "Stopped at maxtime. Raise maxtime, or restart from this result.",
         Status.INFEASIBLE: "The problem looks infeasible. Check the constraints, or try another start.",
-        Status.UNBOUNDED: "The upper level looks unbounded. Check the sign of the objective, or add upper bounds.",
-        Status.UNBOUNDED_L: "The lower level looks unbounded. Check the sign of the objective, or add lower bounds.",
+        Status.UNBOUNDED: f"The {upper} looks unbounded. Check the sign of the objective, or bound its variables.",
+        Status.UNBOUNDED_L: "The lower level looks unbounded. Check the sign of the objective, or bound its variables.",
         Status.EVALUATION_FAILED: "NaN or inf values barred the way. Try another start, or bounds that avoid them.",
         Status.NOT_CONVERGED: "The answer could not be confirmed. Restart from this result, or smooth the functions.",
         Status.INTERRUPTED: "An exception ended the run. Restart from this result.",
