@@ -14,6 +14,8 @@ from .linalg import TINY, Array, bordered, largest, norm, padded, row_norms
 from .polytope import Polytope
 from .qp import solve_qp
 
+ASTRAY = 100.0  # no gain in the objective pays for a weighted violation above this
+
 
 @dataclass(frozen=True)
 class Model:
@@ -141,7 +143,7 @@ class Merit:
 
     def ratio(self, best: Sample, trial: Sample, step: Step, noise: float = 0.0) -> float:
         """Actual over predicted decrease; near 1 where both drown in `noise`."""
-        if trial.failed:
+        if trial.failed or self.excess(trial.values[1:]) > max(ASTRAY, self.excess(best.values[1:])):
             return -np.inf
         return (self(best.values) - self(trial.values) + 2 * noise) / max(step.decrease + 2 * noise, TINY)
 

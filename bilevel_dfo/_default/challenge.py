@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._core.local_solve import Memory
 from .._run.problem import Problem
 from .follower import Answer, Follower
 from .reduced import Point, RememberingReduced, coincide
+from .uncertainty_set import onto_edge
 
 
 @dataclass(frozen=True)
@@ -24,11 +26,12 @@ class Effort:
     rays: tuple[int, float]  # to random points: so many, and so many more for each variable
     descents: tuple[int, float]  # likewise, at most
     blind: tuple[int, float]  # how many of them may start where nothing hints at another minimum
+    corners: int = 0  # all corners of an uncertainty set's box are tried, if there are no more than this
 
 
 LIGHT = Effort((0.25, 0.5, 1.0), (2, 0.5), (3, 0.5), (0, 0))
-THOROUGH = Effort((0.2, 0.4, 0.6, 0.8, 1.0), (8, 3), (8, 2), (3, 1))
-EXHAUSTIVE = Effort(tuple(0.82**k for k in range(17, -1, -1)), (4, 1), (6, 0.5), (2, 0))
+THOROUGH = Effort((0.2, 0.4, 0.6, 0.8, 1.0), (8, 3), (8, 2), (3, 1), 2**7)
+EXHAUSTIVE = Effort(tuple(0.82**k for k in range(17, -1, -1)), (4, 1), (6, 0.5), (2, 0), 2**10)
 
 
 def challenge(reduced: RememberingReduced, point: Point, effort: Effort, rng: np.random.Generator) -> Point:
@@ -135,36 +138,19 @@ def _ray_ends(problem: Problem, answer: Answer, effort: Effort, rng: np.random.G
     if problem.is_minimax:  # worst cases favour the edge of the set, and often come in opposite pairs
         corners = np.where(random[::2] > (low + high) / 2, high, low)
         random = np.concatenate([random[1::2], corners, [low + high - y]])
+        if len(answer.values) == 1 and 2 ** len(y) <= effort.corners:
+            random = np.concatenate([random, _worst_corners(problem, answer.x, low, high)])
     ends = np.array([end for end in map(region.project, np.concatenate([*axes, random])) if end is not None])
     if problem.is_minimax and len(answer.values) > 1 and len(ends):
-        ends = _pulled_into_set(problem, answer, ends)
+        ends = onto_edge(problem, answer.x, y, ends)
     distinct = np.unique(ends, axis=0)
     return distinct[[largest(end - y) > 1e-6 for end in distinct]]
 
 
-def _pulled_into_set(problem: Problem, answer: Answer, ends: Array) -> Array:
-    """The points drawn towards one that is well inside the uncertainty set, until they are inside too."""
-    x, y = answer.x, answer.y
-    anchor = y
-    for _ in range(3):  # the mean of the far ends of chords lies deeper inside than their start
-        reached = _last_inside(problem, x, anchor, ends)
-        anchor = (anchor + reached.mean(axis=0)) / 2
-    given = problem.follower_region(x).project(problem.z0[len(x) :])
-    anchors = np.array([anchor] if given is None or largest(given - y) < 1e-3 else [given, anchor])
-    usable = anchors[problem.inside_set(x, anchors)]
-    if not len(usable) or largest(usable[0] - y) < 1e-6:
-        return ends
-    anchor, along_axes = usable[0], np.eye(len(y)) * largest(ends - y)
-    mirrored = [anchor + 3 * (anchor - y)], anchor + along_axes, anchor - along_axes
-    more = [end for end in map(problem.follower_region(x).project, np.concatenate(mirrored)) if end is not None]
-    return _last_inside(problem, x, anchor, np.concatenate([ends, more]))
-
-
-def _last_inside(problem: Problem, x: Array, anchor: Array, ends: Array) -> Array:
-    inside = problem.inside_set(x, ends).astype(float)
-    outside = np.ones(len(ends))
-    for _ in range(14):
-        middle = np.where(inside > 0, (inside + outside) / 2, outside / 4)
-        holds = problem.inside_set(x, anchor + middle[:, None] * (ends - anchor))
-        inside, outside = np.where(holds, middle, inside), np.where(holds, outside, middle)
-    return anchor + inside[:, None] * (ends - anchor)
+def _worst_corners(problem: Problem, x: Array, low: Array, high: Array) -> Array:
+    """The few corners of the box that are worst, of all: a fault may need every parameter at its limit to show."""
+    region = problem.follower_region(x)
+    corners = np.array(
+        [corner for corner in map(region.project, map(np.array, product(*zip(low, high)))) if corner is not None]
+    )
+    return corners[np.argsort(problem.lower_at(x, corners)[:, 0], kind="stable")[:3]]

@@ -11,6 +11,7 @@ from .._core.directions import nearest_step
 from .._core.linalg import Array, largest, norm
 from .._run.outputs import Outputs
 from .._run.problem import Problem
+from .uncertainty_set import chords
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
 T = TypeVar("T")
@@ -22,6 +23,9 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
     span = np.concatenate([problem.leader.ub - problem.leader.lb, region.ub - region.lb])
     if problem.is_moving:  # bounds that move may happen to be close here
         span[nu:] = np.where(span[nu:] > 0.1 * np.abs(z[nu:]), span[nu:], np.inf)
+    if problem.lower.extra is not None:  # a nonlinear uncertainty set stands in for bounds that are missing or far
+        across = chords(problem, z)
+        span[nu:] = np.where(SLACK * across < span[nu:], across, span[nu:])
     size = np.where(np.abs(z) > 1e-12 * np.minimum(span, 1.0), np.abs(z), 0.0)
     quarter = np.where(span > 0, span / 4, np.maximum(size, 1.0))
     # Bounds far wider than the start may be the true range, or may stand for no bounds at all.

@@ -77,11 +77,12 @@ class Problem:
         points[:, : self.nu] = x
         return self.values(self.lower, points)
 
-    def inside_set(self, x: Array, ys: Array) -> Array:
-        """Which of `ys` meet the nonlinear constraints of an uncertainty set. It calls no objective."""
+    def set_violation(self, x: Array, ys: Array) -> Array:
+        """The highest nonlinear constraint of an uncertainty set at each of `ys`. It calls no objective."""
         assert self.lower.extra is not None
         points = np.column_stack([np.tile(x, (len(ys), 1)), self.follower_region(x).clip(ys)])
-        return self.lower.extra.values(self.fixed_region.clip(points) * self.scale).max(axis=1) <= 0
+        table = self.lower.extra.values(self.fixed_region.clip(points) * self.scale)
+        return table[:, 0] + table[:, 1:].max(axis=1, initial=-np.inf)  # NaN where it failed
 
     def slopes(self, level: Outputs, z: Array) -> Array:
         return level.slopes(self.fixed_region.clip(z) * self.scale) * self.scale
