@@ -123,7 +123,7 @@ def trust_region(
 ) -> Ending:
     """Run `search` until it stops; return why. `watch` sees the best point and the radius after each iteration."""
     horizon = FAR * max(1.0, largest(search.best.x))
-    recent_failures = 0.0
+    recent_failures, last_failure = 0.0, search.best.x
     for _ in range(rules.max_iterations):
         radius_is_small = radius <= max(rules.final_radius, 1e-14 * max(1.0, largest(search.best.x)))
         step = None if radius_is_small else search.propose(radius)  # steps 1 and 3
@@ -131,12 +131,13 @@ def trust_region(
             if (repaired := search.repair(radius)) is not None:
                 radius = repaired
                 continue
-            if recent_failures > 2:
+            if recent_failures > 2 and (radius_is_small or largest(last_failure - search.best.x) < 0.01):
                 return Ending.BLOCKED
             return Ending.SMALL_RADIUS if radius_is_small else Ending.CRITICAL
         trial, ratio = search.attempt(step)  # step 4
         ratio = -np.inf if trial.failed or np.isnan(ratio) else ratio
         recent_failures = 0.85 * recent_failures + (trial.failed and not trial.is_outside)
+        last_failure = trial.x if trial.failed else last_failure
         accepted = ratio >= rules.eta0  # step 5
         if ratio >= rules.eta1 or trial.failed or not search.is_to_blame():
             radius = rules.next_radius(radius, step.length, ratio)

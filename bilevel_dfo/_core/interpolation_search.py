@@ -11,7 +11,7 @@ import numpy as np
 from .directions import nearest_step, spanning_steps
 from .engine import S, Search, Step
 from .interpolation import interpolate
-from .linalg import Array, largest, norm, padded, row_norms
+from .linalg import EPS, Array, largest, norm, padded, row_norms
 from .merit import Merit, Model, TrustRegion
 from .polytope import Polytope
 from .sample_set import SampleSet
@@ -51,8 +51,14 @@ class InterpolationSearch(Search[S]):
         final_radius: float,
         gtol: float,
         known: Sequence[S] = (),
+        stall: float = 0.0,
     ) -> None:
-        """`known` samples stand in for the last points of the initial set."""
+        """`known` samples stand in for the last points of the initial set.
+
+        Errors in the values can defeat all short steps. So a radius below `stall` times the width that the gradient
+        asks for, or below `final_radius`, brings a fresh set of that width.
+        """
+        self._stall = stall
         self.landscape, self.best, self.gtol, self.final_radius = landscape, start, gtol, final_radius
         self.merit, self._first_radius = Merit(), radius
         self._multipliers = np.zeros(len(start.values) - 1)
@@ -89,9 +95,13 @@ class InterpolationSearch(Search[S]):
         if self._first_slope is None:
             self._first_slope = max(self._slope, largest(model.h) * radius)
         # An objective in small units must not look critical from the start.
-        if self._slope <= self.gtol * min(1.0, self._first_slope) and self.best.violation <= 1e-9:
+        is_level = self._slope <= self.gtol * min(1.0, self._first_slope) and self.best.violation <= 1e-9
+        if (is_level and self._checked is None) or (self._has_stalled(radius) and not self._was_checked(self._wide)):
             return None
         step = self.merit.step(model, self._subproblem)
+        bend = float(step.move @ model.h @ step.move)
+        if is_level and -bend <= abs(model.g @ step.move) + 100 * EPS * abs(self.best.f):  # else a saddle or a summit
+            return None
         self._multipliers = step.multipliers
         return step if step.decrease > 0 and step.length > 0 else None
 
@@ -114,9 +124,9 @@ class InterpolationSearch(Search[S]):
     def repair(self, radius: float) -> float | None:
         """The criticality step of section 2: a fresh, well-poised set in a ball as small as the gradient."""
         width = max(min(radius, self._slope, 100 * self.gtol or radius), 4 * self.final_radius)
-        if radius <= self.final_radius:  # errors in the values can defeat all short steps, so look more widely too
-            width = max(width, min(self._slope, 0.05 * self._first_radius))
-        if self._checked is not None and norm(self.best.x - self._checked[0]) <= 0.5 * self._checked[1] >= 0.05 * width:
+        if self._has_stalled(radius):
+            width = max(width, self._wide)
+        if self._was_checked(width):
             return None
         self._checked = self.best.x, width
         if (sharper := self.landscape.sharpen(self.best)).failed:
@@ -124,6 +134,19 @@ class InterpolationSearch(Search[S]):
         self.best = sharper
         self._resample(width)
         return width
+
+    @property
+    def _wide(self) -> float:
+        return min(self._slope, 0.05 * self._first_radius)
+
+    def _has_stalled(self, radius: float) -> bool:
+        return radius <= max(self.final_radius, self._stall * self._wide)
+
+    def _was_checked(self, width: float) -> bool:
+        if self._checked is None:
+            return False
+        centre, old_width = self._checked
+        return norm(self.best.x - centre) <= 0.5 * old_width and old_width >= 0.1 * width
 
     def attempt(self, step: Step) -> tuple[S, float]:
         def visit(move: Array) -> S:

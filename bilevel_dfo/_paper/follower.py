@@ -44,6 +44,13 @@ def response_surrogate(problem: Problem, z: Array, radius: float) -> Array:
     return -(vectors[:, convex] / values[convex]) @ vectors[:, convex].T @ h[nu:, :nu]
 
 
+class _InexactSearch(InterpolationSearch[Sample]):
+    """A loose solve claims no convergence, so a small gradient ends it as step 2 says, with no check of geometry."""
+
+    def repair(self, radius: float) -> float | None:
+        return super().repair(radius) if radius <= self.final_radius else None
+
+
 @dataclass
 class _LowerLevel(Landscape[Sample]):
     problem: Problem
@@ -100,7 +107,8 @@ class PaperReduced(Reduced[Response]):
         start = level.visit(y[None], Sample(y, np.empty(0)), None)[0]
         if start.failed:
             return Response(x, y, start.values, Verdict.FAILED)
-        search = InterpolationSearch(level, start, self._radius, self._final, gtol, known)
+        kind = _InexactSearch if gtol > GTOL else InterpolationSearch[Sample]
+        search = kind(level, start, self._radius, self._final, gtol, known)
         ending = trust_region(search, self._radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
         y, values = search.best.x, search.best.values
         return Response(x, y, values, Verdict.of(ending, holds(problem.lower, values)))

@@ -25,7 +25,7 @@ def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     start = first_candidate(problem, z, reduced.first, monitor, rng)
     monitor.report(reduced.pair(start))
     monitor.may_iterate()
-    search = InterpolationSearch(reduced, start, radius, final, GTOL)
+    search = InterpolationSearch(reduced, start, radius, final, GTOL, stall=0.2)
 
     def watch(best: Candidate, radius: float) -> None:
         monitor.report(reduced.pair(best))
