@@ -18,7 +18,8 @@ from ._bilevel.reduced import Verdict
 from ._core.engine import Ending
 from ._core.linalg import Array, largest, row_norms
 from ._core.polytope import Polytope
-from ._default.challenge import EXHAUSTIVE, LIGHT, challenge
+from ._default.challenge import challenge
+from ._default.challenge_starts import EXHAUSTIVE, LIGHT
 from ._default.reduced import Point, RememberingReduced
 from ._default.scaling import choose_scale
 from ._run.evaluator import Evaluator

@@ -15,7 +15,8 @@ from .._core.linalg import Array, largest, norm
 from .._core.polish import POLISH_RADIUS, polish
 from .._run.settings import Settings
 from .._run.status import Status, Stop
-from .challenge import LIGHT, Effort, challenge
+from .challenge import challenge
+from .challenge_starts import LIGHT, Effort
 from .leader_search import LeaderSearch
 from .reduced import Point, RememberingReduced, coincide
 from .upper_search import UpperSearch

@@ -10,7 +10,7 @@ import numpy as np
 from .._bilevel.feasibility import meet_linear, meet_nonlinear, scatter, search_box
 from .._bilevel.reduced import Verdict
 from .._core.linalg import Array, largest, row_norms
-from .challenge import EXHAUSTIVE, LIGHT, THOROUGH
+from .challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH
 from .descent import Descent, Outcome
 from .reduced import Point
 

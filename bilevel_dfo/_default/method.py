@@ -11,7 +11,7 @@ from .._run.monitor import Monitor, describe
 from .._run.problem import Problem
 from .._run.settings import Settings
 from .._run.status import Status
-from .challenge import EXHAUSTIVE, LIGHT, THOROUGH
+from .challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH
 from .descent import Descent, Outcome
 from .global_search import GlobalSearch
 from .reduced import Point, RememberingReduced
