@@ -68,9 +68,10 @@ def solve_locally(field: Field, z: Array, memory: Memory | None, goal: Goal, wat
     if may_polish and (ending is not Ending.CRITICAL or search.is_at_a_kink()):
         best, ending = polish(FieldLandscape(field), best, goal.finest, watch)
     memory = Memory(search.stencil, search.terrain, search.multipliers, lead, offset)
-    return Solution(
-        best, ending, memory, min(search.error, goal.radius), search.consistent, search.is_nearly_feasible()
-    )
+    error = min(search.error, goal.radius)
+    if goal.confirm and ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) and not offset:
+        error = min(error, search.stencil.width)  # also where no step was accepted, which leaves no estimate
+    return Solution(best, ending, memory, error, search.consistent, search.is_nearly_feasible())
 
 
 def _descend(

@@ -24,15 +24,18 @@ class Answer(Response):
     is_confirmed: bool = False
     cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
 
-    def doubt(self) -> float:
-        """How far the lower objective may be from its minimum."""
+    def blur(self) -> float:
+        """How far the lower objective may be off either way, through noise and inexact constraints."""
         if self.memory is None:
             return 0.0
-        bend = largest(self.memory.terrain.curvature[0])
         errors, multipliers = self.memory.stencil.errors, self.memory.multipliers
         off_constraints = float(multipliers @ (np.abs(self.values[1:]) + 3 * errors[1:]))
-        ties = 3 * TIE * largest(self.memory.terrain.slopes[0])
-        return 10 * float(errors[0]) + ties + bend * min(self.error, 1.0) ** 2 + 2 * off_constraints
+        return 10 * float(errors[0]) + 3 * TIE * largest(self.memory.terrain.slopes[0]) + 2 * off_constraints
+
+    def doubt(self) -> float:
+        """How far it may be above its minimum."""
+        bend = 0.0 if self.memory is None else largest(self.memory.terrain.curvature[0])
+        return self.blur() + bend * min(self.error, 1.0) ** 2
 
 
 class Follower:

@@ -52,7 +52,7 @@ class RememberingReduced(Reduced[Answer]):
         """The follower takes its lowest answer; among equals, the one that is best for the leader."""
         ranked = self._ranked(answers)
         lowest = ranked[0]
-        tied = [a for a in ranked if a is lowest or a.f - lowest.f <= a.doubt() + lowest.doubt()]
+        tied = [a for a in ranked if a is lowest or a.f - lowest.f <= a.doubt() + lowest.blur()]
         judged = self.judge(tied[:1] if self.problem.is_minimax else tied)
         best = min(judged, key=lambda c: (c.failed, max(c.violation, 1e-6), c.f))
         return replace(best, rivals=tuple(a for a in ranked if a is not best.response)[: self.max_rivals])
