@@ -82,7 +82,11 @@ class Descent:
                 is_unmoved, ending = True, Ending.SMALL_RADIUS
             corrected += [] if is_unmoved else [checked.response.z]
             better, point = None if is_unmoved else checked, checked
-            better = better or self._poll(point, origin, noise, ending)
+            better = (
+                better
+                or self._look_downhill(point, search.downhill(), noise)
+                or self._poll(point, origin, noise, ending)
+            )
             if better is None and ending is not Ending.CRITICAL and not was_polished:
                 polished, ending = polish(reduced, point, self._final, _when_better(watch, point, noise))
                 better, was_polished = polished if _beats(polished, point, noise) else None, True
@@ -98,6 +102,21 @@ class Descent:
         if stop is None and reduced.follower.is_drowned(point.response):
             stop = Stop(Status.NOT_CONVERGED, "Noise or rounding hides where the lower objective is lowest.")
         return Outcome(point, stop, noise)
+
+    def _look_downhill(self, point: Point, downhill: Array, noise: float) -> Point | None:
+        """A line search by real lower solves: curvature learned far away can make a steep slope look like a stop."""
+        slope, reach = norm(downhill), min(POLISH_RADIUS, self._radius)
+        for _ in range(3):
+            if slope * reach <= 3 * noise + 1e-9 * abs(point.f) or reach < 100 * self._final:
+                break
+            step = nearest_step(*self.reduced.domain(point), downhill * reach / slope)
+            trial = self._step_aside(point, point, step)
+            if _beats(trial, point, noise):
+                return self._look_along(point, step, noise)
+            if not trial.f > point.f:
+                break
+            reach *= 0.5 * slope * reach / (slope * reach + trial.f - point.f)  # the minimum of the parabola
+        return None
 
     def _poll(self, point: Point, origin: Array, noise: float, ending: Ending) -> Point | None:
         """A better point a little way off, found by real lower solves. This leaves saddles and plateaus."""
@@ -133,11 +152,14 @@ class Descent:
     def _confirmed(self, point: Point) -> Point:
         return self.challenge(self.reduced.sharpen(point, 1e-9), LIGHT)
 
+    def _step_aside(self, point: Point, last: Point, step: Array) -> Point:
+        return self.reduced.move(last, point.x + step, 0.1 * min(norm(step), 0.3) ** 2)
+
     def _look_along(self, point: Point, step: Array, noise: float) -> Point | None:
         """Go on in ever longer steps while the value stays level or falls."""
         best, last, reach = None, point, 8 * max(1.0, largest(point.x))
         for _ in range(25):
-            trial = self.reduced.move(last, point.x + step, 0.1 * min(norm(step), 0.3) ** 2)
+            trial = self._step_aside(point, last, step)
             if _beats(trial, best or point, noise):
                 trial = self.reduced.sharpen(trial, 1e-9)
             if trial.failed or norm(trial.x - last.x) < 0.1 * norm(step):

@@ -8,7 +8,7 @@ from .._bilevel.feasibility import joint_field
 from .._core.engine import Sample, Step
 from .._core.linalg import TINY, Array, largest, norm
 from .._core.merit import Model, Subproblem
-from .._core.stencil import Terrain, survey
+from .._core.stencil import Terrain, quadratic_forms, survey
 from .reduced import Point, RememberingReduced
 from .response_region import ResponseRegion
 from .sensitivity import Sensitivity
@@ -101,7 +101,11 @@ class LeaderSearch(UpperSearch):
         return max(loosest * min(share, 1.0), 1e-12)
 
     def noise(self) -> float:
-        return self.merit.noise(self._stencil.errors) + self._error_in_merit(self._sensitivity.resolution())
+        nu, free = self.problem.nu, self._tangent.free
+        errors = self._sensitivity.resolution() @ free @ free.T
+        first_order = np.linalg.norm(self._terrain.slopes[:, nu:] @ errors.T, axis=1)
+        second_order = largest(quadratic_forms(self._h[None, nu:, nu:], errors))
+        return self.merit.noise(self._stencil.errors) + self.merit.noise(first_order) + second_order
 
     def bias(self) -> float:
         return super().bias() * (self.width if self._is_unbiased else 1.0)

@@ -134,14 +134,17 @@ class Sensitivity:
         self._memory = replace(self._memory, terrain=terrain)
         self.answer.memory, self.answer.cross = self._memory, self._curvature[:, nu:, :nu].copy()
 
-    def resolution(self) -> float:
-        """The error in y that the noise in the lower objective leaves, whatever is spent."""
+    def resolution(self) -> Array:
+        """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
         own = self._memory.stencil
-        if self._memory.offset:
-            return 3e-3 * self._memory.offset
         bends = np.abs(quadratic_forms(self._memory.terrain.curvature[:1], own.steps)[:, 0])
+        if self._memory.offset and len(bends):  # directions far stiffer than the flat one are found exactly
+            lengths = row_norms(own.steps)
+            stiffness = bends / lengths**2
+            shares = np.minimum(1e3 * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
+            return own.steps * (3e-3 * self._memory.offset * shares / lengths)[:, None]
         curved = bends > 10 * own.errors[0]
-        return norm(own.errors[0] * row_norms(own.steps)[curved] / bends[curved]) / np.sqrt(max(curved.sum(), 1))
+        return own.steps[curved] * (own.errors[0] / bends[curved])[:, None]
 
     def slopes(self) -> Array:
         """The joint gradients of the lower values at the answer."""

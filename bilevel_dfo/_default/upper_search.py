@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.caution import Caution
 from .._core.engine import Search, Step
-from .._core.linalg import Array, largest
+from .._core.linalg import TINY, Array, largest
 from .._core.merit import Merit, Model, Subproblem
 from .._core.secant import QuasiNewton
 from .._core.stencil import Stencil, Terrain
@@ -110,12 +110,26 @@ class UpperSearch(Search[Point]):
     def repair(self, radius: float) -> float | None:
         return None  # the stencils are well poised by construction; `Descent` checks the stop by other means
 
+    def downhill(self) -> Array:
+        """The reduced gradient's direction of descent in x, as long as its slope. It owes nothing to curvature."""
+        move, slope = np.zeros(self.problem.nu), 0.0
+        if self._first_steepness is not None:
+            model, subproblem = self._pose(1e-3)
+            eye = np.eye(len(model.g))
+            if (rough := self._slope_within(model, subproblem)) > 0:
+                move = self.merit.solve(replace(model, h=rough / 1e-3 * eye), subproblem)[0]
+                slope, move = -replace(model, h=0 * eye).change(move), move[: self.problem.nu]
+        return move * max(slope, 0.0) / max(move @ move, TINY)
+
+    def _slope_within(self, model: Model, subproblem: Subproblem) -> float:
+        linear = replace(model, h=0 * model.h)
+        return -linear.change(self.merit.solve(linear, subproblem)[0]) / subproblem.radius
+
     def is_stationary(self) -> bool:
         """Whether the slopes vanish. At a kink they do not, though the learned curvature makes the steps tiny."""
         if self._first_steepness is None:
             return False
         model, subproblem = self._pose(1e-3)
-        linear = replace(model, h=0 * model.h)
-        slope = -linear.change(self.merit.solve(linear, subproblem)[0]) / 1e-3
         size = max(self._first_steepness, largest(model.g))
-        return slope <= len(model.g) ** 0.5 * (max(1e-3, 10 * self._final) * size + 5 * (self.noise() * size) ** 0.5)
+        allowed = max(1e-3, 10 * self._final) * size + 5 * (self.noise() * size) ** 0.5
+        return self._slope_within(model, subproblem) <= len(model.g) ** 0.5 * allowed
