@@ -5,6 +5,7 @@ import pytest
 from common import Recorder, assert_solved, both_methods, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
+from benchmarks.problems.smd import smd
 from bilevel_dfo import Status, minimize_bilevel
 
 GLOBAL = {"search": "global"}
@@ -162,3 +163,11 @@ def test_global_search_lists_distinct_solutions_and_is_repeatable():
 def test_global_search_keeps_its_budget():
     result = rippled(GLOBAL | {"maxfev_l": 900})
     assert result.status == Status.MAXFEV_L and result.nfev_l == 900 and result.solutions
+
+
+def test_a_worse_minimum_is_no_tie_however_much_the_leader_likes_it():
+    """Each of the follower's many other minima gives the leader a value below 0."""
+    problem = smd(4, 5, 5, seed=1)
+    options = GLOBAL | {"maxfev_l": 4000}
+    result = minimize_bilevel(problem.fu, problem.fl, problem.x0u, problem.x0l, bounds=problem.bounds, options=options)
+    assert (result.fun, result.fun_l) == pytest.approx((0, 0), abs=1e-4)

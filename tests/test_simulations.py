@@ -5,6 +5,7 @@ import pytest
 from common import assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize_scalar
 
+from benchmarks.problems.smd import smd
 from bilevel_dfo import minimize_bilevel
 
 
@@ -146,3 +147,15 @@ def test_remembering_pays():
         without = minimize_bilevel(upper, lower, start, start, options={option: False})
         assert_solved(without, x, y)
         assert cost(default) < cost(without)
+
+
+def test_curvature_from_a_steep_start_does_not_pass_for_convergence():
+    """The follower's tangents make fu 1e8 times more curved at the start than at the answer, which is 0."""
+    problem = smd(3, 10, 10, seed=3)
+    result = minimize_bilevel(problem.fu, problem.fl, problem.x0u, problem.x0l, bounds=problem.bounds)
+    assert not result.success or result.fun < 1e-3
+
+
+def test_a_follower_drowned_in_noise_is_no_success():
+    result = solve_b(lower=noisy(fl, 0.3, 0), bounds={"upper": [(-2, 2)], "lower": [(-2, 2)]})
+    assert not result.success

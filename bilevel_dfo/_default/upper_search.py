@@ -119,7 +119,7 @@ class UpperSearch(Search[Point]):
             if (rough := self._slope_within(model, subproblem)) > 0:
                 move = self.merit.solve(replace(model, h=rough / 1e-3 * eye), subproblem)[0]
                 slope, move = -replace(model, h=0 * eye).change(move), move[: self.problem.nu]
-        return move * max(slope, 0.0) / max(move @ move, TINY)
+        return move * max(slope, 0.0) / max(float(move @ move), TINY)
 
     def _slope_within(self, model: Model, subproblem: Subproblem) -> float:
         linear = replace(model, h=0 * model.h)
