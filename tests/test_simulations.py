@@ -159,3 +159,22 @@ def test_curvature_from_a_steep_start_does_not_pass_for_convergence():
 def test_a_follower_drowned_in_noise_is_no_success():
     result = solve_b(lower=noisy(fl, 0.3, 0), bounds={"upper": [(-2, 2)], "lower": [(-2, 2)]})
     assert not result.success
+
+
+def test_a_start_on_a_tiny_bound_does_not_fix_the_unit():
+    """At the bound the logarithm makes 1e-5 look like the unit of y. The answer is x = 0, y = 1."""
+    result = minimize_bilevel(
+        lambda x, y: x @ x - np.sum((x - np.log(y)) ** 2),
+        lambda x, y: np.sum((x - np.log(y)) ** 2),
+        [-2.8, -5],
+        [1e-5, 2.7],
+        bounds={"upper": Bounds(-5, 1), "lower": Bounds(1e-5, 3)},
+    )
+    assert_solved(result, 0, 1)
+    assert cost(result) < 3000
+
+
+def test_noise_that_was_measured_far_away_is_measured_again():
+    upper = noisy(lambda x, y: 0.0, 1.0, 0)
+    result = solve_b(lambda x, y: fu(x, y) + upper(x, y) * 0.1 * (x[0] < -0.1), x0=-0.4, y0=-0.4)
+    assert_solved(result, 0.5, 0.5)

@@ -47,6 +47,15 @@ class Field:
         reach = 0.3 * weights @ directions / max(weights.sum(), 1)
         self.noise.measure(lambda points: self.near(at, self.place(points)), at, reach)
 
+    def has_calmed(self, at: Sample) -> bool:
+        """Whether the noise at `at` is far below its old measure, which may have been taken next to a pole."""
+        old = self.noise.floor
+        if old is None or not (old[0] and self.noise.matters):
+            return False
+        self.measure_noise(at)
+        assert self.noise.floor is not None
+        return bool(self.noise.floor[0] < old[0] / 30)
+
 
 @dataclass(frozen=True)
 class Terrain:

@@ -8,6 +8,7 @@ from .._bilevel.reduced import Verdict
 from .._core.engine import Sample
 from .._core.linalg import Array, norm
 from .._core.local_solve import Memory
+from .._run.problem import Problem
 from .challenge_starts import EXHAUSTIVE, LIGHT, Effort, ray_starts, remotest, spread_over_set
 from .follower import Answer, Follower
 from .reduced import Point, RememberingReduced, coincide
@@ -21,11 +22,17 @@ def challenge(reduced: RememberingReduced, point: Point, effort: Effort, rng: np
         if not found:
             break
         old, point = point.response, reduced.choose([*known, *found])
-        is_rugged = effort is LIGHT and not reduced.problem.is_minimax and len(found) > 1
+        has_many = len(found) > 1 or _is_long(reduced.problem)
+        is_rugged = effort is LIGHT and not reduced.problem.is_minimax and has_many
         if point.failed or not (is_rugged or point.response.f < old.f - old.doubt() - point.response.doubt()):
             break
         effort = EXHAUSTIVE if is_rugged else effort
     return point
+
+
+def _is_long(problem: Problem) -> bool:
+    """Whether the run has cost so much that a wider challenge is a small share of it."""
+    return problem.cost > 100 * (problem.nl + 2)
 
 
 def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: np.random.Generator) -> list[Answer]:
@@ -33,7 +40,7 @@ def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: 
     most, blind, remote = (int(count + more * nl) for count, more in (effort.descents, effort.blind, effort.remote))
     if len(answer.values) > 1:  # a nonlinear feasible set may be in pieces, which convex values would not reveal
         blind = max(blind, 2)
-    elif problem.cost > 100 * (nl + 2):  # then one more descent is a small share of the run
+    elif _is_long(problem):
         blind = max(blind, 1)
     found: list[Answer] = []
     covered: list[tuple[Array, float]] = []

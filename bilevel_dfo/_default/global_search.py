@@ -11,7 +11,7 @@ from .._bilevel.feasibility import meet_linear, meet_nonlinear, scatter, search_
 from .._bilevel.reduced import Verdict
 from .._core.linalg import Array, largest, row_norms
 from .challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH
-from .descent import Descent, Outcome
+from .descent import Descent, Outcome, Watch
 from .reduced import Point
 
 ALLOWANCE = 700  # no descent starts after this many evaluations, times (nu + 1) (nl + 1)
@@ -33,7 +33,7 @@ class _Known(Exception):
 class GlobalSearch:
     """All starts share the evaluations, the noise, and the follower's curvature and known branches."""
 
-    def __init__(self, descent: Descent, first: Outcome, watch: Callable[[Point, float | None], None]) -> None:
+    def __init__(self, descent: Descent, first: Outcome, watch: Watch) -> None:
         self._descent, self._reduced, self._problem = descent, descent.reduced, descent.reduced.problem
         self._watch, self.outcomes = watch, [first]
         self._samples: list[Point] = []

@@ -15,7 +15,7 @@ from .challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH
 from .descent import Descent, Outcome
 from .global_search import GlobalSearch
 from .reduced import Point, RememberingReduced
-from .scaling import in_fitting_units
+from .scaling import Review, in_fitting_units
 
 
 def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
@@ -23,11 +23,9 @@ def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     if settings.search == "global":
         monitor.fields["solutions"] = []
 
-    def descend(scaled: Problem, z: Array) -> tuple[Array | None, tuple[_Run, Outcome]]:
+    def descend(scaled: Problem, z: Array, review: Review) -> tuple[_Run, Outcome]:
         run = _Run(scaled, settings, monitor, rng)
-        outcome = run.descend(z)
-        is_final = outcome.objection is not None and outcome.objection.status is not Status.NOT_CONVERGED
-        return None if is_final else outcome.point.response.z, (run, outcome)
+        return run, run.descend(z, review)
 
     run, outcome = in_fitting_units(problem, feasible_start(problem, monitor, rng), descend)
     outcome = run.widen(outcome)
@@ -44,7 +42,7 @@ class _Run:
         self._reduced = RememberingReduced(problem, settings)
         self._descent = Descent(self._reduced, settings, rng)
 
-    def descend(self, z: Array) -> Outcome:
+    def descend(self, z: Array, review: Review) -> Outcome:
         problem, descent = self._problem, self._descent
         effort = EXHAUSTIVE if self._is_global else THOROUGH if problem.is_minimax else LIGHT
 
@@ -54,10 +52,17 @@ class _Run:
                 return descent.challenge(point, effort if self._is_global else LIGHT)
             return point
 
+        def watch(point: Point, radius: float | None) -> None:
+            self._watch(point, radius)
+            review(point.response.z, False)
+
         start = first_candidate(problem, z, respond, self._monitor, descent.rng)
-        self._watch(start, None)
+        watch(start, None)
         self._monitor.may_iterate()
-        return descent.run(start, effort, self._watch)
+        outcome = descent.run(start, effort, watch)
+        if outcome.objection is None or outcome.objection.status is Status.NOT_CONVERGED:
+            review(outcome.point.response.z, True)
+        return outcome
 
     def widen(self, outcome: Outcome) -> Outcome:
         """Search globally if asked to; else only if that is the way out of an infeasible corner."""

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._bilevel.feasibility import meet_linear, meet_nonlinear, noise_of
+from .._bilevel.feasibility import joint_field, meet_linear, meet_nonlinear, noise_of
 from .._bilevel.reduced import Candidate, Reduced, Verdict
+from .._core.engine import Sample
 from .._core.linalg import Array, largest, norm
 from .._run.problem import Problem
 from .._run.settings import Settings
@@ -70,6 +71,12 @@ class RememberingReduced(Reduced[Answer]):
                 elif answer.f < distinct[twin].f - distinct[twin].doubt() - answer.doubt():
                     distinct[twin] = answer
         return sorted(distinct, key=lambda answer: answer.f) or [answers[0]]
+
+    def has_calmed(self, point: Point) -> bool:
+        """Whether the noise of either level has turned out to be far lower at `point` than was thought."""
+        answer, problem = point.response, self.problem
+        upper = joint_field(problem, problem.upper, self.noise, answer.z).has_calmed(Sample(answer.z, point.values))
+        return self.follower.field(answer.x).has_calmed(Sample(answer.y, answer.values)) or upper
 
     def visit(self, points: Array, origin: Point, slope: float | None) -> list[Point]:
         return [self.move(origin, x, 0.01 * min(norm(x - origin.x), 1.0) ** 2 + 1e-12) for x in points]

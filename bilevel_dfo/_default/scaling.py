@@ -15,6 +15,7 @@ from .uncertainty_set import chords
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
 T = TypeVar("T")
+Review = Callable[[Array, bool], None]  # of the units, at a scaled point, which may be the last of a solve
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> Array:
@@ -52,21 +53,42 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
     return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
 
 
-def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array], tuple[Array | None, T]]) -> T:
-    """`solve` in units chosen at `z`; and again if the point that it returns shows that they were far off."""
-    scale, span = choose_scale(problem, z), problem.fixed_region.ub - problem.fixed_region.lb
-    for _ in range(4):
-        end, result = solve(problem.rescaled(scale), z / scale)
-        if end is None:
-            break
-        z = end * scale
+class _Misfit(Exception):
+    """The units are far off at `z`, so the solve starts again from there."""
+
+    def __init__(self, z: Array, scale: Array) -> None:
+        self.z, self.scale = z, scale
+
+
+def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
+    """`solve` in units chosen at `z`; and again, up to three times, if a point shows that they are far off."""
+    scale = choose_scale(problem, z)
+    for _ in range(3):
+        try:
+            return solve(problem.rescaled(scale), z / scale, _reviewer(problem, scale))
+        except _Misfit as misfit:
+            z, scale = misfit.z, misfit.scale
+    return solve(problem.rescaled(scale), z / scale, lambda z, is_last: None)
+
+
+def _reviewer(problem: Problem, scale: Array) -> Review:
+    span = problem.fixed_region.ub - problem.fixed_region.lb
+    unreviewed = np.isfinite(span) | (scale < 1 / SLACK)  # the others may be running off for ever
+
+    def review(scaled: Array, is_last: bool) -> None:
+        z = scaled * scale
         size = np.abs(z)
-        suspect = ((size > 2 * SLACK * scale) & (span > size)) | (scale > 2 * SLACK * np.maximum(size, 1.0))
-        fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
-        if largest(np.log2(fitting / scale)) <= 6:
-            break
-        scale = fitting
-    return result
+        if is_last:
+            suspect = ((size > 2 * SLACK * scale) & (span > size)) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+        else:
+            suspect = unreviewed & (size > SLACK**2 * scale) & (span > size)
+            unreviewed[suspect] = False
+        if suspect.any():
+            fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
+            if largest(np.log2(fitting / scale)) > 6:
+                raise _Misfit(z, fitting)
+
+    return review
 
 
 def _agree(lengths: Array, scale: Array) -> Array:

@@ -14,14 +14,14 @@ from .._run.monitor import Monitor
 from .._run.problem import Problem
 from .._run.settings import Settings
 from .._run.status import Status, Stop
-from .scaling import in_fitting_units
+from .scaling import Review, in_fitting_units
 
 
 def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     if settings.search == "global":
         raise ValueError("trust_region_dfo does not take search='global'; use it inside one of SciPy's global solvers.")
 
-    def solve(scaled: Problem, x: Array) -> tuple[Array | None, Stop]:
+    def solve(scaled: Problem, x: Array, review: Review) -> Stop:
         unit, field = largest(scaled.scale), joint_field(scaled, scaled.upper, noise_of(scaled.upper), x)
 
         def report(sample: Sample) -> None:
@@ -30,9 +30,10 @@ def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
         def watch(sample: Sample, radius: float) -> None:
             report(sample)
             monitor.iteration(radius * unit)
+            review(sample.x, False)
 
         if (start := field.sample(x)).failed:
-            return None, Stop(Status.EVALUATION_FAILED, "A constraint failed at the start.")
+            return Stop(Status.EVALUATION_FAILED, "A constraint failed at the start.")
         report(start)
         monitor.may_iterate()
         finest = 1e-8 if settings.final_tr_radius is None else max(settings.final_tr_radius / unit, 1e-14)
@@ -41,12 +42,13 @@ def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
         assert end is not None
         report(end.best)
         if end.ending is Ending.UNBOUNDED:
-            return None, Stop(Status.UNBOUNDED)
+            return Stop(Status.UNBOUNDED)
         if not (holds(scaled.upper, end.best.values, field.noise) and (end.is_consistent or not end.best.violation)):
-            return None, Stop(Status.INFEASIBLE)
+            return Stop(Status.INFEASIBLE)
         status = {Ending.BLOCKED: Status.EVALUATION_FAILED, Ending.TIRED: Status.NOT_CONVERGED}.get(end.ending)
         remark = noise_remark([("the objective", field.noise, end.best.values)])
-        return end.best.x, Stop(status) if status else Stop(Status.SUCCESS, remark)
+        review(end.best.x, True)
+        return Stop(status) if status else Stop(Status.SUCCESS, remark)
 
     stop = in_fitting_units(problem, feasible_start(problem, monitor, np.random.default_rng(settings.rng)), solve)
     if stop.status is not Status.SUCCESS:

@@ -1,0 +1,106 @@
+"""Looks for a better point near a stop by real lower solves, which owe nothing to the upper models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.directions import nearest_step
+from .._core.engine import Ending
+from .._core.interpolation_search import cross
+from .._core.linalg import Array, largest, norm
+from .._core.polish import POLISH_RADIUS
+from .challenge_starts import LIGHT, Effort
+from .reduced import Point, RememberingReduced
+
+
+@dataclass(frozen=True)
+class Poll:
+    reduced: RememberingReduced
+    challenge: Callable[[Point, Effort], Point]
+    radius: float
+    final_radius: float
+    looks_far: bool
+
+    def downhill_from(self, point: Point, downhill: Array, noise: float) -> Point | None:
+        """A line search by real lower solves: curvature learned far away can make a steep slope look like a stop."""
+        slope, reach = norm(downhill), min(POLISH_RADIUS, self.radius)
+        for _ in range(3):
+            if slope * reach <= 3 * noise + 1e-9 * abs(point.f) or reach < 100 * self.final_radius:
+                break
+            step = nearest_step(*self.reduced.domain(point), downhill * reach / slope)
+            trial = self._step_aside(point, point, step)
+            if beats(trial, point, noise):
+                return self._look_along(point, step, noise)
+            if not trial.f > point.f:
+                break
+            reach *= 0.5 * slope * reach / (slope * reach + trial.f - point.f)  # the minimum of the parabola
+        return None
+
+    def around(self, point: Point, origin: Array, noise: float, ending: Ending) -> Point | None:
+        """A better point a little way off, found by real lower solves. This leaves saddles and plateaus."""
+        steps = cross(*self.reduced.domain(point), min(POLISH_RADIUS, self.radius), len(point.x))
+        if ending is Ending.CRITICAL and len(steps) > 6:
+            # A search can end on a saddle only along directions that it never tried.
+            travelled = np.abs(steps[: len(steps) // 2] @ (point.x - origin))
+            chosen = np.argsort(travelled, kind="stable")[: max(3, np.count_nonzero(travelled < 1e-6))]
+            steps = steps[np.concatenate([chosen, chosen + len(travelled)])]
+        ends = [self._look_along(point, step, noise) for step in steps]
+        if ends and not any(ends) and self.looks_far and self._is_piecewise(point):
+            ends = [self._look_far(point, step, noise) for step in steps[:: -(-len(steps) // 6)]]
+        return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
+
+    def _is_piecewise(self, point: Point) -> bool:
+        """Whether the follower's constraints or rivals shape the answer: then it may be the best of one piece only."""
+        answer = point.response
+        a, b = self.reduced.problem.follower_region(answer.x).inequalities
+        is_bound = bool((b - a @ answer.y < 1e-6).any() or (answer.values[1:] > -1e-6).any() or point.rivals)
+        return is_bound and not self.reduced.problem.is_minimax and len(point.x) > 0
+
+    def _look_far(self, point: Point, step: Array, noise: float) -> Point | None:
+        last = point
+        for reach in (0.5, 2.0, 8.0):
+            wish = reach * self.radius * max(1.0, largest(point.x)) * step / norm(step)
+            x = point.x + nearest_step(*self.reduced.domain(point), wish)
+            if norm(x - last.x) < POLISH_RADIUS or (last := self.reduced.move(last, x, 1e-2)).failed:
+                break
+            if beats(last, point, noise) and beats(found := self._confirmed(last), point, noise):
+                return found
+        return None
+
+    def _confirmed(self, point: Point) -> Point:
+        return self.challenge(self.reduced.sharpen(point, 1e-9), LIGHT)
+
+    def _step_aside(self, point: Point, last: Point, step: Array) -> Point:
+        return self.reduced.move(last, point.x + step, 0.1 * min(norm(step), 0.3) ** 2)
+
+    def _look_along(self, point: Point, step: Array, noise: float) -> Point | None:
+        """Go on in ever longer steps while the value stays level or falls."""
+        best, last, reach = None, point, 8 * max(1.0, largest(point.x))
+        for _ in range(25):
+            trial = self._step_aside(point, last, step)
+            if beats(trial, best or point, noise):
+                trial = self.reduced.sharpen(trial, 1e-9)
+            if trial.failed or norm(trial.x - last.x) < 0.1 * norm(step):
+                break
+            if beats(trial, best or point, noise):
+                best = trial
+            elif best or not is_like(trial, point, noise) or norm(step) > reach:
+                break
+            last, step = trial, 3 * step
+        return best
+
+
+def beats(one: Point, other: Point, noise: float) -> bool:
+    if one.failed:
+        return False
+    if other.violation > 1e-6:
+        return one.violation < 0.99 * other.violation
+    return one.violation <= max(other.violation, 1e-10) and one.f < other.f - noise - 1e-10 * abs(other.f)
+
+
+def is_like(one: Point, other: Point, noise: float) -> bool:
+    same_violation = abs(one.violation - other.violation) <= 1e-8 + 1e-6 * other.violation
+    return same_violation and (abs(one.f - other.f) <= noise + 1e-10 * abs(other.f) or other.violation > 1e-6)
