@@ -116,3 +116,16 @@ def test_the_papers_method_refuses_by_name(keywords, named):
 def test_robust_refuses_coupling():
     with pytest.raises(ValueError, match="coupling"):
         minimize_robust(fl, 0, 0, constraints={"coupling": LinearConstraint([[1, 1]], 0, 1)})
+
+
+@pytest.mark.parametrize(
+    ("level", "constraint"),
+    [
+        ("lower", {"type": "ineq", "fun": lambda y: y}),
+        ("upper", {"type": "ineq", "fun": lambda x, y: x}),
+        ("lower", lambda x, y: y),
+    ],
+)
+def test_a_constraint_with_the_wrong_parameters_is_named(level, constraint):
+    with pytest.raises(TypeError, match=rf"constraints\['{level}'\] is called as fun\(xu"):
+        solve_b(constraints={level: constraint})

@@ -33,7 +33,8 @@ def joint_field(problem: Problem, level: Outputs, noise: Noise, z: Array) -> Fie
 def holds(level: Outputs, values: Array, noise: Noise | None = None) -> bool:
     """Whether the constraints in `values` are met well enough for success."""
     sides, is_equality = level.sides()
-    allowed = np.maximum(1e-6, 1e-9 * np.abs(sides))
+    small = np.where(sides == 0, 1e-6, np.clip(1e-4 * np.abs(sides), 1e-9, 1e-6))  # a tiny side means tiny units
+    allowed = np.maximum(small, 1e-9 * np.abs(sides))
     if noise is not None and noise.floor is not None:
         allowed = np.maximum(allowed, 4 * noise.floor[1:] * is_equality)
     return bool(np.isfinite(values[0]) and (values[1:] <= allowed).all())

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._bilevel.conclusion import objection
-from .._core.engine import Ending, StepRules, trust_region
+from .._core.engine import FAR, Ending, StepRules, trust_region
 from .._core.linalg import Array, largest
 from .._core.polish import polish
 from .._run.settings import Settings
@@ -50,7 +50,9 @@ class Descent:
         self.reduced, self.rng, self._challenges = reduced, rng, settings.challenge
         self.unit = largest(reduced.problem.scale[: reduced.problem.nu])
         self._radius = settings.initial_tr_radius / self.unit if settings.initial_tr_radius else 1.0
-        self._final = 1e-5 if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
+        # A large start may be an offset rather than a unit, as with a pressure in pascals.
+        usual = min(max(0.01 / self.unit, 1e-9), 1e-5)
+        self._final = usual if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
         self._final = min(self._final, self._radius / 10)
         self._poll = Poll(reduced, self.challenge, self._radius, self._final, looks_far=settings.search == "local")
 
@@ -66,7 +68,7 @@ class Descent:
         for remaining in range(20 + 5 * len(point.x), -1, -1):
             before, ending = search.best, trust_region(search, radius, rules, trail.follow)
             point, noise = search.best, 3 * search.noise()
-            if ending is Ending.UNBOUNDED:
+            if ending is Ending.UNBOUNDED or largest(point.x) > FAR * max(1.0, largest(trail.origin)):
                 watch(trail.last_sound, None)
                 return Outcome(trail.last_sound, Stop(Status.UNBOUNDED), noise)
             is_slow = ending is Ending.TIRED and beats(point, before, noise)
@@ -101,11 +103,14 @@ class Descent:
         elif not (coincide(checked.response, search.best.response) or is_like(checked, search.best, noise)):
             trail.corrected.append(checked.response.z)
             return checked, ending
-        better = self._poll.downhill_from(checked, search.downhill(), noise)
+        may_be_kinked = ending is not Ending.CRITICAL
+        better = self._poll.downhill_from(checked, search.downhill(), noise, is_smooth=not may_be_kinked)
         better = better or self._poll.around(checked, trail.origin, noise, ending)
-        if better is None and ending is not Ending.CRITICAL and not trail.was_polished:
+        if better is None and may_be_kinked and not trail.was_polished:
             polished, ending = polish(self.reduced, checked, self._final, _when_better(trail.watch, checked, noise))
             better, trail.was_polished = polished if beats(polished, checked, noise) else None, True
+        if better is None and may_be_kinked and len(checked.x) > 1 and not self.reduced.problem.is_minimax:
+            better = self._poll.along_kink(checked, noise)
         return better, ending
 
     def _conclude(self, point: Point, ending: Ending, noise: float) -> Outcome:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._bilevel.feasibility import holds, noise_of
 from .._bilevel.reduced import Response, Verdict
+from .._core.interpolation_search import cross
 from .._core.linalg import Array, largest, norm
 from .._core.local_solve import Goal, Memory, Watch, solve_locally
 from .._core.merit import TrustRegion
@@ -94,12 +95,21 @@ class Follower:
         memory = answer.memory
         if memory is None or memory.stencil.width < WIDEST / 3:
             return False
-        region, steps = self.problem.follower_region(answer.x), memory.stencil.steps
-        steps = np.concatenate([steps, -steps]) / WIDEST
-        points = answer.y + steps * np.minimum(region.room(answer.y, steps), 1.0)[:, None]
-        signal = largest(np.nan_to_num(self.problem.lower_at(answer.x, points)[:, 0] - answer.f))
-        noise = memory.stencil.errors[0]
-        return bool((self.noise.matters or signal > 10 * noise) and 0 < signal < 300 * noise)
+        noise, steps = memory.stencil.errors[0], memory.stencil.steps / WIDEST
+        signal = self._spread(answer.x, answer.y, steps)
+        if not ((self.noise.matters or signal > 10 * noise) and 0 < signal < 300 * noise):
+            return False
+        # A follower that the leader has made indifferent is not so at other x.
+        others = answer.x + cross(self.problem.leader, answer.x, WIDEST, len(answer.x))
+        return all(self._spread(x, answer.y, steps) < 300 * noise for x in others)
+
+    def _spread(self, x: Array, y: Array, steps: Array) -> float:
+        """The most that the objective changes over `steps`, either way."""
+        region, steps = self.problem.follower_region(x), np.concatenate([0 * steps[:1], steps, -steps])
+        if (centre := region.project(y)) is None:
+            return 0.0
+        values = self.problem.lower_at(x, centre + steps * np.minimum(region.room(centre, steps), 1.0)[:, None])[:, 0]
+        return largest(np.nan_to_num(values - values[:1]))
 
     def predict(self, old: Answer, x: Array) -> Array:
         """Minimise the remembered model of the lower objective at `x`."""

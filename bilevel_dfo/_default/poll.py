@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.directions import nearest_step
+from .._core.directions import nearest_step, spanning_steps
 from .._core.engine import Ending
+from .._core.interpolation import interpolate
 from .._core.interpolation_search import cross
-from .._core.linalg import Array, largest, norm
+from .._core.linalg import TINY, Array, dual_basis, largest, norm, padded, row_norms
 from .._core.polish import POLISH_RADIUS
+from .._core.stationarity import fit_multipliers
 from .challenge_starts import LIGHT, Effort
 from .reduced import Point, RememberingReduced
 
@@ -24,11 +26,14 @@ class Poll:
     final_radius: float
     looks_far: bool
 
-    def downhill_from(self, point: Point, downhill: Array, noise: float) -> Point | None:
+    def downhill_from(self, point: Point, downhill: Array, noise: float, is_smooth: bool) -> Point | None:
         """A line search by real lower solves: curvature learned far away can make a steep slope look like a stop."""
-        slope, reach = norm(downhill), min(POLISH_RADIUS, self.radius)
-        for _ in range(3):
-            if slope * reach <= 3 * noise + 1e-9 * abs(point.f) or reach < 100 * self.final_radius:
+        slope, reach = norm(downhill), max(min(POLISH_RADIUS, self.radius), 1e-3 * largest(point.x))
+        for _ in range(4):
+            if (
+                slope * reach <= 3 * noise + 1e-9 * abs(point.f)
+                or reach < (100 if is_smooth else 10) * self.final_radius
+            ):
                 break
             step = nearest_step(*self.reduced.domain(point), downhill * reach / slope)
             trial = self._step_aside(point, point, step)
@@ -36,7 +41,8 @@ class Poll:
                 return self._look_along(point, step, noise)
             if not trial.f > point.f:
                 break
-            reach *= 0.5 * slope * reach / (slope * reach + trial.f - point.f)  # the minimum of the parabola
+            share = 0.5 * slope * reach / (slope * reach + trial.f - point.f)  # at the minimum of the parabola
+            reach *= share if is_smooth else max(share, 0.15)
         return None
 
     def around(self, point: Point, origin: Array, noise: float, ending: Ending) -> Point | None:
@@ -48,9 +54,49 @@ class Poll:
             chosen = np.argsort(travelled, kind="stable")[: max(3, np.count_nonzero(travelled < 1e-6))]
             steps = steps[np.concatenate([chosen, chosen + len(travelled)])]
         ends = [self._look_along(point, step, noise) for step in steps]
+        if len(steps) > 2 and not any(ends):
+            ends = self._look_between(point, steps, noise)
         if ends and not any(ends) and self.looks_far and self._is_piecewise(point):
             ends = [self._look_far(point, step, noise) for step in steps[:: -(-len(steps) // 6)]]
         return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
+
+    def _look_between(self, point: Point, steps: Array, noise: float) -> list[Point | None]:
+        """Along diagonals of the first few axes, and then where the values there curve downwards most."""
+        count = len(steps) // 2
+        ahead, back = steps[:count][:3], steps[count:][:3]
+        i, j = np.triu_indices(len(ahead), 1)
+        wishes = [*(ahead[i] + ahead[j]), *([steps[:count].sum(axis=0)] if count > 3 else [])]
+        diagonals = [nearest_step(*self.reduced.domain(point), wish) for wish in wishes]
+        if any(ends := [self._look_along(point, step, noise) for step in diagonals]):
+            return ends
+        seen = np.concatenate([ahead, back, diagonals[: len(i)]])
+        rises = np.array([self._step_aside(point, point, step).f - point.f for step in seen])  # all from the cache
+        if not np.isfinite(rises).all():
+            return ends
+        bends, axes = np.linalg.eigh(interpolate(seen, rises[:, None])[1][0])
+        wish = largest(row_norms(ahead)) * axes[:, 0]
+        if bends[0] * (wish @ wish) > -3 * noise - 1e-3 * largest(rises):
+            return ends
+        return [self._look_along(point, nearest_step(*self.reduced.domain(point), w), noise) for w in (wish, -wish)]
+
+    def along_kink(self, point: Point, noise: float) -> Point | None:
+        """Gradient sampling (Burke, Lewis and Overton, 2005): down the shortest mix of the slopes round `point`."""
+        for reach in (1e-2, 1e-3):
+            slopes = [self._slope_at(point, step) for step in cross(*self.reduced.domain(point), reach, len(point.x))]
+            known = np.array([slope for slope in slopes if np.isfinite(slope).all()])
+            if largest(known) * 0.01 * reach > 3 * noise:
+                rows = np.column_stack([known / largest(known), np.ones(len(known))])
+                weights = fit_multipliers(rows, padded(-np.ones(1), len(point.x)))[0]
+                if better := self.downhill_from(point, -weights @ known / max(weights.sum(), TINY), noise, False):
+                    return better
+        return None
+
+    def _slope_at(self, point: Point, step: Array) -> Array:
+        centre = self.reduced.move(point, point.x + step, 1e-9)
+        if centre.failed:
+            return np.full(len(step), np.nan)
+        steps = spanning_steps(*self.reduced.domain(centre), 0.01 * norm(step), len(step))
+        return dual_basis(steps) @ [self.reduced.move(centre, centre.x + each, 1e-9).f - centre.f for each in steps]
 
     def _is_piecewise(self, point: Point) -> bool:
         """Whether the follower's constraints or rivals shape the answer: then it may be the best of one piece only."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -64,6 +65,9 @@ def read_statement(
         rows[level] = Rows.stack(parts, widths[-1])
         pieces = (slice(None),) if level == "upper" else _both(nu)
         nonlinear[level] = [_read_nonlinear(c, pieces, name) for c in items if not isinstance(c, LinearConstraint)]
+    for name, functions in (("bounds", moving_bounds), ("constraints", moving_rows)):
+        for function in functions:
+            _check_arity(function, ("xu",), (), f"A bare function in {name}['lower']")
     return Statement(
         x0, y0, fu, fl,
         leader=rows["upper"].polytope(upper_box.lb, upper_box.ub),
@@ -95,6 +99,18 @@ def _items(value: Any, name: str) -> list:
     return items
 
 
+def _check_arity(function: Callable, names: tuple[str, ...], args: tuple, label: str) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names, *args)
+    except TypeError:
+        given = ", ".join(names + ("*args",) * bool(args))
+        raise TypeError(f"{label} is called as fun({given}), but takes {signature}.") from None
+
+
 def _both(nu: int) -> tuple[slice, slice]:
     return slice(nu), slice(nu, None)
 
@@ -122,6 +138,7 @@ def _read_nonlinear(item: Any, pieces: tuple[slice, ...], name: str) -> Constrai
         raise TypeError(f"{name}: 'fun' must be callable.")
 
     def wrapped(function: Callable, label: str) -> UserFunction:
+        _check_arity(function, ("xu", "xl")[: len(pieces)], args, label)
         return UserFunction(function, args, pieces, label)
 
     return Constraint(

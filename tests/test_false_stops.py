@@ -1,0 +1,64 @@
+"""Points at which the models see no descent, although there is one; and the reverse."""
+
+import numpy as np
+import pytest
+from common import assert_solved, fl, fu, printed, solve_b
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from bilevel_dfo import Status, minimize_bilevel
+
+
+def copy_second(x, y):
+    return (y[0] - x[1]) ** 2
+
+
+@pytest.mark.parametrize(
+    ("upper", "start", "least"),
+    [
+        (lambda x, y: (x[0] * y[0] - 1) ** 2, [0, 0], 0),
+        (lambda x, y: (x[0] * y[0] + 1) ** 2, [0, 0], 0),
+        (lambda x, y: (x[0] + y[0] - 1) ** 2 + ((x[0] - y[0]) ** 2 - 1) ** 2, [0.3, 0.3], 0),
+        (lambda x, y: abs(x[0] - y[0]) + 0.1 * (x[0] + y[0] - 2) ** 2, [0, 0], 0),
+        (
+            lambda x, y: max(x[0] ** 2 + y[0] ** 4, (2 - x[0]) ** 2 + (2 - y[0]) ** 2, 2 * np.exp(y[0] - x[0])),
+            [1, -0.1],
+            1.9522245,  # the published minimum of the test function CB2
+        ),
+    ],
+    ids=["saddle", "saddle on the other diagonal", "symmetric path", "kink at the start", "curved kink"],
+)
+def test_descent_that_no_axis_shows(upper, start, least):
+    result = minimize_bilevel(upper, copy_second, start, 0)
+    assert result.success and result.fun == pytest.approx(least, abs=1e-3)
+
+
+def test_a_large_start_that_is_an_offset():
+    assert_solved(solve_b(lambda x, y: fu(x - 1e5, y - 1e5), x0=1e5, y0=1e5), 1e5 + 0.5, 1e5 + 0.5)
+
+
+def test_rounding_does_not_stop_an_unbounded_leader():
+    assert minimize_bilevel(lambda x, y: -x * y, lambda x, y: (y - 1) ** 2, 1, 1).status == Status.UNBOUNDED
+
+
+def test_a_broken_constraint_in_tiny_units():
+    coupling = NonlinearConstraint(lambda x, y: 1e-6 * y, 0.8e-6, np.inf)
+    result = minimize_bilevel(fu, fl, 0, 0, bounds={"lower": [(0, 0.5)]}, constraints={"coupling": coupling})
+    assert result.status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, printed], ids=["exact", "six digits"])
+@pytest.mark.parametrize(
+    ("costs", "capacities"), [([4.787, 6.7573], [0.3076, 1]), ([2.723, 1.3763, 7.3923], [0.5729, 0.213, 1])]
+)
+def test_tolls_rise_until_every_route_costs_the_same(wrap, costs, capacities):
+    """The last route is free of tolls. An indifferent follower is not one that is drowned in noise."""
+    costs, n = np.array(costs), len(costs)
+    result = minimize_bilevel(
+        wrap(lambda x, y: -x @ y[:-1]),
+        wrap(lambda x, y: costs @ y + x @ y[:-1]),
+        np.ones(n - 1),
+        np.zeros(n),
+        bounds={"upper": Bounds(0, 12), "lower": Bounds(0, capacities)},
+        constraints={"lower": LinearConstraint(np.ones(n), 1, 1)},
+    )
+    assert result.success and result.fun == pytest.approx((costs[:-1] - costs[-1]) @ capacities[:-1], rel=1e-3)
