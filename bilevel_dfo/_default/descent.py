@@ -104,12 +104,12 @@ class Descent:
             trail.corrected.append(checked.response.z)
             return checked, ending
         may_be_kinked = ending is not Ending.CRITICAL
-        better = self._poll.downhill_from(checked, search.downhill(), noise, is_smooth=not may_be_kinked)
+        better, was_misled = self._poll.downhill_from(checked, search.downhill(), noise, is_smooth=not may_be_kinked)
         better = better or self._poll.around(checked, trail.origin, noise, ending)
         if better is None and may_be_kinked and not trail.was_polished:
             polished, ending = polish(self.reduced, checked, self._final, _when_better(trail.watch, checked, noise))
             better, trail.was_polished = polished if beats(polished, checked, noise) else None, True
-        if better is None and may_be_kinked and len(checked.x) > 1 and not self.reduced.problem.is_minimax:
+        if better is None and (may_be_kinked or was_misled) and len(checked.x) > 1 and isinstance(search, LeaderSearch):
             better = self._poll.along_kink(checked, noise)
         return better, ending
 

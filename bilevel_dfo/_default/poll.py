@@ -26,24 +26,26 @@ class Poll:
     final_radius: float
     looks_far: bool
 
-    def downhill_from(self, point: Point, downhill: Array, noise: float, is_smooth: bool) -> Point | None:
-        """A line search by real lower solves: curvature learned far away can make a steep slope look like a stop."""
+    def downhill_from(self, point: Point, downhill: Array, noise: float, is_smooth: bool) -> tuple[Point | None, bool]:
+        """A line search, since curvature learned far away can make a steep slope look like a stop.
+
+        Also whether the slope was false, as at a kink: it promised a gain that a fitted step did not give.
+        """
         slope, reach = norm(downhill), max(min(POLISH_RADIUS, self.radius), 1e-3 * largest(point.x))
-        for _ in range(4):
-            if (
-                slope * reach <= 3 * noise + 1e-9 * abs(point.f)
-                or reach < (100 if is_smooth else 10) * self.final_radius
-            ):
+        for tries in range(5):
+            is_too_short = reach < (100 if is_smooth else 10) * self.final_radius
+            if is_too_short or tries == 4 or slope * reach <= 3 * noise + 1e-9 * abs(point.f):
                 break
-            step = nearest_step(*self.reduced.domain(point), downhill * reach / slope)
-            trial = self._step_aside(point, point, step)
-            if beats(trial, point, noise):
-                return self._look_along(point, step, noise)
-            if not trial.f > point.f:
+            if better := self._look_along(point, step := self._towards(point, downhill * reach / slope), noise):
+                return better, False
+            if not (rise := self._step_aside(point, point, step).f - point.f) > 0:
                 break
-            share = 0.5 * slope * reach / (slope * reach + trial.f - point.f)  # at the minimum of the parabola
+            share = 0.5 * slope * reach / (slope * reach + rise)  # at the minimum of the parabola
             reach *= share if is_smooth else max(share, 0.15)
-        return None
+        return None, tries > 1
+
+    def _towards(self, point: Point, wish: Array) -> Array:
+        return nearest_step(*self.reduced.domain(point), wish)
 
     def around(self, point: Point, origin: Array, noise: float, ending: Ending) -> Point | None:
         """A better point a little way off, found by real lower solves. This leaves saddles and plateaus."""
@@ -53,7 +55,10 @@ class Poll:
             travelled = np.abs(steps[: len(steps) // 2] @ (point.x - origin))
             chosen = np.argsort(travelled, kind="stable")[: max(3, np.count_nonzero(travelled < 1e-6))]
             steps = steps[np.concatenate([chosen, chosen + len(travelled)])]
-        ends = [self._look_along(point, step, noise) for step in steps]
+        ends: list[Point | None] = []
+        for step in steps:
+            if len(steps) <= 6 or not any(ends):  # of many, the first gain will do
+                ends.append(self._look_along(point, step, noise))
         if len(steps) > 2 and not any(ends):
             ends = self._look_between(point, steps, noise)
         if ends and not any(ends) and self.looks_far and self._is_piecewise(point):
@@ -66,7 +71,7 @@ class Poll:
         ahead, back = steps[:count][:3], steps[count:][:3]
         i, j = np.triu_indices(len(ahead), 1)
         wishes = [*(ahead[i] + ahead[j]), *([steps[:count].sum(axis=0)] if count > 3 else [])]
-        diagonals = [nearest_step(*self.reduced.domain(point), wish) for wish in wishes]
+        diagonals = [self._towards(point, wish) for wish in wishes]
         if any(ends := [self._look_along(point, step, noise) for step in diagonals]):
             return ends
         seen = np.concatenate([ahead, back, diagonals[: len(i)]])
@@ -77,7 +82,7 @@ class Poll:
         wish = largest(row_norms(ahead)) * axes[:, 0]
         if bends[0] * (wish @ wish) > -3 * noise - 1e-3 * largest(rises):
             return ends
-        return [self._look_along(point, nearest_step(*self.reduced.domain(point), w), noise) for w in (wish, -wish)]
+        return [self._look_along(point, self._towards(point, w), noise) for w in (wish, -wish)]
 
     def along_kink(self, point: Point, noise: float) -> Point | None:
         """Gradient sampling (Burke, Lewis and Overton, 2005): down the shortest mix of the slopes round `point`."""
@@ -87,7 +92,7 @@ class Poll:
             if largest(known) * 0.01 * reach > 3 * noise:
                 rows = np.column_stack([known / largest(known), np.ones(len(known))])
                 weights = fit_multipliers(rows, padded(-np.ones(1), len(point.x)))[0]
-                if better := self.downhill_from(point, -weights @ known / max(weights.sum(), TINY), noise, False):
+                if better := self.downhill_from(point, -weights @ known / max(weights.sum(), TINY), noise, False)[0]:
                     return better
         return None
 
@@ -109,7 +114,7 @@ class Poll:
         last = point
         for reach in (0.5, 2.0, 8.0):
             wish = reach * self.radius * max(1.0, largest(point.x)) * step / norm(step)
-            x = point.x + nearest_step(*self.reduced.domain(point), wish)
+            x = point.x + self._towards(point, wish)
             if norm(x - last.x) < POLISH_RADIUS or (last := self.reduced.move(last, x, 1e-2)).failed:
                 break
             if beats(last, point, noise) and beats(found := self._confirmed(last), point, noise):

@@ -112,8 +112,12 @@ def _lengths(
     witnesses = sure[np.unique(np.linspace(0, len(sure) - 1, 3).astype(int))] if len(sure) else sure
     todo[witnesses] = True
     slope, bend, gain = np.zeros((3, len(z)))
+    turn = np.zeros(len(z))  # the change in slope across the probes
     for _ in range(6):
         slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
+        # At a kink it stays the same however short they get, and says nothing of the unit.
+        unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))
+        turn = np.where(todo, bend * trial, turn)
         amounts = np.concatenate([(slope * scale + bend * scale**2 / 2)[witnesses], gain[unsure]])
         amounts = amounts[(amounts > 0) & (amounts < 1e90)]
         if len(amounts):
