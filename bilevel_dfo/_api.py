@@ -158,9 +158,7 @@ def minimize_robust(
     statement = read_statement(read_objective(f, args, len(x), "f"), None, x, p, bounds, constraints)
     if statement.has_coupling:
         raise ValueError("minimize_robust takes no constraints['coupling']: they would hold at one worst case only.")
-    result = drive(_method_named(method), statement, read_settings(options, tol, len(x), len(p)), callback)
-    result.setdefault("worst_cases", result.xl[None].copy())
-    return result
+    return drive(_method_named(method), statement, read_settings(options, tol, len(x), len(p)), callback)
 
 
 def _method_named(name: str | None) -> Method:

@@ -5,7 +5,7 @@ import pytest
 from common import assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from bilevel_dfo import Status, minimize_bilevel
+from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
 
 
 def copy_second(x, y):
@@ -62,3 +62,8 @@ def test_tolls_rise_until_every_route_costs_the_same(wrap, costs, capacities):
         constraints={"lower": LinearConstraint(np.ones(n), 1, 1)},
     )
     assert result.success and result.fun == pytest.approx((costs[:-1] - costs[-1]) @ capacities[:-1], rel=1e-3)
+
+
+def test_a_single_level_ridge():
+    result = trust_region_dfo(lambda x: 10 * abs(x[1] - 2 * x[0]) + (1 - x[0]) ** 2, [-1.2, 1])
+    assert result.fun < 1e-3

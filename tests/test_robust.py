@@ -301,3 +301,43 @@ def test_f_is_not_called_far_outside_a_tiny_ball():
     f = Recorder(lambda x, p: x[0] ** 2 + p[0] / radius)
     assert_worth(minimize_robust(f, 1, [0, 0], **ball(radius)), 1)
     assert np.abs(f.points)[:, 1:].max() <= 10 * radius
+
+
+def test_a_small_set_far_from_zero_keeps_its_units():
+    case, centre = quadratic_in_ball(np.random.default_rng(2), 2, 3), np.array([1000.0, 0, 300])
+    inside = NonlinearConstraint(lambda x, p: distance(p, centre), -np.inf, 1)
+    result = minimize_robust(lambda x, p: case.f(x, p - centre), case.x0, centre, constraints={"lower": inside})
+    assert_worth(result, case.value(result.x))
+    assert_worth(result, case.optimum(), 1e-3)
+
+
+def test_a_kink_in_the_design():
+    result = minimize_robust(lambda x, p: 10 * abs(x[1] - 2 * x[0]) + (1 - x[0] + p[0]) ** 2, [0, 0], 0, **box(1, 0.1))
+    assert_worth(result, 0.01, 1e-3)
+
+
+def test_steps_shorter_than_the_stencil_still_teach_curvature():
+    t = np.linspace(1, 2, 12)
+
+    def f(x, p):
+        return np.sum((np.polyval(x, t) - np.exp(2 * t - 2) * (1 + p[0]) - p[1]) ** 2)
+
+    exact, rounded = (
+        minimize_robust(g, np.zeros(3), [0, 0], bounds={"lower": [(-0.02, 0.02), (-0.05, 0.05)]})
+        for g in (f, printed(f))
+    )
+    assert_worth(rounded, exact.fun, 1e-3)
+
+
+def test_a_run_that_is_cut_short_reports_the_worse_cases_that_it_has_seen():
+    result = minimize_robust(distance, [1, 1], [0.5, 0.5], options={"maxfev": 35}, **box(2))
+    assert result.fun >= 8 - 1e-6
+
+
+def test_an_exception_carries_the_worst_cases():
+    def stop(xk):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        minimize_robust(distance, 1, 0, method="conn-vicente", callback=stop, **box(1))
+    assert caught.value.bilevel_result.worst_cases.shape == (1, 1)

@@ -11,6 +11,7 @@ from .engine import Ending, Sample, StepRules, trust_region
 from .linalg import Array, norm
 from .newton_search import NewtonSearch
 from .polish import FieldLandscape, polish
+from .ridge import follow_ridge
 from .stencil import Field, Stencil, Terrain, survey_like
 
 FLAT_OFFSET = 1e-2
@@ -67,6 +68,9 @@ def solve_locally(field: Field, z: Array, memory: Memory | None, goal: Goal, wat
     may_polish = goal.confirm and search.consistent and ending is not Ending.UNBOUNDED
     if may_polish and (ending is not Ending.CRITICAL or search.is_at_a_kink()):
         best, ending = polish(FieldLandscape(field), best, goal.finest, watch)
+        if len(z) > 1:
+            best, has_ended = follow_ridge(FieldLandscape(field), best, 3 * search.stencil.errors[0])
+            ending = ending if has_ended else Ending.TIRED
     memory = Memory(search.stencil, search.terrain, search.multipliers, lead, offset)
     error = min(search.error, goal.radius)
     if goal.confirm and ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) and not offset:

@@ -18,7 +18,7 @@ def challenge(reduced: RememberingReduced, point: Point, effort: Effort, rng: np
     """`point` with the best answer found. A better answer is challenged in its turn."""
     for _ in range(3 + point.response.y.size):
         known = [point.response, *point.rivals]
-        found = _other_minima(reduced.follower, known, effort, rng)
+        found = _revived(reduced, known) or _other_minima(reduced.follower, known, effort, rng)
         if not found:
             break
         old, point = point.response, reduced.choose([*known, *found])
@@ -28,6 +28,19 @@ def challenge(reduced: RememberingReduced, point: Point, effort: Effort, rng: np
             break
         effort = EXHAUSTIVE if is_rugged else effort
     return point
+
+
+def _revived(reduced: RememberingReduced, known: list[Answer]) -> list[Answer]:
+    """The maximum above a worst case of earlier in the run, if one of those is worse than the present one."""
+    problem, answer = reduced.problem, known[0]
+    if not reduced.scenarios:
+        return []
+    ys = np.array(reduced.scenarios) / problem.scale[problem.nu :]
+    ys = ys[np.sort(np.unique(ys.round(2), axis=0, return_index=True)[1])[-30:]]
+    values = problem.lower_at(answer.x, ys)
+    rises = np.where((values[:, 1:] <= 1e-6).all(axis=1), np.nan_to_num(values[:, 0] - answer.f), 0)
+    other = _descend(reduced.follower, ys[rises.argmin()], known, None) if rises.min() < -answer.doubt() else None
+    return [other] if other is not None and other.f < answer.f - answer.doubt() - other.doubt() else []
 
 
 def _is_long(problem: Problem) -> bool:

@@ -109,7 +109,7 @@ class Descent:
         if better is None and may_be_kinked and not trail.was_polished:
             polished, ending = polish(self.reduced, checked, self._final, _when_better(trail.watch, checked, noise))
             better, trail.was_polished = polished if beats(polished, checked, noise) else None, True
-        if better is None and (may_be_kinked or was_misled) and len(checked.x) > 1 and isinstance(search, LeaderSearch):
+        if better is None and (may_be_kinked or was_misled) and len(checked.x) > 1:
             better = self._poll.along_kink(checked, noise)
         return better, ending
 

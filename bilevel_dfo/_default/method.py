@@ -20,11 +20,12 @@ from .scaling import Review, in_fitting_units
 
 def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     rng = np.random.default_rng(settings.rng)
+    scenarios: list[Array] = []
     if settings.search == "global":
         monitor.fields["solutions"] = []
 
     def descend(scaled: Problem, z: Array, review: Review) -> tuple[_Run, Outcome]:
-        run = _Run(scaled, settings, monitor, rng)
+        run = _Run(RememberingReduced(scaled, settings, scenarios), settings, monitor, rng)
         return run, run.descend(z, review)
 
     run, outcome = in_fitting_units(problem, feasible_start(problem, monitor, rng), descend)
@@ -37,9 +38,9 @@ def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
 class _Run:
     """The search in one set of units."""
 
-    def __init__(self, problem: Problem, settings: Settings, monitor: Monitor, rng: np.random.Generator) -> None:
-        self._problem, self._monitor, self._is_global = problem, monitor, settings.search == "global"
-        self._reduced = RememberingReduced(problem, settings)
+    def __init__(self, reduced: RememberingReduced, settings: Settings, monitor: Monitor, rng: np.random.Generator):
+        self._reduced, self._problem, self._monitor = reduced, reduced.problem, monitor
+        self._is_global = settings.search == "global"
         self._descent = Descent(self._reduced, settings, rng)
 
     def descend(self, z: Array, review: Review) -> Outcome:
@@ -49,6 +50,8 @@ class _Run:
         def respond(z: Array) -> Point:
             point = self._reduced.first(z)
             if self._is_global or problem.is_minimax:  # the wrong branch would mislead the whole descent
+                if not point.failed:  # the budget may end within the challenge
+                    self._watch(point, None)
                 return descent.challenge(point, effort if self._is_global else LIGHT)
             return point
 
@@ -81,6 +84,7 @@ class _Run:
     def _watch(self, point: Point, radius: float | None) -> None:
         if self._problem.is_minimax:
             self._monitor.fields["worst_cases"] = self._active_cases(point)
+            self._reduced.scenarios.append(self._reduced.pair(point).y)
         self._monitor.report(self._reduced.pair(point))
         if radius is not None:
             self._monitor.iteration(radius * self._descent.unit)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.directions import nearest_step, spanning_steps
+from .._core.directions import nearest_step
 from .._core.engine import Ending
 from .._core.interpolation import interpolate
 from .._core.interpolation_search import cross
-from .._core.linalg import TINY, Array, dual_basis, largest, norm, padded, row_norms
+from .._core.linalg import Array, largest, norm, row_norms
 from .._core.polish import POLISH_RADIUS
-from .._core.stationarity import fit_multipliers
+from .._core.ridge import follow_ridge
 from .challenge_starts import LIGHT, Effort
 from .reduced import Point, RememberingReduced
 
@@ -85,23 +85,8 @@ class Poll:
         return [self._look_along(point, self._towards(point, w), noise) for w in (wish, -wish)]
 
     def along_kink(self, point: Point, noise: float) -> Point | None:
-        """Gradient sampling (Burke, Lewis and Overton, 2005): down the shortest mix of the slopes round `point`."""
-        for reach in (1e-2, 1e-3):
-            slopes = [self._slope_at(point, step) for step in cross(*self.reduced.domain(point), reach, len(point.x))]
-            known = np.array([slope for slope in slopes if np.isfinite(slope).all()])
-            if largest(known) * 0.01 * reach > 3 * noise:
-                rows = np.column_stack([known / largest(known), np.ones(len(known))])
-                weights = fit_multipliers(rows, padded(-np.ones(1), len(point.x)))[0]
-                if better := self.downhill_from(point, -weights @ known / max(weights.sum(), TINY), noise, False)[0]:
-                    return better
-        return None
-
-    def _slope_at(self, point: Point, step: Array) -> Array:
-        centre = self.reduced.move(point, point.x + step, 1e-9)
-        if centre.failed:
-            return np.full(len(step), np.nan)
-        steps = spanning_steps(*self.reduced.domain(centre), 0.01 * norm(step), len(step))
-        return dual_basis(steps) @ [self.reduced.move(centre, centre.x + each, 1e-9).f - centre.f for each in steps]
+        end = follow_ridge(self.reduced, point, noise)[0]
+        return end if beats(end, point, noise) and beats(end := self.reduced.sharpen(end, 1e-9), point, noise) else None
 
     def _is_piecewise(self, point: Point) -> bool:
         """Whether the follower's constraints or rivals shape the answer: then it may be the best of one piece only."""

@@ -23,8 +23,10 @@ def coincide(one: Answer, other: Answer) -> bool:
 
 
 class RememberingReduced(Reduced[Answer]):
-    def __init__(self, problem: Problem, settings: Settings) -> None:
+    def __init__(self, problem: Problem, settings: Settings, scenarios: list[Array] | None = None) -> None:
+        """`scenarios` gathers the worst cases of a min-max problem in the user's units, to outlast a change of ours."""
         super().__init__(problem)
+        self.scenarios = [] if scenarios is None else scenarios
         self.follower = Follower(problem, settings)
         self.noise = noise_of(problem.upper)
         self.max_rivals = 2 * problem.nu + 2 if problem.is_minimax else 3

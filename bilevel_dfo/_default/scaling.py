@@ -65,23 +65,24 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
     scale = choose_scale(problem, z)
     for _ in range(3):
         try:
-            return solve(problem.rescaled(scale), z / scale, _reviewer(problem, scale))
+            return solve(problem.rescaled(scale), z / scale, _reviewer(problem, z, scale))
         except _Misfit as misfit:
             z, scale = misfit.z, misfit.scale
     return solve(problem.rescaled(scale), z / scale, lambda z, is_last: None)
 
 
-def _reviewer(problem: Problem, scale: Array) -> Review:
+def _reviewer(problem: Problem, start: Array, scale: Array) -> Review:
     span = problem.fixed_region.ub - problem.fixed_region.lb
     unreviewed = np.isfinite(span) | (scale < 1 / SLACK)  # the others may be running off for ever
 
     def review(scaled: Array, is_last: bool) -> None:
         z = scaled * scale
         size = np.abs(z)
+        grown = np.minimum(size, np.abs(z - start)) * (span > size) / scale  # not a mere offset
         if is_last:
-            suspect = ((size > 2 * SLACK * scale) & (span > size)) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+            suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
         else:
-            suspect = unreviewed & (size > SLACK**2 * scale) & (span > size)
+            suspect = unreviewed & (grown > SLACK**2)
             unreviewed[suspect] = False
         if suspect.any():
             fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)

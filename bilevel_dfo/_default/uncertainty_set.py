@@ -12,7 +12,7 @@ def chords(problem: Problem, z: Array) -> Array:
     """The set's length along each axis through a point deep inside it; inf where that is open or unknown."""
     x, y = z[: problem.nu], z[problem.nu :].copy()
     lengths = np.full(len(y), np.inf)
-    if problem.set_violation(x, y[None])[0] <= 0:
+    if problem.set_violation(x, y[None])[0] <= 1e-6:
         for i in np.tile(np.arange(len(y)), 2):  # the first sweep only leaves the edge
             ahead, back = (_reach(problem, x, y, sign * np.eye(1, len(y), i)[0]) for sign in (1, -1))
             lengths[i] = ahead + back

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.caution import Caution
 from .._core.engine import Search, Step
-from .._core.linalg import TINY, Array, largest
+from .._core.linalg import TINY, Array, largest, norm
 from .._core.merit import Merit, Model, Subproblem
 from .._core.secant import QuasiNewton
 from .._core.stencil import Stencil, Terrain
@@ -19,6 +19,7 @@ from .reduced import Point, RememberingReduced
 class UpperSearch(Search[Point]):
     _stencil: Stencil  # of the upper values, at the iterate
     _terrain: Terrain
+    _h: Array  # the curvature of the step's model
 
     def __init__(self, reduced: RememberingReduced, start: Point, final_radius: float) -> None:
         self.reduced, self.problem, self.best, self._final = reduced, reduced.problem, start, final_radius
@@ -106,6 +107,14 @@ class UpperSearch(Search[Point]):
             self._caution.note_failure(self.problem.leader, self.best.x, trial.x)
         if accepted:
             self.best, self._has_moved = trial, True
+            if self._ratio > 1.6 and step.length < self.width and step.decrease > 5 * self.noise():
+                self._soften(step.move)
+
+    def _soften(self, move: Array) -> None:
+        """Slopes teach nothing over a step shorter than the stencil, but its value has shown less curvature."""
+        push = self._h @ move
+        if push @ move > 0.01 * norm(push) * norm(move):
+            self._h = self._h - 0.8 * np.outer(push, push) / (push @ move)
 
     def repair(self, radius: float) -> float | None:
         return None  # the stencils are well poised by construction; `Descent` checks the stop by other means

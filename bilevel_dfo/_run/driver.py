@@ -78,4 +78,8 @@ def _result(statement: Statement, monitor: Monitor, status: Status, detail: str 
     text = message(status, detail, has_levels=len(statement.y0) > 0)
     result.update(success=status == Status.SUCCESS, status=status, message=text)
     result.update(history=monitor.history, **monitor.fields)
+    if statement.fl is None and len(statement.y0):
+        result.setdefault("worst_cases", result.xl[None].copy())
+        if status is Status.UNBOUNDED_L:
+            result.message += " The set of p is stated under the key 'lower' of bounds or constraints."
     return result

@@ -1,0 +1,73 @@
+"""Descent along a kink, where every single slope is false: down the shortest mix of slopes from either side.
+
+The method is Wolfe's (1975), with slopes from differences.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .directions import nearest_step, spanning_steps
+from .engine import S
+from .interpolation_search import Landscape
+from .linalg import TINY, Array, dual_basis, largest, norm, padded
+from .stationarity import fit_multipliers
+
+WIDEST, NARROWEST = 1e-2, 1e-5  # the reach within which slopes are mixed
+SHARE = 0.03  # of the reach, for a difference
+
+
+def follow_ridge(landscape: Landscape[S], start: S, noise: float) -> tuple[S, bool]:
+    """The best point found, and whether the search ended for want of descent rather than of patience."""
+    best, reach = start, WIDEST
+    for _ in range(20 + 5 * len(start.x)):
+        better = _step_down(landscape, best, reach, noise)
+        if better is None and (reach := reach / 10) < NARROWEST:
+            return best, True
+        best = better or best
+    return best, False
+
+
+def _step_down(landscape: Landscape[S], at: S, reach: float, noise: float) -> S | None:
+    """Each step that fails adds the slope at its end to the mix."""
+    wish = np.sqrt(np.arange(2.0, len(at.x) + 2))  # irregular, so that it leaves the kink
+    slopes: list[Array] = []
+    for _ in range(2 * len(at.x) + 3):
+        step = nearest_step(*landscape.domain(at), reach * wish / norm(wish))
+        trial = landscape.visit((at.x + step)[None], at, None)[0]
+        if slopes and _gains(trial, at, noise - 0.1 * min(-wish @ step, 0.0)):
+            return _extend(landscape, at, trial, step)
+        if trial.failed or not np.isfinite(slope := _slope(landscape, trial, SHARE * reach)).all():
+            break
+        slopes.append(slope)
+        wish = -_shortest_mix(np.array(slopes))
+        if norm(wish) <= 1e-4 * norm(slope) or min(SHARE * norm(slope), norm(wish)) * reach <= 3 * noise:
+            break
+        if len(slopes) > 1 and norm(wish) > 0.999 * norm(_shortest_mix(np.array(slopes[:-1]))):
+            break
+    return None
+
+
+def _gains(trial: S, at: S, margin: float) -> bool:
+    return trial.f < at.f - margin - 1e-10 * abs(at.f) and trial.violation <= max(at.violation, 1e-10)
+
+
+def _extend(landscape: Landscape[S], at: S, best: S, step: Array) -> S:
+    for factor in 3.0 ** np.arange(1, 9):
+        x = at.x + nearest_step(*landscape.domain(at), factor * step)
+        if not _gains(trial := landscape.visit(x[None], best, None)[0], best, 0.0):
+            break
+        best = trial
+    return best
+
+
+def _slope(landscape: Landscape[S], at: S, width: float) -> Array:
+    steps = spanning_steps(*landscape.domain(at), width, len(at.x))
+    return dual_basis(steps) @ np.array([sample.f - at.f for sample in landscape.visit(at.x + steps, at, None)])
+
+
+def _shortest_mix(slopes: Array) -> Array:
+    """The point of their convex hull that is nearest to 0."""
+    rows = np.column_stack([slopes / max(largest(slopes), TINY), np.ones(len(slopes))])
+    weights = fit_multipliers(rows, padded(-np.ones(1), slopes.shape[1]))[0]
+    return weights @ slopes / max(weights.sum(), TINY)
