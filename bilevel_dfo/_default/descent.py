@@ -35,12 +35,12 @@ class _Trail:
     """What a descent remembers from one search to the next."""
 
     def __init__(self, start: Point, watch: Watch) -> None:
-        self.origin, self.watch, self.was_polished = start.x, watch, False
+        self.start, self.watch, self.was_polished = start, watch, False
         self.corrected: list[Array] = []  # where a check has changed the follower's answer
         self.last_sound = start  # on a path to infinity, the last iterate at which rounding has broken no constraint
 
     def follow(self, point: Point, radius: float) -> None:
-        if largest(point.response.z) < 1e4 * max(1.0, largest(self.origin)):
+        if largest(point.response.z) < 1e4 * max(1.0, largest(self.start.x)):
             self.last_sound = point
         self.watch(point, radius)
 
@@ -68,7 +68,7 @@ class Descent:
         for remaining in range(20 + 5 * len(point.x), -1, -1):
             before, ending = search.best, trust_region(search, radius, rules, trail.follow)
             point, noise = search.best, 3 * search.noise()
-            if ending is Ending.UNBOUNDED or largest(point.x) > FAR * max(1.0, largest(trail.origin)):
+            if ending is Ending.UNBOUNDED or largest(point.x) > FAR * max(1.0, largest(trail.start.x)):
                 watch(trail.last_sound, None)
                 return Outcome(trail.last_sound, Stop(Status.UNBOUNDED), noise)
             is_slow = ending is Ending.TIRED and beats(point, before, noise)
@@ -105,7 +105,7 @@ class Descent:
             return checked, ending
         may_be_kinked = ending is not Ending.CRITICAL
         better, was_misled = self._poll.downhill_from(checked, search.downhill(), noise, is_smooth=not may_be_kinked)
-        better = better or self._poll.around(checked, trail.origin, noise, ending)
+        better = better or self._poll.around(checked, trail.start.x, noise, ending)
         if better is None and may_be_kinked and not trail.was_polished:
             polished, ending = polish(self.reduced, checked, self._final, _when_better(trail.watch, checked, noise))
             better, trail.was_polished = polished if beats(polished, checked, noise) else None, True

@@ -10,7 +10,7 @@ from .._core.linalg import Array, largest
 from .._run.monitor import Monitor, describe
 from .._run.problem import Problem
 from .._run.settings import Settings
-from .._run.status import Status
+from .._run.status import Status, Stop
 from .challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH
 from .descent import Descent, Outcome
 from .global_search import GlobalSearch
@@ -32,6 +32,8 @@ def remembering(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     outcome = run.widen(outcome)
     if outcome.objection is not None:
         raise outcome.objection
+    if run.is_lost(outcome):
+        raise Stop(Status.NOT_CONVERGED, "The error in the follower's answer outweighs all that was gained.")
     return run.remark(outcome)
 
 
@@ -95,6 +97,13 @@ class _Run:
         close = worst.doubt() + 1e-4 * max(spread, 1e-2 * abs(worst.f))
         cases = [answer.y for answer in (worst, *point.rivals) if answer.f <= worst.f + close]
         return np.array(cases) * self._problem.scale[self._problem.nu :]
+
+    def is_lost(self, outcome: Outcome) -> bool:
+        """Whether the run has gone far, to where its follower is too inexact to tell the end from the start."""
+        start, end = self._monitor.start, self._reduced.pair(outcome.point)
+        assert start is not None
+        is_far = largest((end.x - start.x) / (1 + np.abs(start.x))) > 1
+        return is_far and outcome.noise > start.fun - end.fun > 100 * self._reduced.noise.level(outcome.point.values)[0]
 
     def remark(self, outcome: Outcome) -> str:
         point, reduced = outcome.point, self._reduced
