@@ -67,7 +67,7 @@ class Descent:
         rules, radius = StepRules(self._final, max_iterations=30 + 3 * len(point.x)), min(radius, self._radius)
         for remaining in range(20 + 5 * len(point.x), -1, -1):
             before, ending = search.best, trust_region(search, radius, rules, trail.follow)
-            point, noise = search.best, 3 * search.noise()
+            point, noise = search.best, self._least_gain(search, trail.start)
             if ending is Ending.UNBOUNDED or largest(point.x) > FAR * max(1.0, largest(trail.start.x)):
                 watch(trail.last_sound, None)
                 return Outcome(trail.last_sound, Stop(Status.UNBOUNDED), noise)
@@ -87,6 +87,14 @@ class Descent:
             if remaining:
                 search, radius = search.resume(point), min(radius, 0.3)
         return self._conclude(point, Ending.TIRED, noise)
+
+    def _least_gain(self, search: UpperSearch, start: Point) -> float:
+        """The search's estimate of its noise. Where the values are exact, a wild one must not blind the checks."""
+        reduced, best = self.reduced, search.best
+        if reduced.noise.matters or reduced.follower.noise.matters:
+            return 3 * search.noise()
+        plausible = 1e-4 * (abs(best.f) + abs(start.f - best.f)) + 3 * reduced.noise.level(best.values)[0]
+        return min(3 * search.noise(), plausible)
 
     def _checked(self, point: Point, effort: Effort) -> Point:
         sharper = self.reduced.sharpen(point, 0)
