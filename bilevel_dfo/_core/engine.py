@@ -47,6 +47,10 @@ class Sample:
     def violation(self) -> float:
         return float(self.values[1:].max(initial=0.0))
 
+    def is_below(self, other: Sample, margin: float) -> bool:
+        """Whether it is lower by more than `margin` and rounding, and no less feasible."""
+        return self.f < other.f - margin - 1e-10 * abs(other.f) and self.violation <= max(other.violation, 1e-10)
+
 
 @dataclass
 class Step:

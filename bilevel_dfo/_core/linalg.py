@@ -27,6 +27,11 @@ def row_norms(a: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", a, a))
 
 
+def irregular(n: int) -> Array:
+    """Weights in no simple ratio, so that a mix of directions lines up with no symmetry of the function."""
+    return np.sqrt(np.arange(2.0, n + 2))
+
+
 def unit_rows(a: Array, b: Array) -> tuple[Array, Array]:
     """The same system with rows of length one; zero rows stay as they are."""
     size = row_norms(a)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .caution import Caution
 from .engine import Sample, Search, Step
-from .linalg import Array, largest, newton_step, norm, row_norms
+from .linalg import Array, irregular, largest, newton_step, norm, row_norms
 from .merit import Merit, Model, TrustRegion
 from .secant import secant_update, weighted_update
 from .stationarity import fit_multipliers
@@ -75,7 +75,7 @@ class NewtonSearch(Search[Sample]):
         steps = self.stencil.steps
         if self.is_flat or not len(steps):
             return False
-        found, expected, noise = self._bend_along(np.sqrt(np.arange(2.0, len(steps) + 2)) @ steps / len(steps))
+        found, expected, noise = self._bend_along(irregular(len(steps)) @ steps / len(steps))
         return abs(expected) > 30 * noise and abs(found) < 0.3 * abs(expected)
 
     def flat_direction(self) -> Array | None:

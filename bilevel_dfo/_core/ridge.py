@@ -10,7 +10,7 @@ import numpy as np
 from .directions import nearest_step, spanning_steps
 from .engine import S
 from .interpolation_search import Landscape
-from .linalg import TINY, Array, dual_basis, largest, norm, padded
+from .linalg import TINY, Array, dual_basis, irregular, largest, norm, padded
 from .stationarity import fit_multipliers
 
 WIDEST, NARROWEST = 1e-2, 1e-5  # the reach within which slopes are mixed
@@ -30,32 +30,28 @@ def follow_ridge(landscape: Landscape[S], start: S, noise: float) -> tuple[S, bo
 
 def _step_down(landscape: Landscape[S], at: S, reach: float, noise: float) -> S | None:
     """Each step that fails adds the slope at its end to the mix."""
-    wish = np.sqrt(np.arange(2.0, len(at.x) + 2))  # irregular, so that it leaves the kink
+    wish = irregular(len(at.x))  # to leave the kink
     slopes: list[Array] = []
     for _ in range(2 * len(at.x) + 3):
         step = nearest_step(*landscape.domain(at), reach * wish / norm(wish))
         trial = landscape.visit((at.x + step)[None], at, None)[0]
-        if slopes and _gains(trial, at, noise - 0.1 * min(-wish @ step, 0.0)):
+        if slopes and trial.is_below(at, noise + 0.1 * max(float(wish @ step), 0.0)):
             return _extend(landscape, at, trial, step)
         if trial.failed or not np.isfinite(slope := _slope(landscape, trial, SHARE * reach)).all():
             break
         slopes.append(slope)
-        wish = -_shortest_mix(np.array(slopes))
+        before, wish = wish, -_shortest_mix(np.array(slopes))
         if norm(wish) <= 1e-4 * norm(slope) or min(SHARE * norm(slope), norm(wish)) * reach <= 3 * noise:
             break
-        if len(slopes) > 1 and norm(wish) > 0.999 * norm(_shortest_mix(np.array(slopes[:-1]))):
+        if len(slopes) > 1 and norm(wish) > 0.999 * norm(before):
             break
     return None
-
-
-def _gains(trial: S, at: S, margin: float) -> bool:
-    return trial.f < at.f - margin - 1e-10 * abs(at.f) and trial.violation <= max(at.violation, 1e-10)
 
 
 def _extend(landscape: Landscape[S], at: S, best: S, step: Array) -> S:
     for factor in 3.0 ** np.arange(1, 9):
         x = at.x + nearest_step(*landscape.domain(at), factor * step)
-        if not _gains(trial := landscape.visit(x[None], best, None)[0], best, 0.0):
+        if not (trial := landscape.visit(x[None], best, None)[0]).is_below(best, 0.0):
             break
         best = trial
     return best

@@ -10,7 +10,7 @@ import numpy as np
 
 from .directions import feasible_directions
 from .engine import Sample
-from .linalg import TINY, Array, dual_basis, largest, row_norms
+from .linalg import TINY, Array, dual_basis, irregular, largest, row_norms
 from .noise import Noise
 from .polytope import Polytope
 
@@ -43,7 +43,7 @@ class Field:
 
     def measure_noise(self, at: Sample) -> None:
         directions = np.concatenate(feasible_directions(self.region, at.x, 0.3))
-        weights = np.sqrt(np.arange(2.0, len(directions) + 2))
+        weights = irregular(len(directions))
         reach = 0.3 * weights @ directions / max(weights.sum(), 1)
         self.noise.measure(lambda points: self.near(at, self.place(points)), at, reach)
 

@@ -32,17 +32,16 @@ class Poll:
         Also whether the slope was false, as at a kink: it promised a gain that a fitted step did not give.
         """
         slope, reach = norm(downhill), max(min(POLISH_RADIUS, self.radius), 1e-3 * largest(point.x))
-        for tries in range(5):
-            is_too_short = reach < (100 if is_smooth else 10) * self.final_radius
-            if is_too_short or tries == 4 or slope * reach <= 3 * noise + 1e-9 * abs(point.f):
-                break
+        shortest, overshoots = (100 if is_smooth else 10) * self.final_radius, 0
+        while overshoots < 4 and reach >= shortest and slope * reach > 3 * noise + 1e-9 * abs(point.f):
             if better := self._look_along(point, step := self._towards(point, downhill * reach / slope), noise):
                 return better, False
             if not (rise := self._step_aside(point, point, step).f - point.f) > 0:
                 break
             share = 0.5 * slope * reach / (slope * reach + rise)  # at the minimum of the parabola
             reach *= share if is_smooth else max(share, 0.15)
-        return None, tries > 1
+            overshoots += 1
+        return None, overshoots > 1
 
     def _towards(self, point: Point, wish: Array) -> Array:
         return nearest_step(*self.reduced.domain(point), wish)
@@ -134,7 +133,7 @@ def beats(one: Point, other: Point, noise: float) -> bool:
         return False
     if other.violation > 1e-6:
         return one.violation < 0.99 * other.violation
-    return one.violation <= max(other.violation, 1e-10) and one.f < other.f - noise - 1e-10 * abs(other.f)
+    return one.is_below(other, noise)
 
 
 def is_like(one: Point, other: Point, noise: float) -> bool:
