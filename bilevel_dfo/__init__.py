@@ -1,9 +1,9 @@
 """Derivative-free bilevel and worst-case optimisation, in the style of `scipy.optimize`."""
 
 from ._api import minimize_bilevel, minimize_robust
-from ._plot import plot_history
 from ._reduced_objective import ReducedObjective
-from ._run.status import Status
+from ._report.plot import plot_history
+from ._report.status import Status
 from ._scipy_methods import bilevel_method, trust_region_dfo
 
 __all__ = [

@@ -8,12 +8,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ._default.method import remembering
-from ._paper.method import conn_vicente
-from ._run.driver import Method, drive
-from ._run.linear_input import read_start
-from ._run.settings import read_settings
-from ._run.statement import read_objective, read_statement
+from ._input.linear import read_start
+from ._input.settings import read_settings
+from ._input.statement import read_objective, read_statement
+from ._methods.conn_vicente import conn_vicente
+from ._methods.default import default_method
+from ._methods.driver import Method, drive
 
 
 def minimize_bilevel(
@@ -163,7 +163,7 @@ def minimize_robust(
 
 def _method_named(name: str | None) -> Method:
     if name is None:
-        return remembering
+        return default_method
     if isinstance(name, str) and name.lower() == "conn-vicente":
         return conn_vicente
     raise ValueError(f"method must be None or 'conn-vicente', not {name!r}.")

@@ -12,24 +12,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from ._bilevel.conclusion import objection
-from ._bilevel.feasibility import scatter
-from ._bilevel.reduced import Verdict
-from ._core.engine import Ending
-from ._core.linalg import Array, largest, row_norms
-from ._core.polytope import Polytope
-from ._default.challenge import challenge
-from ._default.challenge_starts import EXHAUSTIVE, LIGHT
-from ._default.reduced import Point, RememberingReduced
-from ._default.scaling import choose_scale
-from ._run.evaluator import Evaluator
-from ._run.linear_input import read_start
-from ._run.monitor import describe
-from ._run.outputs import connect
-from ._run.problem import Pair, Problem
-from ._run.settings import Settings, read_settings
-from ._run.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
-from ._run.status import Status, Stop, message
+from ._calls.evaluator import Evaluator
+from ._calls.outputs import connect
+from ._calls.problem import Pair, Problem
+from ._engine import Ending
+from ._follower.branches import Branches, Point
+from ._follower.challenge import challenge
+from ._follower.challenge_starts import EXHAUSTIVE, LIGHT
+from ._follower.feasibility import scatter
+from ._follower.response import LowerStatus
+from ._input.linear import read_start
+from ._input.settings import Settings, read_settings
+from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
+from ._linalg import Array, largest, row_norms
+from ._methods.units import choose_scale
+from ._report.monitor import describe
+from ._report.status import Status, Stop, message
+from ._subproblem.polytope import Polytope
+from ._verdict.conclusion import objection
 
 OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
 
@@ -155,7 +155,7 @@ class _Solver:
         self._settings, self._evaluator = settings, Evaluator(settings)
         self._problem = Problem(statement, *connect(statement, settings, self._evaluator), self._evaluator.environment)
         self._rng = np.random.default_rng(settings.rng)
-        self._reduced: RememberingReduced | None = None
+        self._reduced: Branches | None = None
         self._last: Point | None = None
         self._unrivalled: Array | None = None  # the last x at which a challenge found no other minimum
 
@@ -171,11 +171,11 @@ class _Solver:
                 level = "lower" if is_allowed else "upper"
                 stop = Stop(Status.INFEASIBLE, f"The {level} level's bounds or linear constraints rule out this xu.")
                 return Pair(x, guess, np.nan, np.nan, np.nan if is_allowed else leader.violation(x)), stop
-            reduced = self._reduced = self._reduced or RememberingReduced(self._scaled(x, y), self._settings)
+            reduced = self._reduced = self._reduced or Branches(self._scaled(x, y), self._settings)
             point = self._respond(reduced, *np.split(np.concatenate([x, y]) / reduced.problem.scale, [len(x)]))
             if point.failed:
-                status = {Verdict.UNBOUNDED: Status.UNBOUNDED_L, Verdict.INFEASIBLE: Status.INFEASIBLE}
-                return reduced.pair(point), Stop(status.get(point.response.verdict, Status.EVALUATION_FAILED))
+                status = {LowerStatus.UNBOUNDED: Status.UNBOUNDED_L, LowerStatus.INFEASIBLE: Status.INFEASIBLE}
+                return reduced.pair(point), Stop(status.get(point.response.status, Status.EVALUATION_FAILED))
             self._last = point
             return reduced.pair(point), objection(reduced.problem, point, Ending.CRITICAL, None, reduced.follower.noise)
 
@@ -186,13 +186,13 @@ class _Solver:
         probe = Problem(pinned, problem.upper, problem.lower, self._evaluator.environment)
         return problem.rescaled(choose_scale(probe, np.concatenate([x, y])))
 
-    def _respond(self, reduced: RememberingReduced, x: Array, y: Array) -> Point:
+    def _respond(self, reduced: Branches, x: Array, y: Array) -> Point:
         follower, last = reduced.follower, self._last
-        answer = follower.solve(x, y, last.response.memory if last else None, 1e-9 if last else 0)
+        answer = follower.solve(x, y, last.response.warm if last else None, 1e-9 if last else 0)
         for start in chain(
             [reduced.problem.z0[len(x) :]], scatter(reduced.problem.follower_region(x), y, 4, self._rng)
         ):
-            if answer.exists or answer.verdict is Verdict.UNBOUNDED:
+            if answer.exists or answer.status is LowerStatus.UNBOUNDED:
                 break
             answer = follower.solve(x, start, None, 0)
         point = reduced.choose([answer])
@@ -201,5 +201,5 @@ class _Solver:
         if self._settings.challenge and not (point.failed or is_covered):
             point = challenge(reduced, point, EXHAUSTIVE if self._settings.search == "global" else LIGHT, self._rng)
             self._unrivalled = x if point.response is answer and not point.rivals else None
-        is_settled = point.failed or (point.response is answer and answer.verdict is Verdict.SOLVED)
+        is_settled = point.failed or (point.response is answer and answer.status is LowerStatus.SOLVED)
         return point if is_settled else reduced.sharpen(point, 0)

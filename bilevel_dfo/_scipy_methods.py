@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from ._api import minimize_bilevel
-from ._core.linalg import Array
-from ._default.single_level import single_level
-from ._run.driver import drive
-from ._run.linear_input import read_bounds, read_start
-from ._run.settings import read_settings
-from ._run.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
+from ._input.linear import read_bounds, read_start
+from ._input.settings import read_settings
+from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
+from ._linalg import Array
+from ._methods.driver import drive
+from ._methods.single_level import single_level
 
 FOLLOWER_OPTIONS = ("maxfev_l", "initial_tr_radius_l", "final_tr_radius_l", "inexact", "reuse", "challenge")
 

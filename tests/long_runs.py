@@ -11,10 +11,10 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel
-from bilevel_dfo._run.driver import drive
-from bilevel_dfo._run.problem import Pair
-from bilevel_dfo._run.settings import read_settings
-from bilevel_dfo._run.statement import read_objective, read_statement
+from bilevel_dfo._calls.problem import Pair
+from bilevel_dfo._input.settings import read_settings
+from bilevel_dfo._input.statement import read_objective, read_statement
+from bilevel_dfo._methods.driver import drive
 
 X0, Y0 = np.array([3.0, -2.0]), np.array([0.0, 0.5])
 
@@ -135,7 +135,7 @@ def fixture_run(robust, wrap, **options):
 
     def method(problem, settings, monitor):
         levels = problem.upper, problem.lower
-        monitor.fields["found"] = [(level.values(points), level.slopes(points[1])) for level in levels]
+        monitor.fields["found"] = [(level.values(points), level.gradients(points[1])) for level in levels]
         monitor.fields["draw"] = np.random.default_rng(settings.rng).bit_generator.random_raw()
         return ""
 

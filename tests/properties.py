@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from bilevel_dfo._core.polytope import Polytope
+from bilevel_dfo._subproblem.polytope import Polytope
 
 QUICK = settings(max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 powers_of_ten = st.integers(-6, 6).map(lambda k: 10.0**k)

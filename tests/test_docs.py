@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import bilevel_dfo
-from bilevel_dfo._run.settings import Settings
+from bilevel_dfo._input.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,0 +1,1 @@
+"""The one place that calls the user: cache, budgets, workers and checkpoint."""

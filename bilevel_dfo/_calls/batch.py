@@ -1,0 +1,98 @@
+"""Points that are evaluated side by side, and the account of what became of each."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from hashlib import blake2b
+from typing import Protocol
+
+from .._linalg import Array
+from .._report.status import Status, Stop
+from .failure import Failure
+
+
+def key_of(point: Array) -> bytes:
+    """A digest, so that the size of a cache entry does not depend on the number of variables."""
+    return blake2b(point.tobytes(), digest_size=16).digest()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    key: bytes
+    value: Array | Failure | None  # None: the call was not made
+
+
+def attempt(call: Callable[[Array], Array], point: Array) -> Outcome:
+    """An exception travels as a value. Raised, it would cost the other results of a map, or cut the map short."""
+    try:
+        return Outcome(key_of(point), call(point))
+    except BaseException as error:
+        return Outcome(key_of(point), Failure(error))
+
+
+class Batch:
+    """Counts each call once and keeps each record at once, in any order and from any thread."""
+
+    def __init__(
+        self,
+        call: Callable[[Array], Array],
+        points: dict[bytes, Array],
+        count: Callable[[], None],
+        keep: Callable[[bytes, Array, Array], None],
+        is_late: Callable[[], bool],
+    ) -> None:
+        self.call, self.points, self._count, self._keep, self._is_late = call, points, count, keep, is_late
+        self.failures: dict[bytes, Failure] = {}
+        self._begun: set[bytes] = set()
+        self._finished: set[bytes] = set()
+        self._lock = threading.Lock()
+        self._closed = self._timed_out = False
+
+    def __enter__(self) -> Batch:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:  # after Ctrl-C, a user's threads may still be at work
+            self._closed = True
+
+    def begin(self, key: bytes) -> bool:
+        """Whether the call is still wanted. If so, it is counted."""
+        with self._lock:
+            self._timed_out = self._timed_out or self._is_late()
+            if self._closed or self._timed_out or self.failures:
+                return False
+            self._begun.add(key)
+            self._count()
+            return True
+
+    def finish(self, outcome: Outcome) -> None:
+        key, value = outcome.key, outcome.value
+        with self._lock:
+            if self._closed or value is None or key in self._finished:
+                return
+            if key not in self._begun:  # it began out of sight, in another process
+                self._count()
+            self._finished.add(key)
+            if isinstance(value, Failure):
+                self.failures[key] = value
+            else:
+                self._keep(key, self.points[key], value)
+
+    def check(self) -> None:
+        """Raise unless every point has its record. Of several errors, the one that a serial run would meet."""
+        if errors := [self.failures[key].error for key in self.points if key in self.failures]:
+            raise next((error for error in errors if not isinstance(error, Exception)), errors[0])  # Ctrl-C first
+        if len(self._finished) < len(self.points):
+            if self._timed_out:
+                raise Stop(Status.MAXTIME)
+            raise ValueError(f"workers returned {len(self._finished)} results for {len(self.points)} points.")
+
+
+class Workers(Protocol):
+    smallest_batch: int  # smaller ones are evaluated by the caller
+
+    def run(self, batch: Batch) -> None: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,125 @@
+"""The objective and nonlinear constraints of each level, as tables of numbers."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._input.functions import Constraint, UserFunction
+from .._input.settings import Settings
+from .._input.statement import Statement
+from .._linalg import Array
+from .._report.status import Status
+from .evaluator import Channel, Evaluator
+from .simulation import Jacobians, Layout, Simulation
+
+HUGE = 1e15
+
+
+class Source:
+    """Functions that are always called together, at the first `width` variables of a point."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        name: str,
+        width: int,
+        objective: UserFunction | None,
+        constraints: Sequence[Constraint],
+        limit: float = math.inf,
+        exhausted: Status = Status.MAXFEV,
+    ) -> None:
+        self._evaluator, self._width, self._constraints = evaluator, width, constraints
+        self.channel = Channel(name, Simulation(objective, constraints), limit, exhausted, costly=objective is not None)
+        self._jacobians = Channel(f"{name}_jac", Jacobians(constraints)) if any(c.jac for c in constraints) else None
+        self.has_gradients = self._jacobians is not None
+        self.layout: Layout | None = None
+        self._sizes: deque[float] = deque(maxlen=9)
+
+    def values(self, points: Array) -> Array:
+        records = self._evaluator.evaluate(self.channel, points[:, : self._width])
+        if self.layout is None:
+            good = next((record for record in records if np.isfinite(record[0])), None)
+            if good is None:
+                return np.full((len(points), 1), np.nan)
+            self.layout = Layout(self._constraints, good)
+        table = self.layout.values(records)
+        self._tame(table)
+        return table
+
+    def _tame(self, table: Array) -> None:
+        """Values like 1e30 among ordinary ones can only stand for a failure."""
+        sizes = np.abs(table).max(axis=1, initial=0.0)
+        if (sizes > HUGE).any():
+            usual = statistics.median(self._sizes) if self._sizes else math.inf
+            table[sizes > min(max(HUGE, 1e6 * usual), 1e100)] = np.nan
+        if len(table) and not np.isnan(table[0, 0]):
+            self._sizes.append(sizes[0])
+
+    def gradients(self, z: Array) -> Array:
+        assert self.layout is not None
+        gradients = np.full((len(self.layout.sides), len(z)), np.nan)
+        if self._jacobians is not None:
+            record = self._evaluator.evaluate(self._jacobians, z[None, : self._width])[0]
+            gradients[:, : self._width] = self.layout.gradients(record, self._width)
+        gradients[:, self._width :] = 0
+        return gradients
+
+
+class Outputs:
+    """One level's [objective, residuals] at points [xu, xl], in the user's units. A failed point is all NaN."""
+
+    def __init__(self, main: Source, extra: Source | None, rows: tuple[Array, Array] | None = None, sign: int = 1):
+        self.main, self.extra, self._rows, self._sign = main, extra, rows, sign
+        self.has_gradients = main.has_gradients or extra is not None or rows is not None
+
+    @property
+    def count(self) -> int:
+        return self.main.channel.count
+
+    def values(self, points: Array) -> Array:
+        table = self.main.values(points)
+        table[:, 0] *= self._sign
+        if self.extra is not None:
+            more = self.extra.values(points)
+            table = np.column_stack([table, more[:, 1:]])
+            table[np.isnan(more[:, 0]), 0] = np.nan
+        if self._rows is not None:
+            table = np.column_stack([table, points @ self._rows[0].T - self._rows[1]])
+        table[np.isnan(table[:, 0])] = np.nan
+        return table
+
+    def gradients(self, z: Array) -> Array:
+        """The gradients that are known without sampling; NaN elsewhere."""
+        blocks = [self.main.gradients(z)]
+        if self.extra is not None:
+            blocks.append(self.extra.gradients(z)[1:])
+        return np.concatenate(blocks if self._rows is None else [*blocks, self._rows[0]])
+
+    def sides(self) -> tuple[Array, Array]:
+        """For each residual, the side that it is measured from, and whether it is half of an equality."""
+        layouts = [source.layout for source in (self.main, self.extra) if source and source.layout]
+        linear = np.empty(0) if self._rows is None else self._rows[1]
+        return (
+            np.concatenate([*(layout.sides[1:] for layout in layouts), linear]),
+            np.concatenate([*(layout.equal[1:] for layout in layouts), np.zeros(len(linear), bool)]),
+        )
+
+
+def connect(statement: Statement, settings: Settings, evaluator: Evaluator) -> tuple[Outputs, Outputs]:
+    """The outputs of the upper and of the lower level."""
+    nu, n, nonlinear = len(statement.x0), len(statement.x0) + len(statement.y0), statement.nonlinear
+    own = Source(evaluator, "leader", nu, None, nonlinear["upper"]) if nonlinear["upper"] else None
+    if statement.fl is None:  # one function, one cache and one budget serve both levels
+        budget = min((settings.maxfev, Status.MAXFEV), (settings.maxfev_l, Status.MAXFEV_L))
+        both = Source(evaluator, "upper", n, statement.fu, [], *budget)
+        uncertainty = Source(evaluator, "set", n, None, nonlinear["lower"]) if nonlinear["lower"] else None
+        return Outputs(both, own), Outputs(both, uncertainty, sign=-1)
+    upper = Source(evaluator, "upper", n, statement.fu, nonlinear["coupling"], settings.maxfev, Status.MAXFEV)
+    lower = Source(evaluator, "lower", n, statement.fl, nonlinear["lower"], settings.maxfev_l, Status.MAXFEV_L)
+    rows = statement.coupling.one_sided() if len(statement.coupling.a) else None
+    return Outputs(upper, own, rows), Outputs(lower, None)

@@ -1,0 +1,1 @@
+"""The follower's answer at x, with its error."""

@@ -1,0 +1,126 @@
+"""Lower solves that start from all that earlier ones learned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._calls.problem import Problem
+from .._input.settings import Settings
+from .._linalg import Array, largest, norm
+from .._models.stencil import WIDEST, Function
+from .._search.interpolation import cross
+from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
+from .._search.newton import TIE
+from .._subproblem.merit import TrustRegion
+from .feasibility import holds, noise_of
+from .response import LowerStatus, Response
+
+
+@dataclass(eq=False)
+class Answer(Response):
+    warm: WarmStart | None = None
+    error: float = np.inf  # estimated distance from the exact answer
+    is_confirmed: bool = False
+    cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
+
+    def blur(self) -> float:
+        """How far the lower objective may be off either way, through noise and inexact constraints."""
+        if self.warm is None:
+            return 0.0
+        errors, multipliers = self.warm.stencil.errors, self.warm.multipliers
+        off_constraints = float(multipliers @ (np.abs(self.values[1:]) + 3 * errors[1:]))
+        return 10 * float(errors[0]) + 3 * TIE * largest(self.warm.derivatives.gradients[0]) + 2 * off_constraints
+
+    def doubt(self) -> float:
+        """How far it may be above its minimum."""
+        bend = 0.0 if self.warm is None else largest(self.warm.derivatives.hessians[0])
+        return self.blur() + bend * min(self.error, 1.0) ** 2
+
+
+class Follower:
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self._settings = problem, settings
+        self.noise = noise_of(problem.lower)
+        unit = largest(problem.scale[problem.nu :])
+        self.radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
+        self.finest = 1e-9 if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
+
+    def function(self, x: Array) -> Function:
+        problem, nu = self.problem, self.problem.nu
+
+        def known_gradients(y: Array) -> Array:
+            return problem.gradients(problem.lower, np.concatenate([x, y]))[:, nu:]
+
+        known = known_gradients if problem.lower.has_gradients else None
+        return Function(lambda ys: problem.lower_at(x, ys), problem.follower_region(x), self.noise, known)
+
+    def solve(
+        self,
+        x: Array,
+        guess: Array,
+        warm: WarmStart | None,
+        accuracy: float,
+        radius: float | None = None,
+        watch: Watch | None = None,
+    ) -> Answer:
+        """Descend from `guess` until the error is below `accuracy`. At 0, confirm the answer to second order."""
+        function = self.function(x)
+        if (y := function.region.project(guess)) is None:
+            return Answer(x, guess, np.array([np.nan]), LowerStatus.INFEASIBLE)
+        goal = Goal(
+            max(accuracy * self._settings.inexact, self.finest), self.finest, radius or self.radius, not accuracy
+        )
+        end = solve_locally(function, y, warm if self._settings.reuse else None, goal, watch)
+        if end is None:
+            return Answer(x, y, np.array([np.nan]), LowerStatus.FAILED)
+        is_feasible = holds(self.problem.lower, end.best.values, self.noise) and end.is_consistent
+        is_feasible = is_feasible or end.best.violation == 0 or (not goal.confirm and end.is_nearly_feasible)
+        return Answer(x, end.best.x, end.best.values, LowerStatus.of(end.ending, is_feasible), end.warm, end.error)
+
+    def follow(self, old: Answer, x: Array, accuracy: float, guess: Array | None = None) -> Answer:
+        """The answer at `x` on the same branch as `old`."""
+        answer = self.solve(x, self.predict(old, x) if guess is None else guess, old.warm, accuracy)
+        return replace(answer, cross=old.cross)
+
+    def sharpen(self, answer: Answer, accuracy: float) -> Answer:
+        if answer.error <= accuracy > 0 or answer.is_confirmed:
+            return answer
+        sharper = self.follow(answer, answer.x, accuracy, answer.y)
+        return replace(sharper, error=min(sharper.error, accuracy or np.inf), is_confirmed=not accuracy)
+
+    def is_drowned(self, answer: Answer) -> bool:
+        """Whether the noise is so large, next to all that the objective does, that the answer means little."""
+        warm = answer.warm
+        if warm is None or warm.stencil.width < WIDEST / 3:
+            return False
+        noise, steps = warm.stencil.errors[0], warm.stencil.steps / WIDEST
+        signal = self._spread(answer.x, answer.y, steps)
+        if not ((self.noise.matters or signal > 10 * noise) and 0 < signal < 300 * noise):
+            return False
+        # A follower that the leader has made indifferent is not so at other x.
+        others = answer.x + cross(self.problem.leader, answer.x, WIDEST, len(answer.x))
+        return all(self._spread(x, answer.y, steps) < 300 * noise for x in others)
+
+    def _spread(self, x: Array, y: Array, steps: Array) -> float:
+        """The most that the objective changes over `steps`, either way."""
+        region, steps = self.problem.follower_region(x), np.concatenate([0 * steps[:1], steps, -steps])
+        if (centre := region.project(y)) is None:
+            return 0.0
+        values = self.problem.lower_at(x, centre + steps * np.minimum(region.room(centre, steps), 1.0)[:, None])[:, 0]
+        return largest(np.nan_to_num(values - values[:1]))
+
+    def predict(self, old: Answer, x: Array) -> Array:
+        """Minimise the remembered model of the lower objective at `x`."""
+        warm, region = old.warm, self.problem.follower_region(x)
+        y = region.project(old.y)
+        if y is None or warm is None or warm.multipliers.any() or old.cross is None:
+            return old.y
+        h, shift = warm.derivatives.hessians[0], x - old.x
+        g = warm.derivatives.gradients[0] + h @ (warm.last_step + y - old.y) + old.cross[0] @ shift
+        near = TrustRegion(region, y, max(20 * norm(shift), 1e-12), len(y))
+        h = h + np.eye(len(y)) * 1e-6 * (largest(h) or largest(g))
+        if not np.isfinite(g.sum() + h.sum()):
+            return y
+        return y + near.minimize(g, h, np.empty((0, len(y))), np.empty(0), np.empty(0))[0]

@@ -1,0 +1,106 @@
+"""Looks for lower minima other than the known ones."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._calls.problem import Problem
+from .._engine import Sample
+from .._linalg import Array, norm
+from .._search.local_solve import WarmStart
+from .black_box import Answer, Follower
+from .branches import Branches, Point, coincide
+from .challenge_starts import EXHAUSTIVE, LIGHT, Effort, ray_starts, remotest, spread_over_set
+from .response import LowerStatus
+
+
+def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Generator) -> Point:
+    """`point` with the best answer found. A better answer is challenged in its turn."""
+    for _ in range(3 + point.response.y.size):
+        known = [point.response, *point.rivals]
+        found = _revived(reduced, known) or _other_minima(reduced.follower, known, effort, rng)
+        if not found:
+            break
+        old, point = point.response, reduced.choose([*known, *found])
+        has_many = len(found) > 1 or _is_long(reduced.problem)
+        is_rugged = effort is LIGHT and not reduced.problem.is_minimax and has_many
+        if point.failed or not (is_rugged or point.response.f < old.f - old.doubt() - point.response.doubt()):
+            break
+        effort = EXHAUSTIVE if is_rugged else effort
+    return point
+
+
+def _revived(reduced: Branches, known: list[Answer]) -> list[Answer]:
+    """The maximum above a worst case of earlier in the run, if one of those is worse than the present one."""
+    problem, answer = reduced.problem, known[0]
+    if not reduced.scenarios:
+        return []
+    ys = np.array(reduced.scenarios) / problem.scale[problem.nu :]
+    ys = ys[np.sort(np.unique(ys.round(2), axis=0, return_index=True)[1])[-30:]]
+    values = problem.lower_at(answer.x, ys)
+    rises = np.where((values[:, 1:] <= 1e-6).all(axis=1), np.nan_to_num(values[:, 0] - answer.f), 0)
+    other = _descend(reduced.follower, ys[rises.argmin()], known, None) if rises.min() < -answer.doubt() else None
+    return [other] if other is not None and other.f < answer.f - answer.doubt() - other.doubt() else []
+
+
+def _is_long(problem: Problem) -> bool:
+    """Whether the run has cost so much that a wider challenge is a small share of it."""
+    return problem.cost > 100 * (problem.nl + 2)
+
+
+def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: np.random.Generator) -> list[Answer]:
+    problem, answer, nl = follower.problem, known[0], len(known[0].y)
+    most, blind, remote = (int(count + more * nl) for count, more in (effort.descents, effort.blind, effort.remote))
+    if len(answer.values) > 1:  # a nonlinear feasible set may be in pieces, which convex values would not reveal
+        blind = max(blind, 2)
+    elif _is_long(problem):
+        blind = max(blind, 1)
+    found: list[Answer] = []
+    covered: list[tuple[Array, float]] = []
+
+    def try_from(start: Array, warm: WarmStart | None) -> None:
+        if not any(norm(start - centre) < reach for centre, reach in covered):
+            other = _descend(follower, start, known + found, warm)
+            end = answer.y if other is None else other.y
+            covered.append((start, 0.3 * min(norm(start - end), norm(start - answer.y)) + 1e-9))
+            found.extend([] if other is None else [other])
+
+    starts = ray_starts(problem, answer, effort, rng)
+    for is_suspect, start in starts:
+        if len(covered) >= (most if is_suspect else blind):
+            break
+        try_from(start, None if is_suspect else answer.warm)
+    # The known peaks draw most descents to themselves. A hidden one is likeliest far from them.
+    if problem.is_minimax and remote and len(known + found) > 1:
+        points = spread_over_set(problem, answer, rng)
+        for _ in range(remote):
+            try_from(remotest(points, [other.y for other in known + found] + [start for start, _ in covered]), None)
+    return found
+
+
+class _Known(Exception):
+    """A descent is closing in on a known minimum."""
+
+
+def _descend(follower: Follower, start: Array, known: list[Answer], warm: WarmStart | None) -> Answer | None:
+    """The minimum below `start`, unless it is a known one."""
+    answers = [answer for answer in known if answer.exists]
+
+    def watch(sample: Sample, radius: float) -> None:
+        for answer in answers:
+            is_near = norm(sample.x - answer.y) < 0.1 * min(norm(start - answer.y), 1.0)
+            if is_near and (sample.f >= answer.f or sample.violation > 1e-9):
+                raise _Known
+
+    radius = min(follower.radius, 0.3 * norm(start - known[0].y))
+    try:
+        other = follower.solve(known[0].x, start, warm, 1e-2, radius, watch)
+    except _Known:
+        return None
+    if not other.exists:
+        return other if other.status is LowerStatus.UNBOUNDED else None
+
+    def is_new(one: Answer) -> bool:
+        return not any(coincide(one, each) and one.f >= each.f - each.doubt() - one.doubt() for each in answers)
+
+    return other if is_new(other) and is_new(other := follower.sharpen(other, 1e-6)) else None

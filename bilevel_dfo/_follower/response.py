@@ -1,0 +1,91 @@
+"""The reduced problem (2): the leader's values at the follower's answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .._calls.problem import Pair, Problem
+from .._engine import Ending, Sample
+from .._linalg import Array
+from .._search.interpolation import Sampler
+from .._subproblem.polytope import Polytope
+
+
+class LowerStatus(Enum):
+    """How a lower solve ended. The first two give an answer."""
+
+    SOLVED = auto()
+    UNCONFIRMED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    FAILED = auto()
+
+    @classmethod
+    def of(cls, ending: Ending, is_feasible: bool) -> LowerStatus:
+        if ending is Ending.UNBOUNDED:
+            return cls.UNBOUNDED
+        if not is_feasible:
+            return cls.INFEASIBLE
+        return cls.SOLVED if ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) else cls.UNCONFIRMED
+
+
+@dataclass(eq=False)
+class Response:
+    """The follower's answer `y` at `x`, with the lower values there."""
+
+    x: Array
+    y: Array
+    values: Array
+    status: LowerStatus
+
+    @property
+    def f(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def z(self) -> Array:
+        return np.concatenate([self.x, self.y])
+
+    @property
+    def exists(self) -> bool:
+        return self.status in (LowerStatus.SOLVED, LowerStatus.UNCONFIRMED)
+
+
+R = TypeVar("R", bound=Response)
+
+
+@dataclass(eq=False)
+class Candidate(Sample, Generic[R]):
+    """A leader's point with the upper values at `response`. `rivals` are the follower's other local minima."""
+
+    response: R
+    rivals: tuple[R, ...] = ()
+
+    @property
+    def is_outside(self) -> bool:
+        return self.response.status in (LowerStatus.INFEASIBLE, LowerStatus.UNBOUNDED)
+
+
+class Reduced(Sampler[Candidate[R]]):
+    """The leader's domain is the shadow of the joint polytope: where the follower has a feasible point."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def domain(self, at: Candidate[R]) -> tuple[Polytope, Array]:
+        if not self.problem.follower_set_varies:
+            return self.problem.leader, at.x
+        return self.problem.joint_region(at.response.z), at.response.z
+
+    def judge(self, responses: list[R]) -> list[Candidate[R]]:
+        """Evaluate the upper level, in one batch, wherever the follower has an answer."""
+        points = np.array([r.z for r in responses if r.exists]).reshape(-1, len(self.problem.z0))
+        rows = iter(self.problem.values(self.problem.upper, points))
+        return [Candidate(r.x, next(rows) if r.exists else np.array([np.nan]), r) for r in responses]
+
+    def pair(self, candidate: Candidate[R]) -> Pair:
+        return self.problem.pair(candidate.x, candidate.response.y, candidate.values, candidate.response.values)

@@ -1,0 +1,191 @@
+"""How the follower's answer moves with x: its optimality conditions, linearised from function values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._engine import Sample
+from .._linalg import TINY, Array, largest, norm, null_space, padded, row_norms
+from .._models.secant import weighted_update
+from .._models.stencil import Derivatives, Stencil, even_steps, quadratic_forms
+from .._subproblem.polytope import Polytope
+from .._subproblem.stationarity import fit_multipliers
+from .black_box import Answer, Follower
+from .feasibility import joint_function
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """For a move d of [x, y] and a change m of the multipliers `mu`, the follower stays optimal if
+
+    k d + rows_y' m lies in the span of equal_y',  equal d = 0,  rows d <= slack,  mu + m >= 0,
+
+    and each row has no slack left or no multiplier.
+    """
+
+    k: Array  # the derivative in [x, y] of the Lagrangian's gradient in y
+    rows: Array
+    slack: Array
+    mu: Array
+    equal: Array
+
+
+class Sensitivity:
+    """The lower solve's last stencil, extended to x. Second derivatives are remembered, probed or measured."""
+
+    def __init__(self, follower: Follower, answer: Answer, previous: Sensitivity | None = None) -> None:
+        assert answer.warm is not None
+        self._problem, self.answer, self._warm = follower.problem, answer, answer.warm
+        own, nu = answer.warm.stencil, len(answer.x)
+        self._nu, self._own_steps = nu, len(own.steps)
+        centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
+        function = joint_function(self._problem, self._problem.lower, follower.noise, centre.x)
+        self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
+        steps = padded(own.steps, before=nu)
+        more = Stencil.take(function, centre, self._steps_in_x(function.region, centre.x, steps), own.errors)
+        self.stencil = replace(
+            more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
+        )
+        self._hessians = np.zeros((len(centre.values), len(centre.x), len(centre.x)))
+        self._hessians[:, nu:, nu:] = answer.warm.derivatives.hessians
+        if answer.cross is not None:
+            self._set_cross(answer.cross)
+        if previous is not None and not answer.warm.offset:
+            self._match_secant(previous)
+
+    def _widths(self, directions: Array) -> Array:
+        own = self._warm.stencil
+        return self._warm.derivatives.widths(own.errors, directions, own.function.length)
+
+    def _steps_in_x(self, region: Polytope, z: Array, own: Array) -> Array:
+        if not self._problem.follower_set_varies:
+            return padded(even_steps(self._problem.leader, z[: self._nu], self._width), after=len(z) - self._nu)
+        steps = even_steps(region, z, self._width)
+        if not len(steps):
+            return steps
+        basis = np.linalg.qr((own / row_norms(own)[:, None]).T)[0]
+        rest = (steps - steps @ basis @ basis.T) / self._width
+        r, order = qr(rest.T, mode="r", pivoting=True)
+        count = min(np.count_nonzero(np.abs(r.diagonal()) > 1e-7), len(steps) - len(own))
+        return steps[order[: max(count, 0)]]
+
+    def _set_cross(self, cross: Array) -> None:
+        self._hessians[:, self._nu :, : self._nu] = cross
+        self._hessians[:, : self._nu, self._nu :] = cross.transpose(0, 2, 1)
+
+    def _match_secant(self, previous: Sensitivity) -> None:
+        """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
+        nu, move = self._nu, self.stencil.centre.x - previous.stencil.centre.x
+        dx = move[:nu]
+        if norm(dx) > max(self._width, 0.01 * norm(move)):
+            change = self._warm.derivatives.gradients - previous._warm.derivatives.gradients
+            residuals = self._warm.stencil.credible(change - self._hessians[:, nu:] @ move)
+            residuals = residuals @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
+            self._set_cross(self._hessians[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
+
+    @property
+    def cost_of_measuring(self) -> float:
+        """In units of one `probe`."""
+        p, n = self._own_steps, len(self.stencil.steps)
+        return (p * (p + 1) / 2 + p * (n - p)) / (n + 1)
+
+    def measure(self) -> None:
+        """Every second derivative that involves y."""
+        nu = self._nu
+        self._hessians[:, nu:, nu:] = self._warm.stencil.with_diagonal(self._hessians[:, nu:, nu:])
+        self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps)
+
+    def probe(self, direction: Array, both_sides: bool = False) -> float:
+        """Make the second derivatives exact along one direction in y; return the share by which they were off.
+
+        Along the adjoint, that is all that the leader's gradient needs.
+        """
+        own = self._warm.stencil
+        if self._warm.offset:  # the remembered ones belong to another distance from a flat minimum
+            return np.inf
+        if not (norm(direction) > 0 and self._own_steps):
+            return 0.0
+        direction = direction / norm(direction)
+        width = float(self._widths(direction[None])[0])
+        rooms = own.function.region.room(own.centre.x, np.array([direction, -direction])) / 2
+        sign = -1 if rooms[0] < min(width, rooms[1]) else 1
+        if rooms.max() < 0.1 * width:
+            return np.inf
+        v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
+        errors, worst = self.stencil.product_error(self._hessians, v), 0.0
+        if both_sides:
+            errors = (errors + self.stencil.mirrored_product_error(self._hessians, v)) / 2
+        for i, (h, error) in enumerate(zip(self._hessians, errors)):
+            true = padded((h @ v + error)[self._nu :], before=self._nu)
+            u = true if i == 0 and true @ v > 0.01 * norm(true) * norm(v) else v
+            if norm(error @ self.stencil.steps.T) > 10 * own.errors[i] * np.sqrt(len(v)):
+                worst = max(worst, norm(error) / max(norm(h @ v + error), TINY))
+            self._hessians[i] = weighted_update(h, v, error, u)
+        return worst
+
+    def remember(self) -> None:
+        """Hand what was learned back to the answer, for the solves that start from it."""
+        nu = self._nu
+        hessians = self._hessians[:, nu:, nu:].copy()
+        derivatives = Derivatives(self._warm.stencil.gradients(hessians), hessians)
+        self._warm = replace(self._warm, derivatives=derivatives)
+        self.answer.warm, self.answer.cross = self._warm, self._hessians[:, nu:, :nu].copy()
+
+    def resolution(self) -> Array:
+        """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
+        own = self._warm.stencil
+        bends = np.abs(quadratic_forms(self._warm.derivatives.hessians[:1], own.steps)[:, 0])
+        if self._warm.offset and len(bends):  # directions far stiffer than the flat one are found exactly
+            lengths = row_norms(own.steps)
+            stiffness = bends / lengths**2
+            shares = np.minimum(1e3 * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
+            return own.steps * (3e-3 * self._warm.offset * shares / lengths)[:, None]
+        curved = bends > 10 * own.errors[0]
+        return own.steps[curved] * (own.errors[0] / bends[curved])[:, None]
+
+    def gradients(self) -> Array:
+        """The joint gradients of the lower values at the answer."""
+        return self.stencil.gradients(self._hessians) + self._hessians[:, :, self._nu :] @ self._warm.last_step
+
+    def value_slope(self) -> Array:
+        """The gradient in x of the follower's optimal value, by the envelope theorem."""
+        conditions, nu = self.conditions(), self._nu
+        g = self.gradients()[0] + conditions.mu @ conditions.rows
+        return g[:nu] - np.linalg.lstsq(conditions.equal[:, nu:].T, g[nu:], rcond=1e-9)[0] @ conditions.equal[:, :nu]
+
+    def conditions(self) -> Conditions:
+        nu, z, gradients = self._nu, self.answer.z, self.gradients()
+        region, turns = self._problem.follower_rows(z)
+        a, b = region.inequalities
+        sizes = np.concatenate([np.ones(len(b)), np.maximum(row_norms(gradients[1:]), TINY)])
+        rows = np.concatenate([a, gradients[1:]]) / sizes[:, None]
+        slack = np.concatenate([b - a @ z, -self.answer.values[1:]]) / sizes
+        slack[slack <= 1e-9 * (1 + largest(z))] = 0
+        slack[len(b) :][self._warm.multipliers > 0] = 0
+        equal = region.equalities[0]
+        hull = null_space(equal[:, nu:])
+        active, mu = slack == 0, np.zeros(len(slack))
+        mu[active] = fit_multipliers(rows[active, nu:] @ hull, gradients[0, nu:] @ hull)[0]
+        mu[mu <= 5 * self.stencil.errors[0] / self._width + 1e-9 * largest(gradients[0, nu:])] = 0
+        k = np.tensordot(np.append(1.0, (mu / sizes)[len(b) :]), self._hessians[:, nu:], 1)
+        if turns is not None:
+            k[:, :nu] += np.tensordot(mu[: len(b)], turns, 1)
+        free = null_space(np.concatenate([equal, rows[mu > 0]])[:, nu:])
+        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal)
+
+    def _with_exact_ties(self, k: Array, free: Array) -> Array:
+        """Remove what is only noise from `k`. It would tie the leader's hands where the follower is indifferent."""
+        noise = 4 * self.stencil.errors[0]
+        if not np.isfinite(k).all():
+            return np.zeros_like(k)
+        k = np.where(np.abs(k) * self._width**2 <= 0.1 * noise, 0, k)
+        if not free.shape[1]:
+            return k
+        axes = free @ np.linalg.eigh(free.T @ k[:, self._nu :] @ free)[1]
+        widths = self._widths(axes.T)[:, None]
+        u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
+        lost = values <= noise * np.sqrt(k.shape[1]) + 1e-6 * values[0]
+        return k - axes @ ((u[:, lost] * values[lost]) @ vt[lost] / (widths * self._width))

@@ -1,0 +1,54 @@
+"""The surface (x, y(x)) to first order, on the follower's current active set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg import Array, null_space, padded
+from .sensitivity import Conditions
+
+
+@dataclass(frozen=True)
+class Tangent:
+    conditions: Conditions
+    nu: int
+
+    @cached_property
+    def _binding(self) -> Array:
+        return np.concatenate([self.conditions.rows[self.conditions.mu > 0], self.conditions.equal])
+
+    @cached_property
+    def free(self) -> Array:
+        """The directions in y that the binding rows leave open."""
+        return null_space(self._binding[:, self.nu :])
+
+    @cached_property
+    def frame(self) -> tuple[Array, Array]:
+        """Columns that span the surface, and the rows that give a move's coordinates in them.
+
+        The coordinates are x itself, and the follower's ties.
+        """
+        stationary = self.free.T @ self.conditions.k
+        rows = np.concatenate([stationary / (np.abs(stationary).max(initial=0.0) or 1.0), self._binding])
+        surface = null_space(rows)
+        u, values, vt = np.linalg.svd(surface[: self.nu])
+        rank = np.count_nonzero(values > 1e-6)
+        moves, ties = surface @ vt[:rank].T / values[:rank], surface @ vt[rank:].T
+        return np.hstack([moves, ties]), np.vstack([padded(u[:, :rank].T, after=len(self.free)), ties.T])
+
+    def adjoint(self, g: Array) -> Array:
+        """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
+        h = self.free.T @ self.conditions.k[:, self.nu :] @ self.free
+        return -self.free @ np.linalg.lstsq(h, g[self.nu :] @ self.free, rcond=1e-9)[0]
+
+    def reduced(self, g: Array) -> Array:
+        """A gradient with the same slopes as `g` along the surface, and none in y but along ties."""
+        basis, coordinates = self.frame
+        return g @ basis @ coordinates
+
+    def is_on_piece_of(self, other: Tangent) -> bool:
+        same_rows = np.array_equal(self.conditions.mu > 0, other.conditions.mu > 0)
+        return same_rows and self.frame[0].shape == other.frame[0].shape

@@ -1,0 +1,146 @@
+"""The problem as the user stated it, checked, in the user's units."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from .._linalg import Array, padded
+from .._subproblem.polytope import Polytope
+from .functions import Constraint, UserFunction
+from .linear import MovingRows, Rows, read_bounds, read_rows, read_sides
+
+BOUND_LEVELS, CONSTRAINT_LEVELS = ("upper", "lower"), ("upper", "lower", "coupling")
+MAX_VARIABLES = 300  # a level; the dense curvature models grow with its square
+
+
+@dataclass(frozen=True)
+class Statement:
+    x0: Array
+    y0: Array
+    fu: UserFunction
+    fl: UserFunction | None  # None: the follower maximises fu
+    leader: Polytope  # on xu
+    follower: Polytope  # on [xu, xl]
+    moving: MovingRows | None
+    coupling: Rows  # on [xu, xl]
+    nonlinear: Mapping[str, list[Constraint]]  # by level
+
+    @property
+    def has_coupling(self) -> bool:
+        return bool(self.nonlinear["coupling"] or len(self.coupling.a))
+
+
+def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
+    if not callable(fun):
+        raise TypeError(f"{name} must be callable, not {type(fun).__name__}.")
+    return UserFunction(fun, args if isinstance(args, tuple) else (args,), _both(nu), name)
+
+
+def read_statement(
+    fu: UserFunction, fl: UserFunction | None, x0: Array, y0: Array, bounds: Any, constraints: Any
+) -> Statement:
+    nu, nl = len(x0), len(y0)
+    for owner, size in (("upper level" if nl else "problem", nu), ("lower level", nl)):
+        if size > MAX_VARIABLES:
+            raise ValueError(f"The {owner} has {size} variables; the limit is {MAX_VARIABLES}.")
+    bounds = by_level(bounds, "bounds", BOUND_LEVELS)
+    constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
+    moving_bounds = [item for item in bounds["lower"] if callable(item)]
+    moving_rows = [item for item in constraints["lower"] if callable(item)]
+    upper_box = _read_box(bounds["upper"], nu, "bounds['upper']" if nl else "bounds")
+    lower_box = _read_box([item for item in bounds["lower"] if not callable(item)], nl, "bounds['lower']").lifted(nu)
+    constraints["lower"] = [item for item in constraints["lower"] if not callable(item)]
+
+    rows, nonlinear = {}, {}
+    for level, widths in (("upper", [nu]), ("lower", [nl, nu + nl]), ("coupling", [nu + nl])):
+        name, items = f"constraints[{level!r}]" if nl else "constraints", constraints[level]
+        parts = [read_rows(item, widths, name) for item in items if isinstance(item, LinearConstraint)]
+        parts = [Rows(padded(part.a, widths[-1] - part.a.shape[1]), part.lb, part.ub) for part in parts]
+        rows[level] = Rows.stack(parts, widths[-1])
+        pieces = (slice(None),) if level == "upper" else _both(nu)
+        nonlinear[level] = [_read_nonlinear(c, pieces, name) for c in items if not isinstance(c, LinearConstraint)]
+    for name, functions in (("bounds", moving_bounds), ("constraints", moving_rows)):
+        for function in functions:
+            _check_arity(function, ("xu",), (), f"A bare function in {name}['lower']")
+    return Statement(
+        x0, y0, fu, fl,
+        leader=rows["upper"].polytope(upper_box.lb, upper_box.ub),
+        follower=rows["lower"].polytope(lower_box.lb, lower_box.ub),
+        moving=MovingRows(moving_bounds, moving_rows, nl) if moving_bounds or moving_rows else None,
+        coupling=rows["coupling"],
+        nonlinear=nonlinear,
+    )  # fmt: skip
+
+
+def by_level(value: Any, name: str, levels: tuple[str, ...]) -> dict[str, list]:
+    """A list of items for each level. SciPy's own forms belong to the upper level."""
+    if not isinstance(value, Mapping) or (name == "constraints" and ("fun" in value or "type" in value)):
+        value = {"upper": value}
+    for key in value:
+        if key not in levels:
+            raise ValueError(f"{name} has the unknown level {key!r}; the levels are {', '.join(map(repr, levels))}.")
+    return {level: _items(value.get(level), name) for level in levels}
+
+
+def _items(value: Any, name: str) -> list:
+    if value is None:
+        return []
+    if not isinstance(value, Iterable) or isinstance(value, Mapping | str):
+        return [value]
+    items = list(value)
+    if name == "bounds" and items and not any(isinstance(item, Bounds) or callable(item) for item in items):
+        return [items]  # pairs
+    return items
+
+
+def _check_arity(function: Callable, names: tuple[str, ...], args: tuple, label: str) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names, *args)
+    except TypeError:
+        given = ", ".join(names + ("*args",) * bool(args))
+        raise TypeError(f"{label} is called as fun({given}), but takes {signature}.") from None
+
+
+def _both(nu: int) -> tuple[slice, slice]:
+    return slice(nu), slice(nu, None)
+
+
+def _read_box(items: list, n: int, name: str) -> Polytope:
+    box = Polytope.everywhere(n)
+    for item in items:
+        box &= Polytope.box(*read_bounds(item, n, name))
+    return Polytope.box(*read_sides(box.lb, box.ub, name, n))
+
+
+def _read_nonlinear(item: Any, pieces: tuple[slice, ...], name: str) -> Constraint:
+    args: tuple = ()
+    if isinstance(item, NonlinearConstraint):
+        fun, jac, lb, ub = item.fun, item.jac, item.lb, item.ub
+    elif isinstance(item, Mapping):
+        kind = str(item.get("type")).lower()
+        if kind not in ("eq", "ineq"):
+            raise ValueError(f"{name}: 'type' must be 'eq' or 'ineq', not {item.get('type')!r}.")
+        fun, jac, lb, ub = item.get("fun"), item.get("jac"), 0.0, 0.0 if kind == "eq" else np.inf
+        args = tuple(item["args"]) if np.iterable(item.get("args")) else (item["args"],) if "args" in item else ()
+    else:
+        raise TypeError(f"{name} takes LinearConstraint, NonlinearConstraint or dict, not {type(item).__name__}.")
+    if not callable(fun):
+        raise TypeError(f"{name}: 'fun' must be callable.")
+
+    def wrapped(function: Callable, label: str) -> UserFunction:
+        _check_arity(function, ("xu", "xl")[: len(pieces)], args, label)
+        return UserFunction(function, args, pieces, label)
+
+    return Constraint(
+        wrapped(fun, name), wrapped(jac, f"jac in {name}") if callable(jac) else None, *read_sides(lb, ub, name)
+    )

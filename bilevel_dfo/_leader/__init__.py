@@ -1,0 +1,1 @@
+"""The upper steps, and the global search."""

@@ -1,0 +1,1 @@
+"""The methods from end to end: wiring only."""

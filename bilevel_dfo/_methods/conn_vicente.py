@@ -1,0 +1,50 @@
+"""Algorithm 5.2: Algorithm 5.1 on the reduced function."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._calls.problem import Problem
+from .._engine import Rules, trust_region
+from .._follower.interpolating import FINAL_RADIUS, GTOL, PaperReduced
+from .._follower.response import Candidate
+from .._input.settings import Settings
+from .._report.monitor import Monitor
+from .._search.interpolation import InterpolationSearch
+from .._verdict.conclusion import objection
+from .start import feasible_start, first_candidate
+
+
+def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
+    _refuse_what_it_cannot_do(problem, settings)
+    radius = settings.initial_tr_radius or 1.0
+    final = FINAL_RADIUS if settings.final_tr_radius is None else settings.final_tr_radius
+    rng = np.random.default_rng(settings.rng)
+    z = feasible_start(problem, monitor, rng)
+    reduced = PaperReduced(problem, settings, z)
+    start = first_candidate(problem, z, reduced.first, monitor, rng)
+    monitor.report(reduced.pair(start))
+    monitor.may_iterate()
+    search = InterpolationSearch(reduced, start, radius, final, GTOL, stall=0.2)
+
+    def watch(best: Candidate, radius: float) -> None:
+        monitor.report(reduced.pair(best))
+        monitor.iteration(radius)
+
+    ending = trust_region(search, radius, Rules(final, max_iterations=1000 * (problem.nu + 1)), watch)
+    end = reduced.sharpen(search.best)
+    monitor.report(reduced.pair(search.best if end.failed else end))
+    if stop := objection(problem, end, ending):
+        raise stop
+    return ""
+
+
+def _refuse_what_it_cannot_do(problem: Problem, settings: Settings) -> None:
+    statement = problem.statement
+    for name, asked in (
+        ("coupling constraints", statement.has_coupling),
+        ("nonlinear upper constraints", statement.nonlinear["upper"]),
+        ("search='global'", settings.search == "global"),
+    ):
+        if asked:
+            raise ValueError(f"method='conn-vicente' does not take {name}; the default method does.")

@@ -1,0 +1,160 @@
+"""A unit for each variable, from its bounds, its start, and, where those leave doubt, the functions' curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._calls.outputs import Outputs
+from .._calls.problem import Problem
+from .._follower.uncertainty_set import chords
+from .._linalg import Array, largest, norm
+from .._subproblem.directions import nearest_step
+
+SLACK = 30.0  # the factor by which a unit may be off before it costs much
+T = TypeVar("T")
+Review = Callable[[Array, bool], None]  # of the units, at a scaled point, which may be the last of a solve
+
+
+def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> Array:
+    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
+    nu, region = problem.nu, problem.follower_region(z[: problem.nu])
+    span = np.concatenate([problem.leader.ub - problem.leader.lb, region.ub - region.lb])
+    if problem.is_moving:  # bounds that move may happen to be close here
+        span[nu:] = np.where(span[nu:] > 0.1 * np.abs(z[nu:]), span[nu:], np.inf)
+    if problem.lower.extra is not None:  # a nonlinear uncertainty set stands in for bounds that are missing or far
+        across = chords(problem, z)
+        span[nu:] = np.where(SLACK * across < span[nu:], across, span[nu:])
+    size = np.where(np.abs(z) > 1e-12 * np.minimum(span, 1.0), np.abs(z), 0.0)
+    quarter = np.where(span > 0, span / 4, np.maximum(size, 1.0))
+    # Bounds far wider than the start may be the true range, or may stand for no bounds at all.
+    is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
+    is_small = ~is_boxed & (size > 0) & (size < 1 / SLACK)
+    scale = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.where(is_small, size, np.maximum(size, 1.0)))
+    is_small |= is_boxed & (size > 0) & (size < scale / SLACK**2)
+    unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
+    unsure &= True if doubtful is None else doubtful
+    if unsure.any():
+        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
+        lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
+        if not problem.is_minimax:
+            again = unsure & (is_small | ~_agree(lengths, scale))
+            known = np.where(np.isfinite(lengths), lengths, scale)
+            second = _lengths(problem, problem.lower, z, known, again, lowest, highest)
+            # A small unit needs both objectives to agree on it, and so does a large one.
+            is_twice_measured = is_small & np.isfinite(lengths + second)
+            longer = np.minimum(np.maximum(lengths, second), 1.0)
+            lengths = np.where(is_twice_measured, longer, np.minimum(lengths, second))
+        blind = np.where(is_boxed, scale, np.maximum(scale, 1.0))  # a small start alone proves no small unit
+        lengths = np.where(np.isfinite(lengths), lengths, blind)
+        scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
+    return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
+
+
+class _Misfit(Exception):
+    """The units are far off at `z`, so the solve starts again from there."""
+
+    def __init__(self, z: Array, scale: Array) -> None:
+        self.z, self.scale = z, scale
+
+
+def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
+    """`solve` in units chosen at `z`; and again, up to three times, if a point shows that they are far off."""
+    scale = choose_scale(problem, z)
+    for _ in range(3):
+        try:
+            return solve(problem.rescaled(scale), z / scale, _reviewer(problem, z, scale))
+        except _Misfit as misfit:
+            z, scale = misfit.z, misfit.scale
+    return solve(problem.rescaled(scale), z / scale, lambda z, is_last: None)
+
+
+def _reviewer(problem: Problem, start: Array, scale: Array) -> Review:
+    span = problem.fixed_region.ub - problem.fixed_region.lb
+    unreviewed = np.isfinite(span) | (scale < 1 / SLACK)  # the others may be running off for ever
+
+    def review(scaled: Array, is_last: bool) -> None:
+        z = scaled * scale
+        size = np.abs(z)
+        grown = np.minimum(size, np.abs(z - start)) * (span > size) / scale  # not a mere offset
+        if is_last:
+            suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+        else:
+            suspect = unreviewed & (grown > SLACK**2)
+            unreviewed[suspect] = False
+        if suspect.any():
+            fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
+            if largest(np.log2(fitting / scale)) > 6:
+                raise _Misfit(z, fitting)
+
+    return review
+
+
+def _agree(lengths: Array, scale: Array) -> Array:
+    return (lengths < SLACK * scale) & (lengths > scale / SLACK)
+
+
+def _lengths(
+    problem: Problem,
+    level: Outputs,
+    z: Array,
+    scale: Array,
+    unsure: Array,
+    lowest: Array,
+    highest: Array,
+) -> Array:
+    """How far each unsure variable must move to change the objective by a typical amount; inf if it never does."""
+    lengths, trial, todo = np.full(len(z), np.inf), scale.copy(), unsure.copy()
+    if not todo.any():
+        return lengths
+    sure = np.flatnonzero(~unsure & (problem.fixed_region.lb < problem.fixed_region.ub))
+    witnesses = sure[np.unique(np.linspace(0, len(sure) - 1, 3).astype(int))] if len(sure) else sure
+    todo[witnesses] = True
+    slope, bend, gain = np.zeros((3, len(z)))
+    turn = np.zeros(len(z))  # the change in slope across the probes
+    for _ in range(6):
+        slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
+        # At a kink it stays the same however short they get, and says nothing of the unit.
+        unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))
+        turn = np.where(todo, bend * trial, turn)
+        amounts = np.concatenate([(slope * scale + bend * scale**2 / 2)[witnesses], gain[unsure]])
+        amounts = amounts[(amounts > 0) & (amounts < 1e90)]
+        if len(amounts):
+            typical = np.median(amounts)
+            lengths = 2 * typical / (slope + np.sqrt(slope**2 + 2 * bend * typical))
+        else:  # no step went down; some may have gone too far
+            lengths = np.where(gain < 0, trial / SLACK, np.inf)
+        lengths = np.where(np.isfinite(lengths), np.clip(lengths, np.maximum(trial / SLACK, lowest), highest), np.inf)
+        is_silent = (bend == 0) & ~np.isfinite(lengths) & (trial < np.minimum(highest, 1.0))
+        wanted = np.where(is_silent, np.minimum(trial * SLACK**2, 1.0), np.where(np.isfinite(lengths), lengths, trial))
+        todo = unsure & ((wanted <= trial / SLACK * 1.01) | (wanted >= trial * SLACK) | is_silent)
+        if not todo.any():
+            break
+        trial[todo] = np.minimum(wanted, trial * SLACK**3)[todo]
+    return np.where(unsure & ((slope > 0) | (bend > 0)), lengths, np.inf)
+
+
+def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Array) -> Array:
+    """Along each variable: the size of the slope and of the curvature, and the decrease on offer (< 0: overshot)."""
+    region, moves, positions = problem.joint_region(z), [], []
+    for i, t in zip(which, reach):
+        ahead, back = (nearest_step(region, z, sign * t * np.eye(1, len(z), i)[0]) for sign in (1, -1))
+        ahead, back = (ahead, back) if abs(ahead[i]) >= abs(back[i]) else (back, ahead)
+        back = back if norm(back + ahead) < 1e-9 * t else ahead / 2
+        moves += [ahead, back]
+        positions.append([ahead[i], back[i]])
+    centre = problem.values(level, z[None])[0, 0]
+    values = problem.values(level, problem.place(z + np.array(moves)))[:, 0].reshape(-1, 2)
+    t, rises = np.array(positions), values - centre
+    rises[np.abs(rises) <= 1e-14 * abs(centre)] = 0
+    rates = np.where(t != 0, rises / t, 0)
+    bend = np.nan_to_num(2 * (rates[:, 0] - rates[:, 1]) / (t[:, 0] - t[:, 1]))
+    slope = rates[:, 0] - bend * t[:, 0] / 2
+    bend[np.abs(bend) * reach**2 <= 1e-13 * abs(centre) + 1e-9 * np.abs(slope) * reach] = 0
+    dips = (bend > 0) & (slope[:, None] * t < -1e-9 * (bend * reach**2)[:, None]).any(axis=1)
+    # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
+    gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
+    failed = np.isnan(values).any(axis=1)
+    return np.where(failed, [[1e100], [1e100], [-1.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain]))

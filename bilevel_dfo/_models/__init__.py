@@ -1,0 +1,1 @@
+"""Local models of a function, from its values."""

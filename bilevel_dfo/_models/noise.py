@@ -1,0 +1,132 @@
+"""How far a function's values can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._engine import Sample
+from .._linalg import EPS, TINY, Array
+
+# Irregular, so that rounding errors at the positions are unrelated.
+_POSITIONS = np.array([0.0, 0.2361, 0.6180, 1.0, 0.1127, 0.4142, 0.7913, 0.9029])
+
+
+class Noise:
+    """Rounding is always there. Anything above it is measured as the roughness along a short line.
+
+    The line is Moré and Wild's idea (2011). Values that were printed and read back are recognised by their digits,
+    which gives their noise at every magnitude without further calls.
+    """
+
+    def __init__(self, is_equality: Callable[[], Array]) -> None:
+        self._is_equality = is_equality  # for each constraint; known only after the first evaluation
+        self.floor: Array | None = None
+        self.slope = np.empty(0)  # along the line; stands in for gradients until there are some
+        self._size = 0.0  # |f| where the floor was measured
+        self._is_absolute = False
+        self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
+
+    @property
+    def matters(self) -> bool:
+        """Whether the objective's noise is large enough to limit the accuracy of an answer."""
+        return self._digits > 0 or (self.floor is not None and self.floor[0] > 1e-11 * max(self.slope[0], self._size))
+
+    def is_stale(self, f: float) -> bool:
+        if self.floor is None:
+            return True
+        if self._digits:
+            return False
+        if self.floor[0] == 0:
+            return abs(f) > 1e3 * self._size
+        return abs(f) > 30 * self._size or (abs(f) < self._size / 30 and not self._is_absolute)
+
+    def level(self, values: Array, terms: Array | float = 0.0) -> Array:
+        """The typical error of each of `values`, which are sums of terms of the size `terms`."""
+        errors = np.maximum(2 * EPS * (np.abs(values) + terms), TINY if self.floor is None else self.floor + TINY)
+        if self._digits:
+            place = math.floor(math.log10(abs(values[0]))) + 1 - self._digits if values[0] else -300
+            errors[0] = max(errors[0], 0.3 * 10.0 ** max(place, -self._decimals))
+        return errors
+
+    def margin(self) -> Array | float:
+        """How far inside each inequality a point must aim, to hold in spite of noise."""
+        if self.floor is None or not self.floor[1:].any():
+            return 0.0
+        return 3 * self.floor[1:] * ~self._is_equality()
+
+    def observe(self, objective: Array) -> None:
+        """Refine the printed format, if there is one, from more values."""
+        for value in objective[:8] if self._digits else ():
+            if value and np.isfinite(value):
+                digits, decimals = _format_of(value)
+                self._digits, self._decimals = max(self._digits, digits), max(self._decimals, decimals)
+
+    def measure(self, evaluate: Callable[[Array], Array], at: Sample, reach: Array) -> None:
+        """Sample on the line from `at`, at most as far as the step `reach`."""
+        floor, self.slope = np.zeros(len(at.values)), np.zeros(len(at.values))
+        unknown, quantum = np.ones(len(at.values), bool), np.full(len(at.values), np.inf)
+        for span in (1e-3, 3e-2, 1.0) if reach.any() else ():
+            t, table = _along(evaluate, at, span * reach, 4)
+            if len(t) < 4 or _roughness(t, table).any():
+                t, table = _along(evaluate, at, span * reach, len(_POSITIONS))
+            if len(t) < 4:
+                continue
+            found, gaps = _roughness(t, table), np.diff(np.sort(table, axis=0), axis=0)
+            # Repeated values mean that the line is too short to show a coarse rounding, or that the function is flat.
+            is_resolved = np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, 4)
+            smallest = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+            quantum = np.where(is_resolved & (span == 1e-3), quantum, np.minimum(quantum, smallest))
+            coarse = np.where(gaps.any(axis=0), np.minimum(0.3 * quantum, 1e-3 * np.abs(at.values)), 0)
+            found = np.where(is_resolved, np.minimum(found, 0.5 * quantum), coarse) * unknown
+            found[found <= 4 * EPS * np.abs(at.values)] = 0
+            if found[0] > 0 and self._recognise_format(table[:, 0], found[0]):
+                found[0] = 0
+            if span < 0.1 and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
+                t, beyond = _along(evaluate, at, span * reach, len(_POSITIONS), first=2.0)
+                found[is_resolved & (_roughness(t, beyond) < 1e-2 * found) if len(t) >= 6 else []] = 0
+            floor[unknown] = found[unknown]
+            self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
+            unknown &= ~is_resolved
+            if not unknown[0]:  # constraints that stay constant may just not depend on these variables
+                unknown &= gaps.any(axis=0)
+            if not unknown.any():
+                break
+        size = max(abs(at.f), float(self.slope[0]) * 1e-4)
+        if self.floor is not None and size < self._size / 10:
+            self._is_absolute = floor[0] > self.floor[0] / 3
+        self.floor, self._size = floor, size
+
+    def _recognise_format(self, values: Array, roughness: float) -> bool:
+        formats = np.array([_format_of(value) for value in values if value])
+        digits, decimals = formats.max(axis=0)
+        printed = digits <= 12 and roughness < 10.0 ** -formats[:, 1].max() * 1.5
+        self._digits, self._decimals = (int(digits), int(decimals)) if printed else (0, 0)
+        return bool(printed)
+
+
+def _along(
+    evaluate: Callable[[Array], Array], at: Sample, line: Array, count: int, first: float = 0.0
+) -> tuple[Array, Array]:
+    t = _POSITIONS[:count]
+    table = evaluate(at.x + (first + t[:, None]) * line)
+    good = np.isfinite(table[:, 0])
+    return t[good], table[good]
+
+
+def _roughness(t: Array, table: Array) -> Array:
+    """The scatter round a polynomial, where it is more than rounding and the next term can explain."""
+    rises = table - table[0]
+    basis = np.linalg.qr(np.vander(t, 3 if len(t) < 7 else 4))[0]
+    residual = rises - basis @ (basis.T @ rises)
+    scatter = np.sqrt((residual**2).sum(axis=0) / (len(t) - basis.shape[1]))
+    return np.where(scatter > 8 * EPS * np.abs(table[0]) + 1e-9 * np.abs(rises).max(axis=0), scatter, 0)
+
+
+def _format_of(value: float) -> tuple[int, int]:
+    """The significant digits, and the decimal places, of the shortest text that gives `value`."""
+    mantissa, exponent = np.format_float_scientific(abs(value), trim="-").split("e")
+    digits = len(mantissa.replace(".", ""))
+    return digits, digits - 1 - int(exponent)

@@ -1,0 +1,48 @@
+"""Least-change updates of a symmetric matrix, so that it takes a given value along one direction."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg import Array, norm
+
+
+def weighted_update(h: Array, s: Array, residual: Array, u: Array) -> Array:
+    """The rank-two change after which h s has grown by `residual`. u = s is Powell's update; u = h s, Davidon's."""
+    u = u / (u @ s)
+    half = np.outer(residual - 0.5 * (residual @ s) * u, u)
+    return h + half + half.T
+
+
+def secant_update(h: Array, s: Array, residual: Array) -> Array:
+    """BFGS where the old and the new curvature along `s` are clearly positive; else Powell's symmetric update."""
+    old = h @ s
+    new = old + residual
+    if not np.isfinite(new @ new) or not s.any():
+        return h
+    if min(s @ old - 1e-2 * norm(s) * norm(old), s @ new - 1e-2 * norm(s) * norm(new)) > 0:
+        return h + np.outer(new, new / (s @ new)) - np.outer(old, old / (s @ old))
+    return weighted_update(h, s, residual, s)
+
+
+class QuasiNewton:
+    """Updates a matrix that starts as a part of the true one, and so may be too small or indefinite."""
+
+    def __init__(self) -> None:
+        self._is_sized = False
+
+    def updated(self, h: Array, s: Array, change: Array) -> Array:
+        """`h` after the gradient has changed by `change` over the step `s`."""
+        if s @ change > 0.01 * norm(s) * norm(change) and np.isfinite(h).all():
+            seen, expected = s @ change / (s @ s), s @ h @ s / (s @ s)
+            values, vectors = np.linalg.eigh(h)
+            if not self._is_sized and seen > 2 * expected:  # what is missing along s is missing in all directions
+                values += seen - expected
+            floor, self._is_sized = (1e-3 if self._is_sized else 0.2) * seen, True
+            values = np.where(values > 1e-6 * seen, values, np.maximum(-values, floor))
+            h = vectors * values @ vectors.T
+            # BFGS is slow to lower a curvature. The rank-one update is quick, and here keeps h safely definite.
+            r = change - h @ s
+            if (r @ vectors) ** 2 @ (1 / values) < -0.9 * (r @ s):
+                return h + np.outer(r, r / (r @ s))
+        return secant_update(h, s, change - h @ s)

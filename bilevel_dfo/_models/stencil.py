@@ -1,0 +1,239 @@
+"""Slopes and curvatures from batches of nearby points, as wide as the noise requires."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._engine import Sample
+from .._linalg import TINY, Array, dual_basis, irregular, largest, row_norms
+from .._subproblem.directions import feasible_directions
+from .._subproblem.polytope import Polytope
+from .noise import Noise
+
+WIDEST = 0.15
+
+
+@dataclass(frozen=True)
+class Function:
+    """An objective with its nonlinear constraints, on a polytope."""
+
+    evaluate: Callable[[Array], Array]
+    region: Polytope
+    noise: Noise
+    known_gradients: Callable[[Array], Array] | None = None  # NaN where unknown
+    length: float = 1.0  # over which the curvature changes by its own size
+    bend: Callable[[Array], Array] | None = None  # moves points onto the true set, if `region` only linearises it
+
+    def place(self, points: Array) -> Array:
+        return self.region.clip(points) if self.bend is None else self.bend(points)
+
+    def sample(self, z: Array) -> Sample:
+        z = self.place(z[None])
+        return Sample(z[0], self.evaluate(z)[0])
+
+    def near(self, centre: Sample, points: Array) -> Array:
+        """The values at `points` next to `centre`, which also show how they were printed."""
+        values = self.evaluate(points) if len(points) else np.empty((0, len(centre.values)))
+        self.noise.observe(values[:, 0])
+        return values
+
+    def measure_noise(self, at: Sample) -> None:
+        directions = np.concatenate(feasible_directions(self.region, at.x, 0.3))
+        weights = irregular(len(directions))
+        reach = 0.3 * weights @ directions / max(weights.sum(), 1)
+        self.noise.measure(lambda points: self.near(at, self.place(points)), at, reach)
+
+    def has_calmed(self, at: Sample) -> bool:
+        """Whether the noise at `at` is far below its old measure, which may have been taken next to a pole."""
+        old = self.noise.floor
+        if old is None or not (old[0] and self.noise.matters):
+            return False
+        self.measure_noise(at)
+        assert self.noise.floor is not None
+        return bool(self.noise.floor[0] < old[0] / 30)
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """What is known of a field near a point: gradients (k, n) and Hessians (k, n, n), possibly rough."""
+
+    gradients: Array
+    hessians: Array
+
+    def errors(self, noise: Noise, at: Sample) -> Array:
+        size = np.abs(at.x)
+        return noise.level(at.values, np.abs(self.gradients) @ size + np.abs(self.hessians.diagonal(0, 1, 2)) @ size**2)
+
+    def lagrangian(self, multipliers: Array) -> Array:
+        if not multipliers.any():
+            return self.hessians[0]
+        return np.tensordot(np.append(1.0, multipliers), self.hessians, 1)
+
+    def widths(self, errors: Array, directions: Array, length: float = 1.0) -> Array:
+        """Step lengths at which a second difference errs equally by noise and by truncation."""
+        along = np.abs(quadratic_forms(self.hessians, directions))
+        steep = row_norms(self.gradients)
+        steep[0] *= 0.03 if self.hessians.any() else 1e-5  # a linear function has no truncation error
+        along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
+        ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
+        ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
+        return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
+
+
+def quadratic_forms(hessians: Array, steps: Array) -> Array:
+    """d.H.d for each step and Hessian, of shape (steps, Hessians)."""
+    return ((steps @ hessians) * steps).sum(axis=2).T
+
+
+def plan_steps(
+    function: Function, z: Array, derivatives: Derivatives, errors: Array, axes: Array | None = None
+) -> Array:
+    """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
+    region, floor = function.region, 1e-11 * largest(z)
+    reach = 2 * max(largest(derivatives.widths(errors, np.eye(len(z)), function.length)), floor)
+    free, edges = feasible_directions(region, z, reach)
+    if axes is not None and len(free) > 1 and np.isfinite(axes).all():
+        free = np.linalg.eigh(free @ axes @ free.T)[1].T @ free
+    directions = np.concatenate([free, edges])
+    directions /= row_norms(directions)[:, None]
+    widths = np.maximum(derivatives.widths(errors, directions, function.length), floor)
+    return directions * np.minimum(widths, region.room(z, directions) / 2)[:, None]
+
+
+def even_steps(region: Polytope, z: Array, width: float) -> Array:
+    """The same with one length, where there is room for it."""
+    return width * np.concatenate(feasible_directions(region, z, 2 * width))
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """One step from `centre` in each direction, with the rise of each value."""
+
+    function: Function
+    centre: Sample
+    steps: Array
+    rises: Array
+    errors: Array
+    complete: bool = True  # no direction was lost to failed points
+
+    @classmethod
+    def take(cls, function: Function, centre: Sample, steps: Array, errors: Array) -> Stencil:
+        points = function.place(centre.x + steps)
+        values = function.near(centre, points)
+        for factor in (-1.0, 0.6, 0.3):  # other points for the directions that failed
+            lost = np.isnan(values[:, 0])
+            if not lost.any():
+                break
+            if factor < 0:
+                lost &= function.region.room(centre.x, -steps) >= 2
+            points[lost] = function.place(centre.x + factor * steps[lost])
+            values[lost] = function.near(centre, points[lost])
+        good = np.isfinite(values[:, 0])
+        return cls(function, centre, points[good] - centre.x, values[good] - centre.values, errors, bool(good.all()))
+
+    @cached_property
+    def dual(self) -> Array:
+        return dual_basis(self.steps)
+
+    @cached_property
+    def width(self) -> float:
+        return float(np.median(row_norms(self.steps))) if len(self.steps) else 0.0
+
+    @cached_property
+    def _known(self) -> Array | None:
+        return None if self.function.known_gradients is None else self.function.known_gradients(self.centre.x)
+
+    def gradients(self, hessians: Array) -> Array:
+        """Forward differences, corrected for the curvature; central ones, in effect, after `with_diagonal`."""
+        found = (self.dual @ (self.rises - 0.5 * quadratic_forms(hessians, self.steps))).T
+        return found if self._known is None else np.where(np.isfinite(self._known), self._known, found)
+
+    def correction(self, derivatives: Derivatives) -> float:
+        """How much of the objective's slopes rests on remembered curvature."""
+        return largest(self.dual @ quadratic_forms(derivatives.hessians[:1], self.steps)) / 2
+
+    def with_diagonal(self, hessians: Array) -> Array:
+        """`hessians`, corrected along each step by a second point."""
+        t = np.where(self.function.region.room(self.centre.x, -self.steps) >= 1, -1.0, 2.0)[:, None]
+        measured = 2 * (self._rises_at(t * self.steps, hessians) - t * self.rises) / (t * t - t)
+        change = self._surprise(measured, quadratic_forms(hessians, self.steps))
+        return hessians + (self.dual * change.T[:, None, :]) @ self.dual.T
+
+    def refitted(self, hessians: Array, attempts: int = 4) -> tuple[Stencil, Derivatives]:
+        """Measure the diagonal; if it shows that this stencil's widths are far off, start again with better ones."""
+        hessians = self.with_diagonal(hessians)
+        derivatives, lengths = Derivatives(self.gradients(hessians), hessians), row_norms(self.steps)
+        directions = self.steps / lengths[:, None]
+        errors = derivatives.errors(self.function.noise, self.centre)
+        if attempts and errors[0] < 0.03 * self.errors[0]:  # what was dismissed as noise may be none
+            return replace(self, errors=errors).refitted(hessians, attempts - 1)
+        wanted = derivatives.widths(errors, directions, self.function.length)
+        wanted = np.minimum(wanted, self.function.region.room(self.centre.x, directions) / 2)
+        if not attempts or not largest(np.log10(wanted / lengths)) > 1:
+            return self, derivatives
+        return take_stencil(self.function, self.centre, derivatives).refitted(hessians, attempts - 1)
+
+    def with_mixed(self, hessians: Array, rows: int | None = None) -> Array:
+        """`hessians`, corrected for each pair of steps of which one is among the first `rows`."""
+        i, j = np.triu_indices(len(self.steps) if rows is None else rows, 1, len(self.steps))
+        measured = self._rises_at(self.steps[i] + self.steps[j], hessians) - self.rises[i] - self.rises[j]
+        expected = self.steps @ hessians @ self.steps.T
+        change = np.zeros_like(expected)
+        change[:, i, j] = change[:, j, i] = self._surprise(measured, expected[:, i, j].T).T
+        return hessians + self.dual @ change @ self.dual.T
+
+    def product_error(self, hessians: Array, v: Array) -> Array:
+        """(true Hessians - `hessians`) v, of shape (k, n), from the same stencil moved by `v`."""
+        rises = self._rises_at(np.concatenate([v[None], v + self.steps]), hessians)
+        expected = (v @ hessians @ self.steps.T).T
+        return (self.dual @ self._surprise(rises[1:] - rises[0] - self.rises, expected)).T
+
+    def mirrored_product_error(self, hessians: Array, v: Array) -> Array:
+        """The same from the other side, where there is room. The mean of the two is exact to second order."""
+        centre, region = self.centre, self.function.region
+        signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
+        mirror = Stencil.take(self.function, centre, signs[1:, None] * self.steps, self.errors)
+        return signs[0] * mirror.product_error(hessians, signs[0] * v)
+
+    def credible(self, residuals: Array) -> Array:
+        """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
+        rises = residuals @ self.steps.T
+        return np.where(np.abs(rises) > 4 * self.errors[:, None], rises, 0) @ self.dual.T
+
+    def _rises_at(self, moves: Array, hessians: Array) -> Array:
+        points = self.function.place(self.centre.x + moves)
+        missed = points - self.centre.x - moves
+        return self.function.near(self.centre, points) - self.centre.values - missed @ self.gradients(hessians).T
+
+    def _surprise(self, measured: Array, expected: Array) -> Array:
+        """What a second difference adds. One that is lost in noise is zero, which keeps linear functions linear."""
+        measured = np.where(np.abs(measured) <= 3 * self.errors, 0, measured)
+        return np.where(np.isfinite(measured), measured - expected, 0)
+
+
+def take_stencil(function: Function, at: Sample, derivatives: Derivatives | None, axes: Array | None = None) -> Stencil:
+    """The stencil that suits `derivatives` and the noise at `at`."""
+    if function.noise.is_stale(at.f):
+        function.measure_noise(at)
+    if derivatives is None:  # take the slope along the noise line for a curvature too
+        n = len(at.x)
+        derivatives = Derivatives(np.zeros((len(at.values), n)), function.noise.slope[:, None, None] * np.eye(n))
+    errors = derivatives.errors(function.noise, at)
+    return Stencil.take(function, at, plan_steps(function, at.x, derivatives, errors, axes), errors)
+
+
+def take_stencil_like(
+    function: Function, z: Array, old: Stencil, derivatives: Derivatives, axes: Array
+) -> Stencil | Sample:
+    """The stencil at `z` for the noise that `old` met, in one batch with its centre; just the centre if it is unfit."""
+    z = function.place(z[None])[0]
+    steps = plan_steps(function, z, derivatives, old.errors, axes)
+    at = Sample(z, function.evaluate(function.place(np.concatenate([z[None], z + steps])))[0])
+    if at.failed or function.noise.is_stale(at.f):
+        return at
+    errors = derivatives.errors(function.noise, at)
+    return Stencil.take(function, at, steps, errors) if (errors < 1e3 * old.errors).all() else at

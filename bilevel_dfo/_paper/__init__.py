@@ -1,1 +1,0 @@
-"""Conn and Vicente's method."""

@@ -1,0 +1,1 @@
+"""What the user sees: result, status, callback, table, progress bar and plot."""

@@ -1,0 +1,95 @@
+"""What a run shows while it goes: the table of `disp` and the bar of `progress`."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from .._calls.evaluator import Evaluator
+from .._calls.problem import Problem
+from .._extras import optional
+from .._input.settings import Settings
+from .monitor import Monitor
+
+COLUMNS = (  # field, width, format
+    ("nit", 5, "d"),
+    ("nfev", 7, "d"),
+    ("nfev_l", 8, "d"),
+    ("fun", 16, ".8e"),
+    ("fun_l", 12, ".4e"),
+    ("maxcv", 8, ".1e"),
+    ("radius", 8, ".1e"),
+)
+REDRAW = 0.1  # seconds
+
+
+class Display:
+    def __init__(self, problem: Problem, settings: Settings, monitor: Monitor) -> None:
+        self._problem, self._settings, self._monitor = problem, settings, monitor
+        self._tqdm = optional("tqdm.auto", "progress", "options['progress']").tqdm if settings.progress else None
+        self._columns = [column for column in COLUMNS if not (problem.is_minimax and column[0].endswith("_l"))]
+        self._bar: Any = None
+        self._started = self._drawn = time.monotonic()
+
+    def open(self, evaluator: Evaluator) -> None:
+        if self._settings.disp:
+            self._print(" ".join(f"{name:>{width}}" for name, width, _ in self._columns))
+            self._monitor.on_iteration = self._print_row
+        if self._tqdm is not None:
+            # No time to go is shown: most runs converge long before any cap.
+            layout = "{percentage:3.0f}% of {desc} |{bar}| {elapsed}{postfix}"
+            self._bar = self._tqdm(total=1.0, desc=self._nearest_cap()[1], bar_format=layout, dynamic_ncols=True)
+            evaluator.on_record = self._tick
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._draw()
+            self._bar.close()
+            self._bar = None
+
+    def conclude(self, result: OptimizeResult) -> None:
+        if self._settings.disp:
+            self._print_row({**result, "nit": "end"})
+            self._print(result.message)
+
+    def _print_row(self, row: dict[str, Any]) -> None:
+        cells = ((row.get(name, ""), width, form) for name, width, form in self._columns)
+        line = " ".join(f"{value:>{width}{'' if isinstance(value, str) else form}}" for value, width, form in cells)
+        self._print(line.rstrip())
+
+    def _print(self, line: str) -> None:
+        if self._bar is None:
+            print(line, flush=True)
+        else:
+            self._bar.write(line)
+            sys.stdout.flush()
+
+    def _tick(self) -> None:
+        if time.monotonic() - self._drawn >= REDRAW:
+            self._draw()
+
+    def _draw(self) -> None:
+        self._drawn = time.monotonic()
+        facts = [f"nit={len(self._monitor.history)}", f"nfev={self._problem.upper.count}"]
+        if not self._problem.is_minimax:
+            facts.append(f"nfev_l={self._problem.lower.count}")
+        if self._monitor.best is not None:
+            facts.append(f"fun={self._monitor.best.fun:.6g}")
+        self._bar.n, self._bar.desc = self._nearest_cap()
+        self._bar.set_postfix_str(", ".join(facts))
+
+    def _nearest_cap(self) -> tuple[float, str]:
+        """The largest share that is used of any cap, and that cap's name."""
+        used = {
+            "maxfev": self._problem.upper.count,
+            "maxfev_l": self._problem.lower.count,
+            "maxiter": len(self._monitor.history),
+            "maxtime": time.monotonic() - self._started,
+        }
+        caps = {name: cap for name in used if 0 < (cap := getattr(self._settings, name)) < math.inf}
+        shares = [(min(used[name] / cap, 1.0), name) for name, cap in caps.items()]
+        return max(shares, key=lambda share: share[0], default=(0.0, "no cap"))

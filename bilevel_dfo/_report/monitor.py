@@ -1,0 +1,79 @@
+"""Follows a run: its best point, its history, and the user's callback."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from .._calls.problem import Pair, Problem
+from .._calls.threads import Environment
+from .._input.settings import Settings
+from .result import Result
+from .status import Status, Stop
+
+
+class Monitor:
+    def __init__(self, problem: Problem, settings: Settings, callback: Callable | None, environment: Environment):
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable or None, not {type(callback).__name__}.")
+        self._problem, self._settings, self._callback, self._environment = problem, settings, callback, environment
+        self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
+        self.best: Pair | None = None
+        self.start: Pair | None = None  # stands in for `best` until the follower has answered once
+        self.history: list[OptimizeResult] = []
+        self.fields: dict[str, Any] = {}  # what a method adds to the result
+        self.on_iteration: Callable[[OptimizeResult], None] | None = None
+
+    def report(self, pair: Pair) -> None:
+        """Make `pair` the best point."""
+        old, self.best = self.best, pair
+        if self._callback is None or (old and np.array_equal(old.x, pair.x) and np.array_equal(old.y, pair.y)):
+            return
+        with self._environment.user():
+            try:
+                if self._wants_result:
+                    self._callback(intermediate_result=self.snapshot(pair))
+                else:
+                    self._callback(pair.x.copy())
+            except StopIteration:
+                self._callback = None
+                raise Stop(Status.CALLBACK) from None
+
+    def may_iterate(self) -> None:
+        if len(self.history) >= self._settings.maxiter:
+            raise Stop(Status.MAXITER)
+
+    def iteration(self, radius: float) -> None:
+        """Record an upper iteration that has ended with `radius`, in the user's units."""
+        assert self.best is not None
+        row = self.snapshot(self.best)
+        row.update(nit=row.nit + 1, radius=radius)
+        self.history.append(row)
+        if self.on_iteration is not None:
+            self.on_iteration(row)
+        self.may_iterate()
+
+    def snapshot(self, pair: Pair) -> OptimizeResult:
+        result = describe(pair)
+        result.update(nfev=self._problem.upper.count, nit=len(self.history))
+        if self._problem.nl:
+            result.update(nfev_l=self._problem.lower.count)
+        return result
+
+
+def describe(pair: Pair) -> OptimizeResult:
+    result = Result(x=pair.x.copy(), fun=pair.fun, maxcv=pair.maxcv)
+    if len(pair.y):  # else there is one level only
+        result.update(xu=result.x, xl=pair.y.copy(), fun_l=pair.fun_l)
+    return result
+
+
+def _parameters(function: Callable) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return set()

@@ -1,0 +1,1 @@
+"""Single-level searches, which plug a model into the engine."""

@@ -1,0 +1,1 @@
+"""Steps: the models' minima within a trust region and a polytope."""

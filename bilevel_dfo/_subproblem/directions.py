@@ -1,0 +1,66 @@
+"""Independent directions that stay inside a polytope, at faces and at degenerate corners too."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg import Array, dual_basis, norm, null_space, padded, row_norms
+from .polytope import Polytope
+from .qp import solve_qp
+
+
+def feasible_directions(region: Polytope, z: Array, reach: float) -> tuple[Array, Array]:
+    """Rows that together span `region` at `z`.
+
+    The first array is orthonormal, and `reach` times each row is feasible with either sign. The rows of the
+    second leave the nearby faces; `reach` times each is feasible, and they are shorter where the region is thin.
+    """
+    a, b = region.inequalities
+    near = a[b - a @ z < reach]
+    hull = region.hull
+    if len(near):
+        near = near @ hull
+        near = near[row_norms(near) > 1e-10]
+    if not len(near):
+        return hull.T, np.empty((0, len(z)))
+    free = (hull @ null_space(near)).T
+    if len(free) + len(near) == hull.shape[1]:
+        edges = -(hull @ dual_basis(near)).T  # each leaves one face and keeps to the others
+        size = row_norms(edges)
+        if size.max() < 20:
+            return free, edges / size[:, None]
+    rest = hull @ hull.T - free.T @ free
+    return free, _sweep(region, z, reach, rest) / reach
+
+
+def spanning_steps(region: Polytope, z: Array, reach: float, n: int) -> Array:
+    """Feasible steps of length up to `reach` that span the shadow of `region` on its first `n` variables."""
+    return _sweep(region, z, reach, np.eye(n))
+
+
+def nearest_step(region: Polytope, z: Array, wish: Array) -> Array:
+    """The feasible step closest to `wish`. Variables of `region` beyond those of `wish` move at no cost."""
+    n = len(wish)
+    full = padded(wish, after=len(z) - n)
+    if region.is_box:
+        return (region.clip(z + full) - z)[:n]
+    if region.holds(z + full, 0.1):
+        return wish
+    a, b = region.inequalities
+    return solve_qp(-full, np.diag(np.arange(len(z)) < n).astype(float), a, b - a @ z, region.equalities[0])[0][:n]
+
+
+def _sweep(region: Polytope, z: Array, reach: float, rest: Array) -> Array:
+    """Greedily cover the range of the projector `rest`: each step goes as far as it can into what is left."""
+    steps = []
+    while len(rest) and rest.diagonal().max() > 1e-6:
+        wish = rest[np.argmax(rest.diagonal().round(9))]
+        wish = wish / norm(wish)
+        step = nearest_step(region, z, reach * wish)
+        if step @ wish < 0.9 * reach:
+            step = max(step, nearest_step(region, z, -reach * wish), key=lambda s: abs(s @ wish))
+        if abs(step @ wish) > 1e-8 * reach + 1e-12 * norm(z):
+            steps.append(step)
+            wish = rest @ step / norm(rest @ step)
+        rest = rest - np.outer(wish, wish)
+    return np.array(steps).reshape(len(steps), len(rest))

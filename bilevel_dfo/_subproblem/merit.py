@@ -1,0 +1,188 @@
+"""Steps under nonlinear constraints, and the penalty function that judges them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from .._engine import S, Sample, Step
+from .._linalg import TINY, Array, bordered, largest, norm, padded, row_norms
+from .ball import solve_ball
+from .polytope import Polytope
+from .qp import solve_qp
+
+ASTRAY = 100.0  # no gain in the objective pays for a weighted violation above this
+
+
+@dataclass(frozen=True)
+class Model:
+    """A quadratic objective g.d + d.h.d / 2 with linearised constraints c + a d <= 0."""
+
+    g: Array
+    h: Array
+    c: Array
+    a: Array
+
+    def change(self, d: Array) -> float:
+        return float(d @ (self.g + 0.5 * self.h @ d))
+
+
+class Subproblem(Protocol):
+    """The moves that a step may make."""
+
+    radius: float
+
+    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array) -> tuple[Array, Array]:
+        """Minimise a quadratic in (move, extra variables) with a . <= b, from (0, `extra`); give multipliers too."""
+
+    def length(self, move: Array) -> float: ...
+
+
+@dataclass
+class TrustRegion:
+    """Moves from `z` within `region` and `radius`: a ball if `rounded` and nothing is in the way, else a box.
+
+    Only the first `n` variables are modelled; the others show that a move stays in the shadow of `region`.
+    """
+
+    region: Polytope
+    z: Array
+    radius: float
+    n: int
+    rounded: bool = True
+
+    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array) -> tuple[Array, Array]:
+        n, hidden = self.n, len(self.z) - self.n
+        rows, sides = self.region.inequalities
+        slack = sides - rows @ self.z
+        if self.rounded and not len(b) and not hidden:
+            hull = self.region.hull
+            move = hull @ solve_ball(g @ hull, hull.T @ h @ hull, self.radius)
+            if (rows @ move <= np.maximum(slack, 0)).all():
+                return move, np.empty(0)
+        self.rounded = False
+        near = (slack <= self.radius * np.abs(rows).sum(axis=1)) | rows[:, n:].any(axis=1)
+        k, eye = len(extra), np.eye(n, len(self.z))
+        order = np.r_[:n, n + hidden : n + hidden + k, n : n + hidden]  # (move, extra, hidden)
+        own = padded(np.concatenate([rows[near], eye, -eye]), after=k)[:, order]
+        found, multipliers = solve_qp(
+            padded(g, after=hidden),
+            bordered(h, hidden),
+            np.concatenate([padded(a, after=hidden), own]),
+            np.concatenate([b, slack[near], np.full(2 * n, self.radius)]),
+            padded(self.region.equalities[0], after=k)[:, order],
+            padded(extra, n, hidden) if k else None,
+        )
+        return found[: n + k], multipliers[: len(b)]
+
+    def length(self, move: Array) -> float:
+        return norm(move) if self.rounded else largest(move)
+
+
+class Merit:
+    """f + penalty * (the worst weighted violation). The weights make constraints in any units comparable."""
+
+    def __init__(self) -> None:
+        self.penalty = 0.0
+        self.weights: Array | None = None
+        self.margin: Array | float = 0.0  # kept from noisy constraints, so that they hold as evaluated
+
+    def __call__(self, values: Array) -> float:
+        return float(values[0] + self.penalty * self.excess(values[1:])) if len(values) > 1 else float(values[0])
+
+    def excess(self, c: Array) -> float:
+        return float(((c + self.margin) * (1.0 if self.weights is None else self.weights)).max(initial=0.0))
+
+    def noise(self, errors: Array) -> float:
+        """The error of the merit, from those of the values."""
+        weighted = 0.0 if self.weights is None else largest(errors[1:] * self.weights)
+        return float(errors[0]) + self.penalty * weighted
+
+    def step(self, model: Model, subproblem: Subproblem) -> Step:
+        """Reduce the linearised violation as far as possible, then the objective; keep the penalty high enough."""
+        move, multipliers, left = self.solve(model, subproblem)
+        change, gained = model.change(move), self.excess(model.c) - left
+        consistent = left <= 1e-6 * gained + 1e-13
+        if len(model.c):
+            assert self.weights is not None
+            force = float(np.sum(multipliers / self.weights))
+            needed = 2 * change / gained if gained > 1e-14 else 0.0
+            needed = max(needed, 1.5 * force if consistent else _steepness(model, subproblem))
+            self.penalty = max(needed, (self.penalty + needed) / 2)
+            if not consistent:  # these multipliers only mirror the artificial price of violation
+                multipliers = multipliers * min(1.0, self.penalty / max(force, TINY))
+        return Step(move, subproblem.length(move), self.penalty * gained - change, multipliers, consistent)
+
+    def bent(self, step: Step, model: Model, hessians: Array, subproblem: TrustRegion) -> Step:
+        """`step`, led along the constraints as their Hessians `curvature[1:]` say that they bend."""
+        region, z = subproblem.region, subproblem.z
+        start, binding = self(np.append(0.0, model.c)), step.multipliers > 0
+        for share in (1.0, 0.5, 0.25) if step.consistent and hessians[1:].any() else ():
+            move = share * step.move
+            for _ in range(6):
+                gradients = np.concatenate([model.g[None], model.a]) + hessians @ move
+                values = np.append(0.0, model.c) + (gradients - 0.5 * hessians @ move) @ move
+                off = self.margin + values[1:]
+                is_off = (off > 0) | (binding & (share == 1))
+                if largest(off[is_off] / np.maximum(row_norms(gradients[1:][is_off]), TINY)) <= 1e-4 * step.length**2:
+                    break
+                sides = gradients[1:] @ (z + move) - off
+                tight = Polytope(
+                    region.lb, region.ub, gradients[1:], sides, gradients[1:][is_off & binding], sides[is_off & binding]
+                )
+                if (back := (region & tight).project(z + move)) is None:
+                    return step
+                move = back - z
+            decrease = start - self(values)
+            if decrease > 0.1 * share * step.decrease and subproblem.length(move) < 1.5 * step.length:
+                return replace(step, move=move, decrease=decrease, is_cut=share < 1)
+        return step
+
+    def ratio(self, best: Sample, trial: Sample, step: Step, noise: float = 0.0) -> float:
+        """Actual over predicted decrease; near 1 where both drown in `noise`."""
+        if trial.failed or self.excess(trial.values[1:]) > max(ASTRAY, self.excess(best.values[1:])):
+            return -np.inf
+        return (self(best.values) - self(trial.values) + 2 * noise) / max(step.decrease + 2 * noise, TINY)
+
+    def attempt(
+        self, model: Model, subproblem: Subproblem, best: S, step: Step, visit: Callable[[Array], S], noise: float
+    ) -> tuple[S, float]:
+        """Try `step`; if the bend of the constraints spoils it, try a second-order correction too."""
+        trial = visit(step.move)
+        ratio = self.ratio(best, trial, step, noise)
+        if ratio < 0.75 and not trial.failed and step.consistent:
+            spoiled = self.penalty * self.excess(trial.values[1:])
+            if spoiled > 0.2 * step.decrease:
+                bent = replace(model, c=trial.values[1:] - model.a @ step.move)
+                second = visit(self.solve(bent, subproblem)[0])
+                if (better := self.ratio(best, second, step, noise)) > ratio:
+                    return second, better
+        return trial, ratio
+
+    def solve(self, model: Model, subproblem: Subproblem) -> tuple[Array, Array, float]:
+        """The move, the multipliers and the violation that the linear model keeps."""
+        n, multipliers = len(model.g), np.zeros(len(model.c))
+        if self.weights is None and len(model.c):
+            size = np.maximum(row_norms(model.a), np.abs(model.c))
+            self.weights = 1 / np.where(size > 0, size, 1.0)
+        near = model.c + self.margin + subproblem.radius * np.abs(model.a).sum(axis=1) > 0
+        if self.weights is None or not near.any():
+            return subproblem.minimize(model.g, model.h, np.empty((0, n)), np.empty(0), np.empty(0))[0], multipliers, 0
+        weights = self.weights[near]
+        a, c = model.a[near] * weights[:, None], (model.c + self.margin)[near] * weights
+        unit = max(float(row_norms(a)[np.argmax(c)]), 1e-8)  # the elastic variable is a distance
+        rows = np.column_stack([padded(a.T, after=1).T, np.full(len(c) + 1, -unit)])
+        price = 1e5 * _steepness(model, subproblem)
+        start = np.array([max(c.max(), 0) / unit])
+        found, forces = subproblem.minimize(
+            np.append(model.g, price), bordered(model.h, 1), rows, np.append(-c, 0), start
+        )
+        multipliers[near] = forces[:-1] * weights
+        return found[:n], multipliers, self.excess(model.c + model.a @ found[:n])
+
+
+def _steepness(model: Model, subproblem: Subproblem) -> float:
+    return largest(model.g) + largest(model.h) * min(subproblem.radius, 1.0) or 1.0

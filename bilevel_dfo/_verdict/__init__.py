@@ -1,0 +1,1 @@
+"""The only code that says success, infeasible or unbounded."""
