@@ -60,6 +60,7 @@ class Step:
     multipliers: Array = field(default_factory=lambda: np.empty(0))
     consistent: bool = True  # whether the linearised constraints can be met
     is_cut: bool = False  # whether it stops short of the model's minimum
+    shares: Array = field(default_factory=lambda: np.empty(0))  # the multipliers of the model's pieces
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from .._input.functions import Constraint, UserFunction
 from .._input.settings import Settings
 from .._input.statement import Statement
 from .._linalg import Array
+from .._models.terms import Composition
 from .._report.status import Status
 from .evaluator import Channel, Evaluator
 from .simulation import Jacobians, Layout, Simulation
@@ -33,21 +34,21 @@ class Source:
         limit: float = math.inf,
         exhausted: Status = Status.MAXFEV,
     ) -> None:
-        self._evaluator, self._width, self._constraints = evaluator, width, constraints
-        self.channel = Channel(name, Simulation(objective, constraints), limit, exhausted, costly=objective is not None)
+        self._evaluator, self._width, self._simulation = evaluator, width, Simulation(objective, constraints)
+        self.channel = Channel(name, self._simulation, limit, exhausted, costly=objective is not None)
         self._jacobians = Channel(f"{name}_jac", Jacobians(constraints)) if any(c.jac for c in constraints) else None
         self.has_gradients = self._jacobians is not None
         self.layout: Layout | None = None
         self._sizes: deque[float] = deque(maxlen=9)
 
-    def values(self, points: Array) -> Array:
+    def values(self, points: Array, with_entries: bool = False) -> Array:
         records = self._evaluator.evaluate(self.channel, points[:, : self._width])
         if self.layout is None:
             good = next((record for record in records if np.isfinite(record[0])), None)
             if good is None:
                 return np.full((len(points), 1), np.nan)
-            self.layout = Layout(self._constraints, good)
-        table = self.layout.values(records)
+            self.layout = Layout(self._simulation, good)
+        table = self.layout.values(records, with_entries)
         self._tame(table)
         return table
 
@@ -81,20 +82,35 @@ class Outputs:
     def count(self) -> int:
         return self.main.channel.count
 
-    def values(self, points: Array) -> Array:
-        table = self.main.values(points)
+    @property
+    def composition(self) -> Composition:
+        """The columns of `values` with entries. Known after the first evaluation that does not fail."""
+        return Composition(len(self.sides()[0]), *self._parts)
+
+    @property
+    def _parts(self) -> tuple[int, ...]:
+        # Kinks that bend upwards do not trap a search for the highest value, so that needs no entries.
+        return self.main.layout.parts if self.main.layout and self._sign > 0 else ()
+
+    def values(self, points: Array, with_entries: bool = False) -> Array:
+        """`with_entries`, the objective of `Terms` is their smooth part, and their entries follow the residuals."""
+        table = self.main.values(points, with_entries and self._sign > 0)
         table[:, 0] *= self._sign
-        if self.extra is not None:
-            more = self.extra.values(points)
-            table = np.column_stack([table, more[:, 1:]])
-            table[np.isnan(more[:, 0]), 0] = np.nan
-        if self._rows is not None:
-            table = np.column_stack([table, points @ self._rows[0].T - self._rows[1]])
+        if self.extra is not None or self._rows is not None:
+            end = table.shape[1] - with_entries * sum(self._parts)
+            blocks = [table[:, :end]]
+            if self.extra is not None:
+                more = self.extra.values(points)
+                blocks.append(more[:, 1:])
+                table[np.isnan(more[:, 0]), 0] = np.nan
+            if self._rows is not None:
+                blocks.append(points @ self._rows[0].T - self._rows[1])
+            table = np.column_stack([*blocks, table[:, end:]])
         table[np.isnan(table[:, 0])] = np.nan
         return table
 
     def gradients(self, z: Array) -> Array:
-        """The gradients that are known without sampling; NaN elsewhere."""
+        """The gradients of the objective and the residuals that are known without sampling; NaN elsewhere."""
         blocks = [self.main.gradients(z)]
         if self.extra is not None:
             blocks.append(self.extra.gradients(z)[1:])

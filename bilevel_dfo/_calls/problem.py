@@ -28,17 +28,28 @@ class Pair:
 
 
 class Problem:
-    """`scale` holds powers of two, so that scaling rounds nothing and bounds stay exact."""
+    """The user's point is origin + scale z. `scale` holds powers of two, so that scaling rounds nothing."""
 
     def __init__(
-        self, statement: Statement, upper: Outputs, lower: Outputs, environment: Environment, scale: Array | None = None
+        self,
+        statement: Statement,
+        upper: Outputs,
+        lower: Outputs,
+        environment: Environment,
+        scale: Array | None = None,
+        origin: Array | None = None,
     ) -> None:
         self.statement, self.upper, self.lower, self._environment = statement, upper, lower, environment
         self.nu, self.nl = len(statement.x0), len(statement.y0)
         self.scale = np.ones(self.nu + self.nl) if scale is None else scale
-        self.z0 = np.concatenate([statement.x0, statement.y0]) / self.scale
-        self.leader = statement.leader.scaled(self.scale[: self.nu])
-        self._follower = statement.follower.scaled(self.scale)
+        self.origin = 0 * self.scale if origin is None else origin
+        self.grain = np.spacing(np.abs(self.origin)) / self.scale  # the least move that the user's functions can see
+        self.z0 = self.from_user(np.concatenate([statement.x0, statement.y0]))
+        self.leader = statement.leader.scaled(self.scale[: self.nu], self.origin[: self.nu])
+        self._follower = statement.follower.scaled(self.scale, self.origin)
+        self._user_region = region = statement.leader.lifted(after=self.nl) & statement.follower
+        self._is_snapped = (self.origin != 0) & ~(region.a.any(axis=0) | region.a_eq.any(axis=0))
+        self._is_snapped &= statement.moving is None
         self.fixed_region = self.leader.lifted(after=self.nl) & self._follower
         self.is_minimax = statement.fl is None
         self.is_moving = statement.moving is not None
@@ -48,14 +59,27 @@ class Problem:
         self._moving_rows = lru_cache(maxsize=4 * self.nu + 16)(self._call_moving)
         self._section = lru_cache(maxsize=4 * self.nu + 16)(self._make_section)
 
-    def rescaled(self, scale: Array) -> Problem:
-        return Problem(self.statement, self.upper, self.lower, self._environment, scale)
+    def rescaled(self, scale: Array, origin: Array | None = None) -> Problem:
+        return Problem(self.statement, self.upper, self.lower, self._environment, scale, origin)
+
+    def to_user(self, points: Array) -> Array:
+        return self._user_region.clip(self.origin + self.scale * points)
+
+    def from_user(self, points: Array) -> Array:
+        return (points - self.origin) / self.scale
+
+    def snap(self, points: Array, part: slice = slice(None)) -> Array:
+        """The points (or their `part`) as the user's functions see them, so that differences use the true steps."""
+        if not self._is_snapped.any():
+            return points
+        origin, scale = self.origin[part], self.scale[part]
+        return np.where(self._is_snapped[part], (origin + scale * points - origin) / scale, points)
 
     @property
     def cost(self) -> int:
         return self.upper.count + (0 if self.is_minimax else self.lower.count)
 
-    def values(self, level: Outputs, points: Array) -> Array:
+    def values(self, level: Outputs, points: Array, with_entries: bool = False) -> Array:
         """A row of `level` for each point. Points that break a linear constraint fail without a call."""
         points = self.fixed_region.clip(points)
         inside = np.asarray(np.isfinite(points).all(axis=1))
@@ -65,31 +89,31 @@ class Problem:
             region, y = self.follower_region(points[i, : self.nu]), points[i, self.nu :]
             y[:] = region.clip(y)
             inside[i] = (region.lb <= region.ub).all() & region.holds(y, 10.0)
-        found = level.values(points[inside] * self.scale)
+        found = level.values(self.to_user(points[inside]), with_entries)
         if inside.all():
             return found
         table = np.full((len(points), found.shape[1]), np.nan)
         table[inside] = found
         return table
 
-    def lower_at(self, x: Array, ys: Array) -> Array:
+    def lower_at(self, x: Array, ys: Array, with_entries: bool = False) -> Array:
         points = padded(ys, before=self.nu)
         points[:, : self.nu] = x
-        return self.values(self.lower, points)
+        return self.values(self.lower, points, with_entries)
 
     def set_violation(self, x: Array, ys: Array) -> Array:
         """The highest nonlinear constraint of an uncertainty set at each of `ys`. It calls no objective."""
         assert self.lower.extra is not None
         points = np.column_stack([np.tile(x, (len(ys), 1)), self.follower_region(x).clip(ys)])
-        table = self.lower.extra.values(self.fixed_region.clip(points) * self.scale)
+        table = self.lower.extra.values(self.to_user(points))
         return table[:, 0] + table[:, 1:].max(axis=1, initial=-np.inf)  # NaN where it failed
 
     def gradients(self, level: Outputs, z: Array) -> Array:
-        return level.gradients(self.fixed_region.clip(z) * self.scale) * self.scale
+        return level.gradients(self.to_user(z)) * self.scale
 
     def place(self, points: Array) -> Array:
         """The points with y moved onto the follower's set, which a step misses by its bend or by rounding."""
-        points = self.fixed_region.clip(points)
+        points = self.fixed_region.clip(self.snap(points))
         for point in points if self.is_moving else ():
             if (y := self.follower_region(point[: self.nu]).project(point[self.nu :])) is not None:
                 point[self.nu :] = y
@@ -98,7 +122,7 @@ class Problem:
     def pair(self, x: Array, y: Array, upper: Array, lower: Array) -> Pair:
         linear = max(self.leader.violation(x), self.follower_region(x).violation(y))
         maxcv = np.nanmax([linear, *upper[1:], *lower[1:]])
-        x, y = x * self.scale[: self.nu], y * self.scale[self.nu :]
+        x, y = np.split(self.to_user(np.concatenate([x, y])), [self.nu])
         return Pair(x, y, float(upper[0]), float(lower[0]), float(maxcv))
 
     def follower_region(self, x: Array) -> Polytope:
@@ -136,10 +160,10 @@ class Problem:
     def _call_moving(self, key: bytes) -> Rows:
         assert self.statement.moving is not None
         with self._environment.user():
-            rows = self.statement.moving(np.frombuffer(key) * self.scale[: self.nu])
-        scale = self.scale[self.nu :]
+            rows = self.statement.moving(self.to_user(padded(np.frombuffer(key), after=self.nl))[: self.nu])
+        scale, shift = self.scale[self.nu :], rows.a @ self.origin[self.nu :]
         divisor = np.concatenate([scale, np.ones(len(rows.lb) - self.nl)])  # bounds stay bounds
-        return Rows(rows.a * scale / divisor[:, None], rows.lb / divisor, rows.ub / divisor)
+        return Rows(rows.a * scale / divisor[:, None], (rows.lb - shift) / divisor, (rows.ub - shift) / divisor)
 
     def _make_section(self, key: bytes) -> Polytope:
         region = self._follower.section(np.frombuffer(key))

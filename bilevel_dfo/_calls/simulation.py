@@ -4,30 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
-from .._input.functions import Constraint, UserFunction
+from .._input.functions import Constraint, UserFunction, read_number, read_values
 from .._input.linear import floats, read_sides
+from .._input.terms import PARTS, Terms
 from .._linalg import Array, padded
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Returns [objective, size of constraint 1, its values, size of constraint 2, ...], or [NaN] if any fails."""
+    """Returns [objective, size of constraint 1, its values, size of constraint 2, ...], or [NaN] if any fails.
+
+    If the objective returns `Terms`, their lengths and entries follow.
+    """
 
     objective: UserFunction | None
     constraints: Sequence[Constraint]
 
     def __call__(self, z: Array) -> Array:
-        value = 0.0 if self.objective is None else _scalar(self.objective(z), self.objective.name)
-        record = [value]
+        value, pieces = 0.0, np.empty(0)
+        if self.objective is not None:
+            returned = self.objective(z)
+            if isinstance(returned, Terms):
+                pieces = returned._record()
+                returned = float(returned)
+            value = read_number(returned, self.objective.name, "return")
+        parts = [np.array([value])]
         for constraint in self.constraints if np.isfinite(value) else ():
-            values = floats(constraint.fun(z), f"what {constraint.fun.name} returns").ravel()
-            record += [len(values), *values]
-        return np.array(record if np.isfinite(record).all() else [np.nan])
+            values = read_values(constraint.fun(z), f"what {constraint.fun.name} returns").ravel()
+            parts += [np.array([len(values)]), values]
+        record = np.concatenate([*parts, pieces])
+        return record if np.isfinite(record).all() else np.array([np.nan])
 
 
 @dataclass(frozen=True)
@@ -56,12 +66,14 @@ class Jacobians:
 class Layout:
     """Turns a simulation's records into [objective, residuals], where a residual above 0 is a violation."""
 
-    def __init__(self, constraints: Sequence[Constraint], record: Array) -> None:
+    def __init__(self, simulation: Simulation, record: Array) -> None:
+        constraints, self._objective = simulation.constraints, simulation.objective
         self.length, self._names = len(record), ", ".join(sorted({c.fun.name for c in constraints}))
         source, sign, side, equal, jac_row = [0], [1.0], [0.0], [False], [-1]
-        at, self.jac_rows = 1, 0
+        at, self.jac_rows, sizes = 1, 0, []
         for constraint in constraints:
             size = int(record[at])
+            sizes.append(size)
             name = f"{constraint.fun.name}, which returned {size} values"
             lb, ub = read_sides(constraint.lb, constraint.ub, name, size)
             for direction, sides in ((-1.0, lb), (1.0, ub)):
@@ -73,16 +85,42 @@ class Layout:
                     jac_row.append(self.jac_rows + i if constraint.jac else -1)
             at += 1 + size
             self.jac_rows += size if constraint.jac else 0
+        self._end, self.parts = at, _lengths_of_parts(record[at:])
+        self._sizes = np.array(sizes, int)
         self._source, self._sign, self.sides = np.array(source), np.array(sign), np.array(side)
         self.equal, self._jac_row = np.array(equal), np.array(jac_row)
 
-    def values(self, records: Sequence[Array]) -> Array:
+    def values(self, records: Sequence[Array], with_entries: bool = False) -> Array:
+        """`with_entries`, the objective of `Terms` is their smooth part, and their entries follow the residuals."""
         table = np.full((len(records), self.length), np.nan)
         for row, record in zip(table, records):
-            if len(record) != self.length and np.isfinite(record[0]):
-                raise ValueError(f"{self._names} must return the same number of values at every point.")
-            row[:] = record
-        return self._sign * (table[:, self._source] - self.sides)
+            if np.isfinite(record[0]):
+                if len(record) != self.length or (self.length > self._end and not self._has_same_parts(record)):
+                    raise self._mismatch(record)
+                row[:] = record
+        values = self._sign * (table[:, self._source] - self.sides)
+        if not (with_entries and any(self.parts)):
+            return values
+        smooth = self._end + len(PARTS)
+        return np.column_stack([table[:, smooth], values[:, 1:], table[:, smooth + 1 :]])
+
+    def _has_same_parts(self, record: Array) -> bool:
+        return _lengths_of_parts(record[self._end :]) == self.parts
+
+    def _mismatch(self, record: Array) -> ValueError:
+        at = 1
+        for size in self._sizes:
+            if record[at] != size:
+                return ValueError(f"{self._names} must return the same number of values at every point.")
+            at += 1 + size
+        assert self._objective is not None
+        name = self._objective.name
+        if len(record) == at or self.length == at:
+            return ValueError(
+                f"{name} must return Terms at every point or at none; NaN marks a failure in either case."
+            )
+        part, old, new = next(c for c in zip(PARTS, self.parts, _lengths_of_parts(record[at:])) if c[1] != c[2])
+        return ValueError(f"{name} returned Terms with {new} entries in {part}, and {old} before. Keep their number.")
 
     def gradients(self, record: Array, n: int) -> Array:
         """The gradient of each value, NaN where no `jac` gives it."""
@@ -92,12 +130,5 @@ class Layout:
         return self._sign[:, None] * rows[self._jac_row]
 
 
-def _scalar(value: Any, name: str) -> float:
-    if isinstance(value, float):
-        return value
-    if isinstance(value, str | bytes):
-        raise TypeError(f"{name} must return a number, not {value!r:.80}.")
-    array = floats(value, f"what {name} returns")
-    if array.size != 1:
-        raise ValueError(f"{name} must return a scalar, not an array of shape {array.shape}.")
-    return array.item()
+def _lengths_of_parts(tail: Array) -> tuple[int, ...]:
+    return tuple(tail[: len(PARTS)].astype(int).tolist()) or (0,) * len(PARTS)

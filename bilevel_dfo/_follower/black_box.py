@@ -9,7 +9,8 @@ import numpy as np
 from .._calls.problem import Problem
 from .._input.settings import Settings
 from .._linalg import Array, largest, norm
-from .._models.stencil import WIDEST, Function
+from .._models.function import Function
+from .._models.stencil import WIDEST
 from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE

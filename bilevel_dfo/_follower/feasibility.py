@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.stats import qmc
 
 from .._calls.outputs import Outputs
 from .._calls.problem import Problem
 from .._engine import Sample, StepRules, trust_region
-from .._linalg import Array, norm
+from .._linalg import Array, largest, norm
+from .._models.function import Function
 from .._models.noise import Noise
-from .._models.stencil import Derivatives, Function
+from .._models.stencil import Derivatives
+from .._models.terms import Composition
 from .._search.newton import NewtonSearch
 from .._subproblem.polytope import Polytope
 
@@ -26,8 +30,14 @@ def joint_function(problem: Problem, level: Outputs, noise: Noise, z: Array) -> 
         problem.joint_region(z),
         noise,
         (lambda point: problem.gradients(level, point)) if level.has_gradients else None,
-        bend=problem.place if problem.is_moving else None,
+        bend=problem.place if problem.is_moving or problem.origin.any() else None,
+        terms=terms_of(level, lambda points: problem.values(level, points, with_entries=True)),
+        grain=largest(problem.grain),
     )
+
+
+def terms_of(level: Outputs, columns: Callable[[Array], Array]) -> tuple[Composition, Callable[[Array], Array]] | None:
+    return (level.composition, columns) if level.composition.entries else None
 
 
 def holds(level: Outputs, values: Array, noise: Noise | None = None) -> bool:
@@ -36,7 +46,7 @@ def holds(level: Outputs, values: Array, noise: Noise | None = None) -> bool:
     small = np.where(sides == 0, 1e-6, np.clip(1e-4 * np.abs(sides), 1e-9, 1e-6))  # a tiny side means tiny units
     allowed = np.maximum(small, 1e-9 * np.abs(sides))
     if noise is not None and noise.floor is not None:
-        allowed = np.maximum(allowed, 4 * noise.floor[1:] * is_equality)
+        allowed = np.maximum(allowed, 4 * noise.floor[1 : len(values)] * is_equality)
     return bool(np.isfinite(values[0]) and (values[1:] <= allowed).all())
 
 

@@ -3,32 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
+from .._calls.problem import Pair, Problem
 from .._engine import FAR, Ending, StepRules, trust_region
 from .._follower.branches import Branches, Point, coincide
 from .._follower.challenge import challenge
-from .._follower.challenge_starts import Effort
+from .._follower.challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH, Effort
+from .._follower.feasibility import meet_linear, meet_nonlinear
+from .._follower.response import LowerStatus
+from .._follower.start import first_candidate
 from .._input.settings import Settings
 from .._linalg import Array, largest
+from .._report.monitor import Monitor
 from .._report.status import Status, Stop
 from .._search.polish import polish
-from .._verdict.conclusion import objection
+from .._verdict.conclusion import noise_remark, objection
 from .adjoint import AdjointSearch
+from .leader import Leader, Outcome, Watch
 from .poll import Poll, beats, is_like
 from .upper_search import UpperSearch
 from .worst_case import WorstCaseSearch
-
-Watch = Callable[[Point, float | None], None]  # sees each new point: with the radius after an iteration, else with None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    point: Point
-    objection: Stop | None
-    noise: float  # the least change in the upper objective that means anything
 
 
 class _Trail:
@@ -45,16 +42,76 @@ class _Trail:
         self.watch(point, radius)
 
 
-class Descent:
-    def __init__(self, reduced: Branches, settings: Settings, rng: np.random.Generator) -> None:
-        self.reduced, self.rng, self._challenges = reduced, rng, settings.challenge
-        self.unit = largest(reduced.problem.scale[: reduced.problem.nu])
-        self._radius = settings.initial_tr_radius / self.unit if settings.initial_tr_radius else 1.0
-        # A large start may be an offset rather than a unit, as with a pressure in pascals.
-        usual = min(max(0.01 / self.unit, 1e-9), 1e-5)
-        self._final = usual if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
-        self._final = min(self._final, self._radius / 10)
-        self._poll = Poll(reduced, self.challenge, self._radius, self._final, looks_far=settings.search == "local")
+class Descent(Leader[Point]):
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        super().__init__(problem, settings, rng)
+        self.reduced, self._challenges = Branches(problem, settings), settings.challenge
+        self._radius, self._final = self.radius, self.final_radius
+        self._poll = Poll(self.reduced, self.challenge, self._radius, self._final, looks_far=settings.search == "local")
+        self._effort = EXHAUSTIVE if settings.search == "global" else THOROUGH if problem.is_minimax else LIGHT
+
+    def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
+        def respond(z: Array) -> Point:
+            point = self.reduced.first(z)
+            if self._effort is not LIGHT:  # the wrong branch would mislead the whole descent
+                if not point.failed:  # the budget may end within the challenge
+                    watch(point, None)
+                return self.challenge(point, EXHAUSTIVE if self._effort is EXHAUSTIVE else LIGHT)
+            return point
+
+        return first_candidate(self.problem, z, respond, monitor, self.rng)
+
+    def descend(self, start: Point, watch: Watch, is_first: bool) -> Outcome:
+        if is_first:
+            return self.run(start, self._effort, watch)
+        return self.run(start, THOROUGH if self.problem.is_minimax else LIGHT, watch, radius=0.3)
+
+    def confirm(self, outcome: Outcome, watch: Watch) -> Outcome | None:
+        checked = self.challenge(outcome.point, EXHAUSTIVE)
+        if checked.failed:
+            return None
+        same = checked.response is outcome.point.response
+        return replace(outcome, point=checked) if same else self.run(checked, EXHAUSTIVE, watch)
+
+    def sample(self, z: Array, origin: Point) -> Point | None:
+        problem, reduced, nu = self.problem, self.reduced, self.problem.nu
+        if (met := meet_linear(problem, z, attempts=6)) is None:
+            return None
+        z = met
+        answers = reduced.answers(
+            origin if problem.is_minimax else replace(origin, rivals=origin.rivals[:1]), z[:nu], 3e-2
+        )
+        if answers[0].status is LowerStatus.INFEASIBLE:
+            z, answers = meet_nonlinear(problem, z), []
+        if not answers or (origin.rivals and problem.nl < 3):
+            answers.append(reduced.follower.solve(z[:nu], z[nu:], origin.response.warm, 3e-2))
+        sample = reduced.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
+        return None if sample.failed else sample
+
+    def position(self, point: Point) -> Array:
+        return point.response.z
+
+    def pair(self, point: Point) -> Pair:
+        return self.reduced.pair(point)
+
+    def fields(self, point: Point) -> dict:
+        if not self.problem.is_minimax:
+            return {}
+        self.reduced.scenarios.append(self.pair(point).y)
+        worst = point.response
+        spread = 0.0 if worst.warm is None else largest(worst.warm.derivatives.gradients[0])
+        close = worst.doubt() + 1e-4 * max(spread, 1e-2 * abs(worst.f))
+        cases = [answer.z for answer in (worst, *point.rivals) if answer.f <= worst.f + close]
+        return {"worst_cases": self.problem.to_user(np.array(cases))[:, self.problem.nu :]}
+
+    def remark(self, point: Point) -> str:
+        levels = [("the upper objective", self.reduced.noise, point.values)]
+        if not self.problem.is_minimax:
+            levels.append(("the lower objective", self.reduced.follower.noise, point.response.values))
+        return noise_remark(levels)
+
+    def diagnosis(self) -> str:
+        return ""
 
     def challenge(self, point: Point, effort: Effort) -> Point:
         return challenge(self.reduced, point, effort, self.rng) if self._challenges and not point.failed else point

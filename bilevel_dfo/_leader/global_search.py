@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from .._follower.branches import Point
-from .._follower.challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH
-from .._follower.feasibility import meet_linear, meet_nonlinear, scatter, search_box
-from .._follower.response import LowerStatus
+from .._engine import Sample
+from .._follower.feasibility import scatter, search_box
 from .._linalg import Array, largest, row_norms
-from .descent import Descent, Outcome, Watch
+from .leader import Leader, Outcome, Watch
 
 ALLOWANCE = 700  # no descent starts after this many evaluations, times (nu + 1) (nl + 1)
 DESCENTS = 5  # in a round
+SAME_SAMPLE, SAME_SOLUTION = 1e-3, 1e-2  # in units; rough samples closer than that add nothing, and solutions are one
 
 
 def rank(outcome: Outcome) -> tuple[bool, float, float]:
     return outcome.objection is not None, *_order(outcome.point)
 
 
-def _order(point: Point) -> tuple[float, float]:
+def _order(point: Sample) -> tuple[float, float]:
     return max(point.violation, 1e-6), point.f
 
 
@@ -33,16 +31,25 @@ class _Known(Exception):
 class GlobalSearch:
     """All starts share the evaluations, the noise, and the follower's curvature and known branches."""
 
-    def __init__(self, descent: Descent, first: Outcome, watch: Watch) -> None:
-        self._descent, self._reduced, self._problem = descent, descent.reduced, descent.reduced.problem
-        self._watch, self.outcomes = watch, [first]
-        self._samples: list[Point] = []
+    def __init__(self, leader: Leader, first: Outcome, watch: Watch) -> None:
+        self._leader, self._problem, self._watch, self.outcomes = leader, leader.problem, watch, [first]
+        self._samples: list[Sample] = []
         self._tried: list[Array] = []
-        self._limit = max(ALLOWANCE * (self._problem.nu + 1) * (self._problem.nl + 1), 3 * self._problem.cost)
+        self._limit = max(ALLOWANCE * (self._problem.nu + 1) * (len(self._rest) + 1), 3 * self._problem.cost)
 
     @property
     def best(self) -> Outcome:
         return min(self.outcomes, key=rank)
+
+    @property
+    def _rest(self) -> Array:
+        """The best point's position beyond x."""
+        return self._leader.position(self.best.point)[self._problem.nu :]
+
+    def _distance(self, one: Sample, other: Sample) -> float:
+        """In a min-max problem several worst cases belong to one design."""
+        gap = self._leader.position(one) - self._leader.position(other)
+        return largest(gap[: self._problem.nu] if self._problem.is_minimax else gap)
 
     def run(self) -> Outcome:
         """Go on until new minima have stopped turning up."""
@@ -83,11 +90,11 @@ class GlobalSearch:
     def _scattered(self) -> Array:
         problem = self._problem
         count = 4 + problem.nu if self._samples else 8 + 2 * problem.nu
-        return scatter(problem.fixed_region, self.best.point.response.z, count, self._descent.rng)
+        return scatter(self._leader.region, self._leader.position(self.best.point), count, self._leader.rng)
 
     def _along_axes(self, x: Array) -> Array:
         """One variable at a time, at several distances: this hops between the dips of a rippled function."""
-        rng, y = self._descent.rng, self.best.point.response.y
+        rng, y = self._leader.rng, self._rest
         count = max(2, min(5, 20 // len(x)))
         rows = []
         for side in search_box(self._problem.leader, x, 4 * (1 + np.abs(x))):
@@ -96,14 +103,14 @@ class GlobalSearch:
                 rows += [np.concatenate([x + min(share, 1) * axis, y]) for share in shares if axis.any()]
         return np.array(rows)
 
-    def _combined(self, hops: list[Point]) -> Array:
+    def _combined(self, hops: list[Sample]) -> Array:
         """All the hops that gained, made at once."""
         best = self.best.point
         x = best.x.copy()
         for hop in sorted(hops, key=_order, reverse=True):
             if _order(hop) < _order(best):
                 x = np.where(hop.x != best.x, hop.x, x)
-        return np.concatenate([x, best.response.y])[None]
+        return np.concatenate([x, self._rest])[None]
 
     def _trend(self, reach: float) -> Array:
         """The minimum of a separable quadratic fitted to the samples near the best, which averages ripples away."""
@@ -116,31 +123,20 @@ class GlobalSearch:
         design = np.column_stack([xs, xs**2, np.ones(len(xs))]) * weights[:, None]
         slope, bend = np.linalg.lstsq(design, [s.f for s in samples] * weights, rcond=None)[0][:-1].reshape(2, -1)
         step = np.clip(np.where(bend > 0, -slope / (2 * bend), 0), xs.min(axis=0), xs.max(axis=0))
-        return np.concatenate([best.x + step, best.response.y])[None]
+        return np.concatenate([best.x + step, self._rest])[None]
 
-    def _sample(self, points: Array) -> list[Point]:
+    def _sample(self, points: Array) -> list[Sample]:
         """Rough values of the reduced function; each lower solve starts from the nearest answer that is known."""
-        problem, reduced, nu, count = self._problem, self._reduced, self._problem.nu, len(self._samples)
-        for point in points:
-            if problem.cost >= self._limit or (z := meet_linear(problem, point, attempts=6)) is None:
-                continue
+        nu, count = self._problem.nu, len(self._samples)
+        for z in points:
             known = [outcome.point for outcome in self.outcomes] + self._samples
             origin = known[int(row_norms(np.array([p.x for p in known]) - z[:nu]).argmin())]
-            if largest(origin.x - z[:nu]) < 1e-3:
-                continue
-            answers = reduced.answers(
-                origin if problem.is_minimax else replace(origin, rivals=origin.rivals[:1]), z[:nu], 3e-2
-            )
-            if answers[0].status is LowerStatus.INFEASIBLE:
-                z, answers = meet_nonlinear(problem, z), []
-            if not answers or (origin.rivals and problem.nl < 3):
-                answers.append(reduced.follower.solve(z[:nu], z[nu:], origin.response.warm, 3e-2))
-            sample = reduced.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
-            if not sample.failed:
+            is_wanted = self._problem.cost < self._limit and largest(origin.x - z[:nu]) >= SAME_SAMPLE
+            if is_wanted and (sample := self._leader.sample(z, origin)) is not None:
                 self._samples.append(sample)
         return self._samples[count:]
 
-    def _starts(self, hunches: list[Point]) -> list[Point]:
+    def _starts(self, hunches: list[Sample]) -> list[Sample]:
         """The lowest sample and the hunches; then the lowest samples that have no lower or tried point close by."""
         if not self._samples:
             return []
@@ -148,7 +144,7 @@ class GlobalSearch:
         xs = np.array([sample.x for sample in samples])
         extent = np.maximum(np.ptp(xs, axis=0), 1e-3) * np.sqrt(xs.shape[1])
         news = [sample for sample in samples[:1] if _order(sample) < _order(self.best.point)]
-        starts: list[Point] = []
+        starts: list[Sample] = []
         for reach, group in ((1e-6, news), (0.01, hunches), (0.12, samples), (0.04, samples)):
             for sample in group:
                 lower = [outcome.point.x for outcome in self.outcomes if outcome.point.f <= sample.f]
@@ -157,35 +153,31 @@ class GlobalSearch:
                     starts.append(sample)
         return starts
 
-    def _descend(self, start: Point) -> None:
-        def watch(point: Point, radius: float | None) -> None:
+    def _descend(self, start: Sample) -> None:
+        def watch(point: Sample, radius: float | None) -> None:
             self._watch(self.best.point, radius)
             for outcome in self.outcomes:
-                is_near = largest(point.response.z - outcome.point.response.z) < 0.03
+                is_near = self._distance(point, outcome.point) < 3 * SAME_SOLUTION
                 if is_near and outcome.objection is None and point.f >= outcome.point.f:
                     raise _Known
 
         self._tried.append(start.x)
-        descent, effort = self._descent, THOROUGH if self._problem.is_minimax else LIGHT
         try:
-            outcome = descent.run(start, effort, watch, radius=0.3)
-            if rank(outcome) < rank(self.best):
-                # It must pass the hardest challenge before it takes the lead.
-                checked = descent.challenge(outcome.point, EXHAUSTIVE)
-                if checked.failed:
+            outcome = self._leader.descend(start, watch, is_first=False)
+            if rank(outcome) < rank(self.best):  # it must pass the hardest challenge before it takes the lead
+                if (confirmed := self._leader.confirm(outcome, watch)) is None:
                     return
-                same = checked.response is outcome.point.response
-                outcome = replace(outcome, point=checked) if same else descent.run(checked, EXHAUSTIVE, watch)
+                outcome = confirmed
         except _Known:
             return
         self.outcomes.append(outcome)
         self._watch(self.best.point, None)
 
-    def solutions(self) -> list[Point]:
+    def solutions(self) -> list[Sample]:
         """The distinct local solutions, best first."""
-        distinct: list[Point] = []
+        distinct: list[Sample] = []
         for outcome in sorted(self.outcomes, key=rank):
-            z = outcome.point.response.z[: self._problem.nu if self._problem.is_minimax else None]
-            if outcome.objection is None and all(largest(z - other.response.z[: len(z)]) > 0.01 for other in distinct):
+            gaps = (self._distance(outcome.point, other) for other in distinct)
+            if outcome.objection is None and all(gap > SAME_SOLUTION for gap in gaps):
                 distinct.append(outcome.point)
         return distinct

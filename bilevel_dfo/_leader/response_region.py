@@ -13,6 +13,7 @@ import numpy as np
 
 from .._follower.sensitivity import Conditions
 from .._linalg import Array, bordered, largest, null_space, padded, row_norms
+from .._subproblem.pieces import Pieces
 from .._subproblem.polytope import Polytope
 from .._subproblem.qp import solve_qp
 from .._subproblem.stationarity import fit_multipliers
@@ -46,7 +47,9 @@ class ResponseRegion:
     def length(self, move: Array) -> float:
         return largest(move)
 
-    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array) -> tuple[Array, Array]:
+    def minimize(
+        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
+    ) -> tuple[Array, Array]:
         self._program = g, h, a, b
         point = padded(extra, before=len(g) - len(extra))
         value = float(point @ (g + 0.5 * h @ point))

@@ -11,8 +11,10 @@ from .._follower.black_box import Answer
 from .._follower.branches import Branches, Point
 from .._follower.sensitivity import Sensitivity
 from .._linalg import Array, bordered, largest, norm, padded
-from .._models.stencil import Derivatives, Function, Stencil, take_stencil
+from .._models.function import Function
+from .._models.stencil import Derivatives, Stencil, take_stencil
 from .._subproblem.merit import Model, Subproblem, TrustRegion
+from .._subproblem.pieces import Pieces
 from .upper_search import UpperSearch
 
 
@@ -31,8 +33,8 @@ class _Case:
 class _MaxModel(Model):
     """`g` is the worst case's slope; the others' models lie `gaps` lower and have the slopes g + `tilts`."""
 
-    gaps: Array
-    tilts: Array
+    gaps: Array = None  # type: ignore[assignment]
+    tilts: Array = None  # type: ignore[assignment]
 
     def change(self, d: Array) -> float:
         return super().change(d) + float((self.tilts @ d - self.gaps).max())
@@ -47,7 +49,9 @@ class _Epigraph:
     radius: float
     weights: Array | None = None
 
-    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array) -> tuple[Array, Array]:
+    def minimize(
+        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
+    ) -> tuple[Array, Array]:
         tilts, gaps = self.model.tilts, self.model.gaps
         if len(gaps) == 1:
             self.weights = np.ones(1)
@@ -170,7 +174,7 @@ class WorstCaseSearch(UpperSearch):
         self._rivals = [c for c in self._cases if c.slope is not None or worst.value - c.value <= reach]
         gaps = np.array([max(worst.value - case.value, 0) for case in self._rivals])
         tilts = np.array([self._slope(case) - g for case in self._rivals])
-        model = _MaxModel(g, self._h, self.best.values[1:], self._derivatives.gradients[1:], gaps, tilts)
+        model = _MaxModel(g, self._h, self.best.values[1:], self._derivatives.gradients[1:], None, gaps, tilts)
         region, z = self.reduced.domain(self.best)
         return model, _Epigraph(TrustRegion(self._failed_bounds.within(region, z), z, radius, len(g)), model, radius)
 

@@ -8,11 +8,11 @@ from .._calls.problem import Problem
 from .._engine import Rules, trust_region
 from .._follower.interpolating import FINAL_RADIUS, GTOL, PaperReduced
 from .._follower.response import Candidate
+from .._follower.start import feasible_start, first_candidate
 from .._input.settings import Settings
 from .._report.monitor import Monitor
 from .._search.interpolation import InterpolationSearch
 from .._verdict.conclusion import objection
-from .start import feasible_start, first_candidate
 
 
 def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:

@@ -7,13 +7,13 @@ import numpy as np
 from .._calls.problem import Problem
 from .._engine import Ending, Sample
 from .._follower.feasibility import holds, joint_function, noise_of
+from .._follower.start import feasible_start
 from .._input.settings import Settings
 from .._linalg import Array, largest
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop
 from .._search.local_solve import Goal, solve_locally
 from .._verdict.conclusion import noise_remark
-from .start import feasible_start
 from .units import Review, in_fitting_units
 
 

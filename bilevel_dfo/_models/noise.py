@@ -32,20 +32,29 @@ class Noise:
     @property
     def matters(self) -> bool:
         """Whether the objective's noise is large enough to limit the accuracy of an answer."""
-        return self._digits > 0 or (self.floor is not None and self.floor[0] > 1e-11 * max(self.slope[0], self._size))
+        return self._digits > 0 or (self.floor is not None and self._own(self.floor) > 1e-11 * self._extent)
+
+    def _own(self, sizes: Array) -> float:
+        """The largest of `sizes` among the objective's columns."""
+        return float(np.delete(sizes, np.s_[1 : 1 + len(self._is_equality())]).max())
+
+    @property
+    def _extent(self) -> float:
+        return max(self._own(self.slope), self._size)
 
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
             return True
         if self._digits:
             return False
-        if self.floor[0] == 0:
+        if self._own(self.floor) == 0:
             return abs(f) > 1e3 * self._size
         return abs(f) > 30 * self._size or (abs(f) < self._size / 30 and not self._is_absolute)
 
     def level(self, values: Array, terms: Array | float = 0.0) -> Array:
         """The typical error of each of `values`, which are sums of terms of the size `terms`."""
-        errors = np.maximum(2 * EPS * (np.abs(values) + terms), TINY if self.floor is None else self.floor + TINY)
+        floor = 0.0 if self.floor is None else self.floor[: len(values)]
+        errors = np.maximum(2 * EPS * (np.abs(values) + terms), floor + TINY)
         if self._digits:
             place = math.floor(math.log10(abs(values[0]))) + 1 - self._digits if values[0] else -300
             errors[0] = max(errors[0], 0.3 * 10.0 ** max(place, -self._decimals))
@@ -53,9 +62,10 @@ class Noise:
 
     def margin(self) -> Array | float:
         """How far inside each inequality a point must aim, to hold in spite of noise."""
-        if self.floor is None or not self.floor[1:].any():
+        if self.floor is None or not self.floor[1 : 1 + len(self._is_equality())].any():
             return 0.0
-        return 3 * self.floor[1:] * ~self._is_equality()
+        is_equality = self._is_equality()
+        return 3 * self.floor[1 : 1 + len(is_equality)] * ~is_equality
 
     def observe(self, objective: Array) -> None:
         """Refine the printed format, if there is one, from more values."""
@@ -64,8 +74,8 @@ class Noise:
                 digits, decimals = _format_of(value)
                 self._digits, self._decimals = max(self._digits, digits), max(self._decimals, decimals)
 
-    def measure(self, evaluate: Callable[[Array], Array], at: Sample, reach: Array) -> None:
-        """Sample on the line from `at`, at most as far as the step `reach`."""
+    def measure(self, evaluate: Callable[[Array], Array], at: Sample, reach: Array, f: float) -> None:
+        """Sample the columns on the line from `at`, where the objective is `f`, at most as far as the step `reach`."""
         floor, self.slope = np.zeros(len(at.values)), np.zeros(len(at.values))
         unknown, quantum = np.ones(len(at.values), bool), np.full(len(at.values), np.inf)
         for span in (1e-3, 3e-2, 1.0) if reach.any() else ():
@@ -90,13 +100,13 @@ class Noise:
             floor[unknown] = found[unknown]
             self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
             unknown &= ~is_resolved
-            if not unknown[0]:  # constraints that stay constant may just not depend on these variables
+            if self._own(~unknown):  # other columns that stay constant may just not depend on these variables
                 unknown &= gaps.any(axis=0)
             if not unknown.any():
                 break
-        size = max(abs(at.f), float(self.slope[0]) * 1e-4)
+        size = max(abs(f), self._own(self.slope) * 1e-4)
         if self.floor is not None and size < self._size / 10:
-            self._is_absolute = floor[0] > self.floor[0] / 3
+            self._is_absolute = self._own(floor) > self._own(self.floor) / 3
         self.floor, self._size = floor, size
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:

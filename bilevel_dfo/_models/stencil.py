@@ -2,59 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import TINY, Array, dual_basis, irregular, largest, row_norms
+from .._linalg import TINY, Array, dual_basis, largest, norm, row_norms
 from .._subproblem.directions import feasible_directions
 from .._subproblem.polytope import Polytope
-from .noise import Noise
+from .function import Function
 
-WIDEST = 0.15
-
-
-@dataclass(frozen=True)
-class Function:
-    """An objective with its nonlinear constraints, on a polytope."""
-
-    evaluate: Callable[[Array], Array]
-    region: Polytope
-    noise: Noise
-    known_gradients: Callable[[Array], Array] | None = None  # NaN where unknown
-    length: float = 1.0  # over which the curvature changes by its own size
-    bend: Callable[[Array], Array] | None = None  # moves points onto the true set, if `region` only linearises it
-
-    def place(self, points: Array) -> Array:
-        return self.region.clip(points) if self.bend is None else self.bend(points)
-
-    def sample(self, z: Array) -> Sample:
-        z = self.place(z[None])
-        return Sample(z[0], self.evaluate(z)[0])
-
-    def near(self, centre: Sample, points: Array) -> Array:
-        """The values at `points` next to `centre`, which also show how they were printed."""
-        values = self.evaluate(points) if len(points) else np.empty((0, len(centre.values)))
-        self.noise.observe(values[:, 0])
-        return values
-
-    def measure_noise(self, at: Sample) -> None:
-        directions = np.concatenate(feasible_directions(self.region, at.x, 0.3))
-        weights = irregular(len(directions))
-        reach = 0.3 * weights @ directions / max(weights.sum(), 1)
-        self.noise.measure(lambda points: self.near(at, self.place(points)), at, reach)
-
-    def has_calmed(self, at: Sample) -> bool:
-        """Whether the noise at `at` is far below its old measure, which may have been taken next to a pole."""
-        old = self.noise.floor
-        if old is None or not (old[0] and self.noise.matters):
-            return False
-        self.measure_noise(at)
-        assert self.noise.floor is not None
-        return bool(self.noise.floor[0] < old[0] / 30)
+WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
+BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 
 
 @dataclass(frozen=True)
@@ -64,9 +24,11 @@ class Derivatives:
     gradients: Array
     hessians: Array
 
-    def errors(self, noise: Noise, at: Sample) -> Array:
+    def errors(self, function: Function, at: Sample) -> Array:
         size = np.abs(at.x)
-        return noise.level(at.values, np.abs(self.gradients) @ size + np.abs(self.hessians.diagonal(0, 1, 2)) @ size**2)
+        return function.noise.level(
+            function.columns(at), np.abs(self.gradients) @ size + np.abs(self.hessians.diagonal(0, 1, 2)) @ size**2
+        )
 
     def lagrangian(self, multipliers: Array) -> Array:
         if not multipliers.any():
@@ -93,7 +55,7 @@ def plan_steps(
     function: Function, z: Array, derivatives: Derivatives, errors: Array, axes: Array | None = None
 ) -> Array:
     """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
-    region, floor = function.region, 1e-11 * largest(z)
+    region, floor = function.region, max(1e-11 * largest(z), 16 * function.grain)
     reach = 2 * max(largest(derivatives.widths(errors, np.eye(len(z)), function.length)), floor)
     free, edges = feasible_directions(region, z, reach)
     if axes is not None and len(free) > 1 and np.isfinite(axes).all():
@@ -133,7 +95,9 @@ class Stencil:
             points[lost] = function.place(centre.x + factor * steps[lost])
             values[lost] = function.near(centre, points[lost])
         good = np.isfinite(values[:, 0])
-        return cls(function, centre, points[good] - centre.x, values[good] - centre.values, errors, bool(good.all()))
+        return cls(
+            function, centre, points[good] - centre.x, values[good] - function.columns(centre), errors, bool(good.all())
+        )
 
     @cached_property
     def dual(self) -> Array:
@@ -145,7 +109,24 @@ class Stencil:
 
     @cached_property
     def _known(self) -> Array | None:
-        return None if self.function.known_gradients is None else self.function.known_gradients(self.centre.x)
+        if self.function.known_gradients is None:
+            return None
+        known = self.function.known_gradients(self.centre.x)
+        return np.concatenate([known, np.full((len(self.base) - len(known), known.shape[1]), np.nan)])
+
+    @cached_property
+    def base(self) -> Array:
+        """The columns at the centre."""
+        return self.function.columns(self.centre)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The errors of the objective and the constraints, from those of the columns."""
+        form, errors = self.function.composition(self.centre), self.errors
+        if not form.entries:
+            return errors
+        weights = form.weights(self.base, np.zeros(form.constraints))
+        return np.append(norm(weights * errors) + largest(errors[form.squared.stop :]), errors[form.limits])
 
     def gradients(self, hessians: Array) -> Array:
         """Forward differences, corrected for the curvature; central ones, in effect, after `with_diagonal`."""
@@ -168,7 +149,7 @@ class Stencil:
         hessians = self.with_diagonal(hessians)
         derivatives, lengths = Derivatives(self.gradients(hessians), hessians), row_norms(self.steps)
         directions = self.steps / lengths[:, None]
-        errors = derivatives.errors(self.function.noise, self.centre)
+        errors = derivatives.errors(self.function, self.centre)
         if attempts and errors[0] < 0.03 * self.errors[0]:  # what was dismissed as noise may be none
             return replace(self, errors=errors).refitted(hessians, attempts - 1)
         wanted = derivatives.widths(errors, directions, self.function.length)
@@ -180,7 +161,9 @@ class Stencil:
     def with_mixed(self, hessians: Array, rows: int | None = None) -> Array:
         """`hessians`, corrected for each pair of steps of which one is among the first `rows`."""
         i, j = np.triu_indices(len(self.steps) if rows is None else rows, 1, len(self.steps))
-        measured = self._rises_at(self.steps[i] + self.steps[j], hessians) - self.rises[i] - self.rises[j]
+        measured, size = -self.rises[i] - self.rises[j], max(BATCH_ENTRIES // len(self.centre.x), 1)
+        for part in (slice(start, start + size) for start in range(0, len(i), size)):
+            measured[part] += self._rises_at(self.steps[i[part]] + self.steps[j[part]], hessians)
         expected = self.steps @ hessians @ self.steps.T
         change = np.zeros_like(expected)
         change[:, i, j] = change[:, j, i] = self._surprise(measured, expected[:, i, j].T).T
@@ -207,7 +190,7 @@ class Stencil:
     def _rises_at(self, moves: Array, hessians: Array) -> Array:
         points = self.function.place(self.centre.x + moves)
         missed = points - self.centre.x - moves
-        return self.function.near(self.centre, points) - self.centre.values - missed @ self.gradients(hessians).T
+        return self.function.near(self.centre, points) - self.base - missed @ self.gradients(hessians).T
 
     def _surprise(self, measured: Array, expected: Array) -> Array:
         """What a second difference adds. One that is lost in noise is zero, which keeps linear functions linear."""
@@ -221,8 +204,10 @@ def take_stencil(function: Function, at: Sample, derivatives: Derivatives | None
         function.measure_noise(at)
     if derivatives is None:  # take the slope along the noise line for a curvature too
         n = len(at.x)
-        derivatives = Derivatives(np.zeros((len(at.values), n)), function.noise.slope[:, None, None] * np.eye(n))
-    errors = derivatives.errors(function.noise, at)
+        derivatives = Derivatives(
+            np.zeros((len(function.noise.slope), n)), function.noise.slope[:, None, None] * np.eye(n)
+        )
+    errors = derivatives.errors(function, at)
     return Stencil.take(function, at, plan_steps(function, at.x, derivatives, errors, axes), errors)
 
 
@@ -235,5 +220,5 @@ def take_stencil_like(
     at = Sample(z, function.evaluate(function.place(np.concatenate([z[None], z + steps])))[0])
     if at.failed or function.noise.is_stale(at.f):
         return at
-    errors = derivatives.errors(function.noise, at)
+    errors = derivatives.errors(function, at)
     return Stencil.take(function, at, steps, errors) if (errors < 1e3 * old.errors).all() else at

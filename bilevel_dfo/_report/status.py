@@ -22,6 +22,9 @@ class Status(IntEnum):
     CALLBACK = 99
 
 
+CAPS = (Status.MAXFEV, Status.MAXFEV_L, Status.MAXITER, Status.MAXTIME)
+
+
 def message(status: Status, detail: str, has_levels: bool = True) -> str:
     upper = "upper level" if has_levels else "problem"
     text = {
@@ -34,7 +37,7 @@ def message(status: Status, detail: str, has_levels: bool = True) -> str:
         Status.UNBOUNDED: f"The {upper} looks unbounded. Check the sign of the objective, or bound its variables.",
         Status.UNBOUNDED_L: "The lower level looks unbounded. Check the sign of the objective, or bound its variables.",
         Status.EVALUATION_FAILED: "NaN or inf values barred the way. Try another start, or bounds that avoid them.",
-        Status.NOT_CONVERGED: "The answer could not be confirmed. Restart from this result, or smooth the functions.",
+        Status.NOT_CONVERGED: "The answer could not be confirmed. A restart from this result may help.",
         Status.INTERRUPTED: "An exception ended the run. Restart from this result.",
         Status.CALLBACK: "`callback` raised `StopIteration`.",
     }[status]

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._engine import Ending, Sample, StepRules, trust_region
 from .._linalg import Array, norm
-from .._models.stencil import Derivatives, Function, Stencil, take_stencil_like
+from .._models.function import Function
+from .._models.stencil import Derivatives, Stencil, take_stencil_like
 from .newton import NewtonSearch
 from .polish import FunctionSampler, polish
 from .ridge import follow_ridge

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._engine import Sample, Search, Step
 from .._linalg import Array, irregular, largest, newton_step, norm, row_norms
+from .._models.function import Function
 from .._models.secant import secant_update, weighted_update
-from .._models.stencil import Derivatives, Function, Stencil, quadratic_forms, take_stencil
+from .._models.stencil import Derivatives, Stencil, quadratic_forms, take_stencil
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, Model, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
@@ -247,7 +248,7 @@ class NewtonSearch(Search[Sample]):
         if has_stalled and not self._noise_was_checked:
             self._noise_was_checked, before = True, self.stencil.errors
             self.function.measure_noise(self.best)
-            if (self.derivatives.errors(self.function.noise, self.best) > 10 * before).any():
+            if (self.derivatives.errors(self.function, self.best) > 10 * before).any():
                 self._take_stencil()
                 is_fresh = False
         if is_fresh or (not self._confirm and self.consistent and not has_stalled):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from .._engine import Ending, Rules, S, Sample, trust_region
 from .._linalg import Array
-from .._models.stencil import Function
+from .._models.function import Function
 from .._subproblem.polytope import Polytope
 from .interpolation import InterpolationSearch, Sampler
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._engine import S, Sample, Step
 from .._linalg import TINY, Array, bordered, largest, norm, padded, row_norms
 from .ball import solve_ball
+from .pieces import Pieces
 from .polytope import Polytope
 from .qp import solve_qp
 
@@ -19,15 +20,21 @@ ASTRAY = 100.0  # no gain in the objective pays for a weighted violation above t
 
 @dataclass(frozen=True)
 class Model:
-    """A quadratic objective g.d + d.h.d / 2 with linearised constraints c + a d <= 0."""
+    """A quadratic objective g.d + d.h.d / 2, plus `pieces`, with linearised constraints c + a d <= 0."""
 
     g: Array
     h: Array
     c: Array
     a: Array
+    pieces: Pieces | None = None
 
     def change(self, d: Array) -> float:
-        return float(d @ (self.g + 0.5 * self.h @ d))
+        return float(d @ (self.g + 0.5 * self.h @ d)) + (self.pieces.change(d) if self.pieces else 0.0)
+
+    @property
+    def steepness(self) -> float:
+        """The size of the objective's gradients."""
+        return largest(self.g) + (largest(self.pieces.gradients) if self.pieces else 0.0)
 
 
 class Subproblem(Protocol):
@@ -35,8 +42,10 @@ class Subproblem(Protocol):
 
     radius: float
 
-    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array) -> tuple[Array, Array]:
-        """Minimise a quadratic in (move, extra variables) with a . <= b, from (0, `extra`); give multipliers too."""
+    def minimize(
+        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
+    ) -> tuple[Array, Array]:
+        """Minimise a quadratic in (move, extra variables) with a . <= b, from (0, `extra`), as `solve_qp` does."""
 
     def length(self, move: Array) -> float: ...
 
@@ -54,11 +63,13 @@ class TrustRegion:
     n: int
     rounded: bool = True
 
-    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array) -> tuple[Array, Array]:
+    def minimize(
+        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
+    ) -> tuple[Array, Array]:
         n, hidden = self.n, len(self.z) - self.n
         rows, sides = self.region.inequalities
         slack = sides - rows @ self.z
-        if self.rounded and not len(b) and not hidden:
+        if self.rounded and not (len(b) or hidden or pieces):
             hull = self.region.hull
             move = hull @ solve_ball(g @ hull, hull.T @ h @ hull, self.radius)
             if (rows @ move <= np.maximum(slack, 0)).all():
@@ -75,8 +86,9 @@ class TrustRegion:
             np.concatenate([b, slack[near], np.full(2 * n, self.radius)]),
             padded(self.region.equalities[0], after=k)[:, order],
             padded(extra, n, hidden) if k else None,
+            pieces,
         )
-        return found[: n + k], multipliers[: len(b)]
+        return found[: n + k], np.delete(multipliers, np.s_[len(b) : len(b) + len(own)])
 
     def length(self, move: Array) -> float:
         return norm(move) if self.rounded else largest(move)
@@ -104,6 +116,7 @@ class Merit:
     def step(self, model: Model, subproblem: Subproblem) -> Step:
         """Reduce the linearised violation as far as possible, then the objective; keep the penalty high enough."""
         move, multipliers, left = self.solve(model, subproblem)
+        multipliers, shares = np.split(multipliers, [len(model.c)])
         change, gained = model.change(move), self.excess(model.c) - left
         consistent = left <= 1e-6 * gained + 1e-13
         if len(model.c):
@@ -114,7 +127,9 @@ class Merit:
             self.penalty = max(needed, (self.penalty + needed) / 2)
             if not consistent:  # these multipliers only mirror the artificial price of violation
                 multipliers = multipliers * min(1.0, self.penalty / max(force, TINY))
-        return Step(move, subproblem.length(move), self.penalty * gained - change, multipliers, consistent)
+        return Step(
+            move, subproblem.length(move), self.penalty * gained - change, multipliers, consistent, shares=shares
+        )
 
     def bent(self, step: Step, model: Model, hessians: Array, subproblem: TrustRegion) -> Step:
         """`step`, led along the constraints as their Hessians `curvature[1:]` say that they bend."""
@@ -148,29 +163,46 @@ class Merit:
         return (self(best.values) - self(trial.values) + 2 * noise) / max(step.decrease + 2 * noise, TINY)
 
     def attempt(
-        self, model: Model, subproblem: Subproblem, best: S, step: Step, visit: Callable[[Array], S], noise: float
+        self,
+        model: Model,
+        subproblem: Subproblem,
+        best: S,
+        step: Step,
+        visit: Callable[[Array], S],
+        noise: float,
+        pieces_at: Callable[[S], Array] | None = None,
     ) -> tuple[S, float]:
-        """Try `step`; if the bend of the constraints spoils it, try a second-order correction too."""
+        """Try `step`; if the bend of constraints or kinks spoils it, try a second-order correction too.
+
+        `pieces_at` gives the values of the model's pieces at a trial point.
+        """
         trial = visit(step.move)
         ratio = self.ratio(best, trial, step, noise)
         if ratio < 0.75 and not trial.failed and step.consistent:
             spoiled = self.penalty * self.excess(trial.values[1:])
+            bent = replace(model, c=trial.values[1:] - model.a @ step.move)
+            if model.pieces and pieces_at:
+                there = replace(model.pieces, values=pieces_at(trial))
+                spoiled += float(step.shares @ there.gaps)
+                bent = replace(bent, pieces=there.moved(-step.move))
             if spoiled > 0.2 * step.decrease:
-                bent = replace(model, c=trial.values[1:] - model.a @ step.move)
                 second = visit(self.solve(bent, subproblem)[0])
                 if (better := self.ratio(best, second, step, noise)) > ratio:
                     return second, better
         return trial, ratio
 
     def solve(self, model: Model, subproblem: Subproblem) -> tuple[Array, Array, float]:
-        """The move, the multipliers and the violation that the linear model keeps."""
+        """The move, the multipliers of the constraints and then of the pieces, and the violation that is left."""
         n, multipliers = len(model.g), np.zeros(len(model.c))
         if self.weights is None and len(model.c):
             size = np.maximum(row_norms(model.a), np.abs(model.c))
             self.weights = 1 / np.where(size > 0, size, 1.0)
         near = model.c + self.margin + subproblem.radius * np.abs(model.a).sum(axis=1) > 0
         if self.weights is None or not near.any():
-            return subproblem.minimize(model.g, model.h, np.empty((0, n)), np.empty(0), np.empty(0))[0], multipliers, 0
+            move, shares = subproblem.minimize(
+                model.g, model.h, np.empty((0, n)), np.empty(0), np.empty(0), model.pieces
+            )
+            return move, np.append(multipliers, shares), 0
         weights = self.weights[near]
         a, c = model.a[near] * weights[:, None], (model.c + self.margin)[near] * weights
         unit = max(float(row_norms(a)[np.argmax(c)]), 1e-8)  # the elastic variable is a distance
@@ -178,11 +210,11 @@ class Merit:
         price = 1e5 * _steepness(model, subproblem)
         start = np.array([max(c.max(), 0) / unit])
         found, forces = subproblem.minimize(
-            np.append(model.g, price), bordered(model.h, 1), rows, np.append(-c, 0), start
+            np.append(model.g, price), bordered(model.h, 1), rows, np.append(-c, 0), start, model.pieces
         )
-        multipliers[near] = forces[:-1] * weights
-        return found[:n], multipliers, self.excess(model.c + model.a @ found[:n])
+        multipliers[near] = forces[: len(c)] * weights
+        return found[:n], np.append(multipliers, forces[len(rows) :]), self.excess(model.c + model.a @ found[:n])
 
 
 def _steepness(model: Model, subproblem: Subproblem) -> float:
-    return largest(model.g) + largest(model.h) * min(subproblem.radius, 1.0) or 1.0
+    return model.steepness + largest(model.h) * min(subproblem.radius, 1.0) or 1.0

@@ -43,9 +43,11 @@ class Polytope:
             np.concatenate([self.b_eq, other.b_eq]),
         )
 
-    def scaled(self, scale: Array) -> Polytope:
-        """The same set in the variables z / scale."""
-        return Polytope(self.lb / scale, self.ub / scale, self.a * scale, self.b, self.a_eq * scale, self.b_eq)
+    def scaled(self, scale: Array, origin: Array | None = None) -> Polytope:
+        """The same set in the variables (z - origin) / scale."""
+        at = np.zeros(len(scale)) if origin is None else origin
+        lb, ub, b, b_eq = self.lb - at, self.ub - at, self.b - self.a @ at, self.b_eq - self.a_eq @ at
+        return Polytope(lb / scale, ub / scale, self.a * scale, b, self.a_eq * scale, b_eq)
 
     def lifted(self, before: int = 0, after: int = 0) -> Polytope:
         """The same set with free variables added."""

@@ -9,6 +9,7 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from bilevel_dfo._subproblem.ball import solve_ball
+from bilevel_dfo._subproblem.pieces import Pieces
 from bilevel_dfo._subproblem.qp import solve_qp
 
 
@@ -167,3 +168,25 @@ def test_qp_keeps_equalities_of_different_sizes():
 def test_qp_without_an_answer_stays_at_the_start(g, equal):
     step, multipliers = solve_qp(np.array(g), np.zeros((2, 2)), np.eye(2), np.ones(2), equal)
     assert not step.any() and not multipliers.any()
+
+
+@for_all(
+    n=st.integers(1, 6), pairs=st.integers(0, 30), rivals=st.integers(1, 8), whole=st.booleans(), curved=st.booleans()
+)
+def test_pieces_agree_with_the_epigraph_form(rng, n, pairs, rivals, whole, curved):
+    groups = np.append(np.repeat(np.arange(pairs), 2), np.full(rivals, pairs))
+    pieces = Pieces(entries(rng, len(groups), whole), entries(rng, (len(groups), n), whole), groups)
+    g, root, (a, b, equal) = 3 * entries(rng, n, whole), entries(rng, (n, n), whole), boxed_rows(rng, n, 2, whole)
+    h = curved * root.T @ root
+    step, found = solve_qp(g, h, a, b, equal, pieces=pieces)
+    multipliers, shares = np.split(found, [len(b)])
+    assert_stationary(g + shares @ pieces.gradients, h, a, b, equal, step, multipliers)
+    assert shares.min() >= 0 and np.allclose(np.bincount(groups, shares), 1)
+    assert_allclose(shares * pieces.moved(step).gaps, 0, atol=1e-8)
+    if not curved:
+        rows = np.block([[a, np.zeros((len(b), pairs + 1))], [pieces.gradients, -np.eye(pairs + 1)[groups]]])
+        flat = np.pad(equal, ((0, 0), (0, pairs + 1)))
+        best = linprog(
+            np.append(g, np.ones(pairs + 1)), rows, np.append(b, pieces.gaps), flat, 0 * flat[:, 0], (None, None)
+        )
+        assert g @ step + pieces.change(step) == pytest.approx(best.fun, abs=1e-7)

@@ -8,11 +8,11 @@ from itertools import chain
 import numpy as np
 
 from .._calls.problem import Problem
-from .._follower.feasibility import meet_linear, meet_nonlinear, scatter
-from .._follower.response import Candidate, LowerStatus, R
 from .._linalg import Array
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop
+from .feasibility import meet_linear, meet_nonlinear, scatter
+from .response import Candidate, LowerStatus, R
 
 
 def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator) -> Array:

@@ -1,0 +1,30 @@
+"""From evidence to a status, with the cause that was seen and its remedy."""
+
+from __future__ import annotations
+
+from .._report.status import Status, Stop
+from .evidence import Evidence, Obstacle
+
+ADVICE = {
+    Obstacle.FAILURES: "Evaluations of {} fail close to the result. State that edge as a bound or a constraint.",
+    Obstacle.KINK: "There is a kink in {}. Return its smooth pieces as Terms.",
+    Obstacle.NOISE: "Noise or rounding hides where {} is lowest. Print more digits, or average more draws.",
+    Obstacle.STIFFNESS: "There is a stiff valley in {}. Use variables whose effects are more independent and alike.",
+    Obstacle.MISMATCH: "There is a jump or an infinite slope in {}. Smooth it, or keep away from it by a bound.",
+}
+
+
+def advice(obstacle: Obstacle | None, objective: str) -> str:
+    return ADVICE[obstacle].format(objective) if obstacle in ADVICE else ""
+
+
+def judge(evidence: Evidence, objective: str, broken: str = "", is_lower: bool = False) -> Stop | None:
+    """Why `evidence` shows no solution; None if it shows one. `broken` names the constraints that may not hold."""
+    if evidence.obstacle is Obstacle.RUNAWAY and evidence.is_feasible:
+        return Stop(Status.UNBOUNDED_L if is_lower else Status.UNBOUNDED)
+    violation = "" if evidence.is_feasible else f"The {broken or 'constraints'} are broken by maxcv."
+    if evidence.is_settled:
+        return Stop(Status.INFEASIBLE, violation) if violation else None
+    is_blocked = evidence.obstacle is Obstacle.FAILURES
+    detail = f"{violation} {advice(evidence.obstacle, objective)}".strip()
+    return Stop(Status.EVALUATION_FAILED if is_blocked else Status.NOT_CONVERGED, detail)
