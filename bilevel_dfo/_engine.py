@@ -61,6 +61,7 @@ class Step:
     consistent: bool = True  # whether the linearised constraints can be met
     is_cut: bool = False  # whether it stops short of the model's minimum
     shares: Array = field(default_factory=lambda: np.empty(0))  # the multipliers of the model's pieces
+    cut_forces: Array = field(default_factory=lambda: np.empty(0))  # the part of `multipliers` that its cuts bear
 
 
 @dataclass(frozen=True)

@@ -86,3 +86,15 @@ def bordered(h: Array, extra: int) -> Array:
     out = np.zeros((len(h) + extra, len(h) + extra))
     out[: len(h), : len(h)] = h
     return out
+
+
+def convexified(h: Array, slope: float) -> Array:
+    """`h` with a little curvature where it has none but its own error, so that steps do not drift along ties."""
+    if not np.isfinite(h).all():
+        return np.zeros_like(h)
+    if newton_step(h[0], h) is not None:
+        return h
+    values, vectors = np.linalg.eigh(h)
+    size = largest(values)
+    least = 1e-6 * (size or slope or 1.0)
+    return (vectors * np.where(values < -1e-4 * size, values, np.maximum(np.abs(values), least))) @ vectors.T

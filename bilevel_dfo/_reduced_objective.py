@@ -15,7 +15,6 @@ from scipy.optimize import OptimizeResult
 from ._calls.evaluator import Evaluator
 from ._calls.outputs import connect
 from ._calls.problem import Pair, Problem
-from ._engine import Ending
 from ._follower.branches import Branches, Point
 from ._follower.challenge import challenge
 from ._follower.challenge_starts import EXHAUSTIVE, LIGHT
@@ -30,6 +29,7 @@ from ._report.monitor import describe
 from ._report.status import Status, Stop, message
 from ._subproblem.polytope import Polytope
 from ._verdict.conclusion import objection
+from ._verdict.evidence import Evidence
 
 OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
 
@@ -177,7 +177,9 @@ class _Solver:
                 status = {LowerStatus.UNBOUNDED: Status.UNBOUNDED_L, LowerStatus.INFEASIBLE: Status.INFEASIBLE}
                 return reduced.pair(point), Stop(status.get(point.response.status, Status.EVALUATION_FAILED))
             self._last = point
-            return reduced.pair(point), objection(reduced.problem, point, Ending.CRITICAL, None, reduced.follower.noise)
+            return reduced.pair(point), objection(
+                reduced.problem, point, Evidence(0.0), None, None, reduced.follower.noise
+            )
 
     def _scaled(self, x: Array, y: Array) -> Problem:
         """The outer optimiser alone knows where xu may go, so the probes for the units leave it alone."""
@@ -188,7 +190,7 @@ class _Solver:
 
     def _respond(self, reduced: Branches, x: Array, y: Array) -> Point:
         follower, last = reduced.follower, self._last
-        answer = follower.solve(x, y, last.response.warm if last else None, 1e-9 if last else 0)
+        answer = follower.solve(x, y, last.response.warm if last else None, 0)
         for start in chain(
             [reduced.problem.z0[len(x) :]], scatter(reduced.problem.follower_region(x), y, 4, self._rng)
         ):
@@ -201,5 +203,5 @@ class _Solver:
         if self._settings.challenge and not (point.failed or is_covered):
             point = challenge(reduced, point, EXHAUSTIVE if self._settings.search == "global" else LIGHT, self._rng)
             self._unrivalled = x if point.response is answer and not point.rivals else None
-        is_settled = point.failed or (point.response is answer and answer.status is LowerStatus.SOLVED)
+        is_settled = point.failed or (point.response is answer and answer.evidence.is_settled)
         return point if is_settled else reduced.sharpen(point, 0)

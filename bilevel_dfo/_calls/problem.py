@@ -43,7 +43,9 @@ class Problem:
         self.nu, self.nl = len(statement.x0), len(statement.y0)
         self.scale = np.ones(self.nu + self.nl) if scale is None else scale
         self.origin = 0 * self.scale if origin is None else origin
-        self.grain = np.spacing(np.abs(self.origin)) / self.scale  # the least move that the user's functions can see
+        self.grain = (
+            np.spacing(np.abs(self.origin)) * (self.origin != 0) / self.scale
+        )  # the least move that the user's functions can see
         self.z0 = self.from_user(np.concatenate([statement.x0, statement.y0]))
         self.leader = statement.leader.scaled(self.scale[: self.nu], self.origin[: self.nu])
         self._follower = statement.follower.scaled(self.scale, self.origin)

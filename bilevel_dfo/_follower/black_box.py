@@ -15,8 +15,11 @@ from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE
 from .._subproblem.merit import TrustRegion
-from .feasibility import holds, noise_of
+from .._verdict.evidence import Evidence, Obstacle
+from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
+
+MISJUDGED = 1e-2  # in units: an answer that proves to be off by this much was no answer
 
 
 @dataclass(eq=False)
@@ -26,17 +29,25 @@ class Answer(Response):
     is_confirmed: bool = False
     cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
 
+    @property
+    def is_predictable(self) -> bool:
+        """Whether a quadratic program with linear constraints models the follower."""
+        warm = self.warm
+        return not (
+            warm is None or self.cross is None or warm.multipliers.any() or warm.bundle or warm.stencil.function.terms
+        )
+
     def blur(self) -> float:
         """How far the lower objective may be off either way, through noise and inexact constraints."""
         if self.warm is None:
             return 0.0
-        errors, multipliers = self.warm.stencil.errors, self.warm.multipliers
+        errors, multipliers = self.warm.stencil.noise, self.warm.multipliers
         off_constraints = float(multipliers @ (np.abs(self.values[1:]) + 3 * errors[1:]))
         return 10 * float(errors[0]) + 3 * TIE * largest(self.warm.derivatives.gradients[0]) + 2 * off_constraints
 
     def doubt(self) -> float:
         """How far it may be above its minimum."""
-        bend = 0.0 if self.warm is None else largest(self.warm.derivatives.hessians[0])
+        bend = 0.0 if self.warm is None else largest(self.warm.axes)
         return self.blur() + bend * min(self.error, 1.0) ** 2
 
 
@@ -46,16 +57,25 @@ class Follower:
         self.noise = noise_of(problem.lower)
         unit = largest(problem.scale[problem.nu :])
         self.radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
+        self.obstacle: Obstacle | None = None  # what the last solve that needed evidence met
+        self._needs_evidence = False
         self.finest = 1e-9 if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
 
     def function(self, x: Array) -> Function:
-        problem, nu = self.problem, self.problem.nu
+        problem, nu, region = self.problem, self.problem.nu, self.problem.follower_region(x)
 
         def known_gradients(y: Array) -> Array:
             return problem.gradients(problem.lower, np.concatenate([x, y]))[:, nu:]
 
-        known = known_gradients if problem.lower.has_gradients else None
-        return Function(lambda ys: problem.lower_at(x, ys), problem.follower_region(x), self.noise, known)
+        return Function(
+            lambda ys: problem.lower_at(x, ys),
+            region,
+            self.noise,
+            known_gradients if problem.lower.has_gradients else None,
+            bend=(lambda ys: region.clip(problem.snap(ys, slice(nu, None)))) if problem.origin.any() else None,
+            terms=terms_of(problem.lower, lambda ys: problem.lower_at(x, ys, with_entries=True)),
+            grain=largest(problem.grain[nu:]),
+        )
 
     def solve(
         self,
@@ -65,38 +85,59 @@ class Follower:
         accuracy: float,
         radius: float | None = None,
         watch: Watch | None = None,
+        tie: float = 0.0,
+        distance: float = 0.0,
     ) -> Answer:
-        """Descend from `guess` until the error is below `accuracy`. At 0, confirm the answer to second order."""
-        function = self.function(x)
-        if (y := function.region.project(guess)) is None:
+        """Descend from `guess` until the error is below `accuracy`. At 0, until there is evidence for that."""
+        x = self.problem.snap(x, slice(len(x)))
+        if (y := self.problem.follower_region(x).project(guess)) is None:
             return Answer(x, guess, np.array([np.nan]), LowerStatus.INFEASIBLE)
+        if self.problem.lower.main.layout is None:  # the first value tells whether there are `Terms`
+            self.problem.lower_at(x, y[None])
+        confirm = not accuracy or self._needs_evidence
         goal = Goal(
-            max(accuracy * self._settings.inexact, self.finest), self.finest, radius or self.radius, not accuracy
+            max(accuracy * self._settings.inexact, self.finest),
+            self.finest,
+            radius or self.radius,
+            confirm,
+            tie,
+            distance,
         )
-        end = solve_locally(function, y, warm if self._settings.reuse else None, goal, watch)
+        end = solve_locally(self.function(x), y, warm if self._settings.reuse else None, goal, watch)
         if end is None:
-            return Answer(x, y, np.array([np.nan]), LowerStatus.FAILED)
+            return Answer(x, y, np.array([np.nan]), LowerStatus.FAILED, Evidence(obstacle=Obstacle.FAILURES))
+        self.obstacle = end.evidence.obstacle if confirm else self.obstacle
         is_feasible = holds(self.problem.lower, end.best.values, self.noise) and end.is_consistent
-        is_feasible = is_feasible or end.best.violation == 0 or (not goal.confirm and end.is_nearly_feasible)
-        return Answer(x, end.best.x, end.best.values, LowerStatus.of(end.ending, is_feasible), end.warm, end.error)
+        is_feasible = is_feasible or end.best.violation == 0 or (bool(accuracy) and end.is_nearly_feasible)
+        return Answer(
+            x, end.best.x, end.best.values, LowerStatus.of(end.ending, is_feasible), end.evidence, end.warm, end.error
+        )
 
     def follow(self, old: Answer, x: Array, accuracy: float, guess: Array | None = None) -> Answer:
         """The answer at `x` on the same branch as `old`."""
-        answer = self.solve(x, self.predict(old, x) if guess is None else guess, old.warm, accuracy)
-        return replace(answer, cross=old.cross)
+        guess = self.predict(old, x) if guess is None else guess
+        tie = 0.0 if old.cross is None else TIE * largest(old.cross[0])  # the leader cannot aim at a tie more exactly
+        return replace(self.solve(x, guess, old.warm, accuracy, tie=tie, distance=norm(x - old.x)), cross=old.cross)
 
     def sharpen(self, answer: Answer, accuracy: float) -> Answer:
         if answer.error <= accuracy > 0 or answer.is_confirmed:
             return answer
         sharper = self.follow(answer, answer.x, accuracy, answer.y)
+        # Remembered curvature has hidden a long way down, as in a stiff valley. It will do so again.
+        self._needs_evidence |= (
+            not accuracy and norm(sharper.y - answer.y) > max(30 * answer.error, MISJUDGED) and not self.noise.matters
+        )
         return replace(sharper, error=min(sharper.error, accuracy or np.inf), is_confirmed=not accuracy)
+
+    def evidence(self, answer: Answer) -> Evidence:
+        return Evidence(obstacle=Obstacle.NOISE) if self.is_drowned(answer) else answer.evidence
 
     def is_drowned(self, answer: Answer) -> bool:
         """Whether the noise is so large, next to all that the objective does, that the answer means little."""
         warm = answer.warm
-        if warm is None or warm.stencil.width < WIDEST / 3:
+        if warm is None or warm.bundle or warm.stencil.width < WIDEST / 3:
             return False
-        noise, steps = warm.stencil.errors[0], warm.stencil.steps / WIDEST
+        noise, steps = warm.stencil.noise[0], warm.stencil.steps / WIDEST
         signal = self._spread(answer.x, answer.y, steps)
         if not ((self.noise.matters or signal > 10 * noise) and 0 < signal < 300 * noise):
             return False
@@ -116,8 +157,9 @@ class Follower:
         """Minimise the remembered model of the lower objective at `x`."""
         warm, region = old.warm, self.problem.follower_region(x)
         y = region.project(old.y)
-        if y is None or warm is None or warm.multipliers.any() or old.cross is None:
+        if y is None or not old.is_predictable:
             return old.y
+        assert warm is not None and old.cross is not None
         h, shift = warm.derivatives.hessians[0], x - old.x
         g = warm.derivatives.gradients[0] + h @ (warm.last_step + y - old.y) + old.cross[0] @ shift
         near = TrustRegion(region, y, max(20 * norm(shift), 1e-12), len(y))

@@ -10,7 +10,7 @@ from .._linalg import Array, norm
 from .._search.local_solve import WarmStart
 from .black_box import Answer, Follower
 from .branches import Branches, Point, coincide
-from .challenge_starts import EXHAUSTIVE, LIGHT, Effort, ray_starts, remotest, spread_over_set
+from .challenge_starts import EXHAUSTIVE, LIGHT, Effort, ray_starts
 from .response import LowerStatus
 
 
@@ -18,29 +18,16 @@ def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Ge
     """`point` with the best answer found. A better answer is challenged in its turn."""
     for _ in range(3 + point.response.y.size):
         known = [point.response, *point.rivals]
-        found = _revived(reduced, known) or _other_minima(reduced.follower, known, effort, rng)
+        found = _other_minima(reduced.follower, known, effort, rng)
         if not found:
             break
         old, point = point.response, reduced.choose([*known, *found])
         has_many = len(found) > 1 or _is_long(reduced.problem)
-        is_rugged = effort is LIGHT and not reduced.problem.is_minimax and has_many
+        is_rugged = effort is LIGHT and has_many
         if point.failed or not (is_rugged or point.response.f < old.f - old.doubt() - point.response.doubt()):
             break
         effort = EXHAUSTIVE if is_rugged else effort
     return point
-
-
-def _revived(reduced: Branches, known: list[Answer]) -> list[Answer]:
-    """The maximum above a worst case of earlier in the run, if one of those is worse than the present one."""
-    problem, answer = reduced.problem, known[0]
-    if not reduced.scenarios:
-        return []
-    ys = np.array(reduced.scenarios) / problem.scale[problem.nu :]
-    ys = ys[np.sort(np.unique(ys.round(2), axis=0, return_index=True)[1])[-30:]]
-    values = problem.lower_at(answer.x, ys)
-    rises = np.where((values[:, 1:] <= 1e-6).all(axis=1), np.nan_to_num(values[:, 0] - answer.f), 0)
-    other = _descend(reduced.follower, ys[rises.argmin()], known, None) if rises.min() < -answer.doubt() else None
-    return [other] if other is not None and other.f < answer.f - answer.doubt() - other.doubt() else []
 
 
 def _is_long(problem: Problem) -> bool:
@@ -50,7 +37,7 @@ def _is_long(problem: Problem) -> bool:
 
 def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: np.random.Generator) -> list[Answer]:
     problem, answer, nl = follower.problem, known[0], len(known[0].y)
-    most, blind, remote = (int(count + more * nl) for count, more in (effort.descents, effort.blind, effort.remote))
+    most, blind = (int(count + more * nl) for count, more in (effort.descents, effort.blind))
     if len(answer.values) > 1:  # a nonlinear feasible set may be in pieces, which convex values would not reveal
         blind = max(blind, 2)
     elif _is_long(problem):
@@ -70,11 +57,6 @@ def _other_minima(follower: Follower, known: list[Answer], effort: Effort, rng: 
         if len(covered) >= (most if is_suspect else blind):
             break
         try_from(start, None if is_suspect else answer.warm)
-    # The known peaks draw most descents to themselves. A hidden one is likeliest far from them.
-    if problem.is_minimax and remote and len(known + found) > 1:
-        points = spread_over_set(problem, answer, rng)
-        for _ in range(remote):
-            try_from(remotest(points, [other.y for other in known + found] + [start for start, _ in covered]), None)
     return found
 
 

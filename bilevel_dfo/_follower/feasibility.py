@@ -89,10 +89,7 @@ def meet_nonlinear(problem: Problem, z: Array) -> Array:
         return table
 
     function = Function(evaluate, problem.fixed_region, noise_of(problem.lower), bend=problem.place)
-    hessians = np.zeros((len(values), len(z), len(z)))
-    hessians[0] = np.eye(len(z))
-    derivatives = Derivatives(np.ones((len(values), len(z))), hessians)
-    search = NewtonSearch(function, Sample(z, evaluate(z[None])[0]), derivatives, accuracy=1e-3)
+    search = NewtonSearch(function, Sample(z, evaluate(z[None])[0]), None, accuracy=1e-3)
     trust_region(search, 1.0, StepRules(final_radius=1e-8, max_iterations=50))
     return search.best.x
 

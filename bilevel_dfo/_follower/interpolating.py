@@ -111,7 +111,7 @@ class PaperReduced(Reduced[Response]):
         search = kind(level, start, self._radius, self._final, gtol, known)
         ending = trust_region(search, self._radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
         y, values = search.best.x, search.best.values
-        return Response(x, y, values, LowerStatus.of(ending, holds(problem.lower, values)))
+        return Response(x, y, values, LowerStatus.of(ending, holds(problem.lower, values)), search.evidence(ending))
 
     def _reusable(self, cache: LowerCache, x: Array, y: Array) -> list[Sample]:
         """Formula (8). Their values are off by about |xu - x|, so points that crowd `y` would spoil the slope."""

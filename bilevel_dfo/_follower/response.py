@@ -13,24 +13,20 @@ from .._engine import Ending, Sample
 from .._linalg import Array
 from .._search.interpolation import Sampler
 from .._subproblem.polytope import Polytope
+from .._verdict.evidence import Evidence
 
 
 class LowerStatus(Enum):
-    """How a lower solve ended. The first two give an answer."""
+    """How a lower solve ended. Only the first gives an answer; its evidence says how good that is."""
 
-    SOLVED = auto()
-    UNCONFIRMED = auto()
+    ANSWERED = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
     FAILED = auto()
 
     @classmethod
     def of(cls, ending: Ending, is_feasible: bool) -> LowerStatus:
-        if ending is Ending.UNBOUNDED:
-            return cls.UNBOUNDED
-        if not is_feasible:
-            return cls.INFEASIBLE
-        return cls.SOLVED if ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) else cls.UNCONFIRMED
+        return cls.UNBOUNDED if ending is Ending.UNBOUNDED else cls.ANSWERED if is_feasible else cls.INFEASIBLE
 
 
 @dataclass(eq=False)
@@ -41,6 +37,7 @@ class Response:
     y: Array
     values: Array
     status: LowerStatus
+    evidence: Evidence = Evidence()
 
     @property
     def f(self) -> float:
@@ -52,7 +49,7 @@ class Response:
 
     @property
     def exists(self) -> bool:
-        return self.status in (LowerStatus.SOLVED, LowerStatus.UNCONFIRMED)
+        return self.status is LowerStatus.ANSWERED
 
 
 R = TypeVar("R", bound=Response)
@@ -64,6 +61,7 @@ class Candidate(Sample, Generic[R]):
 
     response: R
     rivals: tuple[R, ...] = ()
+    continuation: R | None = None  # of the branch that the step came along, which may have been overtaken
 
     @property
     def is_outside(self) -> bool:

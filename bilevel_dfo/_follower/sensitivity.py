@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._engine import Sample
 from .._linalg import TINY, Array, largest, norm, null_space, padded, row_norms
 from .._models.secant import weighted_update
 from .._models.stencil import Derivatives, Stencil, even_steps, quadratic_forms
+from .._subproblem.pieces import Pieces
 from .._subproblem.polytope import Polytope
 from .._subproblem.stationarity import fit_multipliers
 from .black_box import Answer, Follower
@@ -23,7 +25,7 @@ class Conditions:
 
     k d + rows_y' m lies in the span of equal_y',  equal d = 0,  rows d <= slack,  mu + m >= 0,
 
-    and each row has no slack left or no multiplier.
+    and each row has no slack left or no multiplier. A kink is a row whose multiplier is bounded.
     """
 
     k: Array  # the derivative in [x, y] of the Lagrangian's gradient in y
@@ -31,6 +33,8 @@ class Conditions:
     slack: Array
     mu: Array
     equal: Array
+    groups: Array  # of the rows that keep a piece of `Terms` below the top one of its group; -1 for constraints
+    caps: Array  # the multiplier of such a row at which its piece has the whole weight of the group
 
 
 class Sensitivity:
@@ -43,13 +47,14 @@ class Sensitivity:
         self._nu, self._own_steps = nu, len(own.steps)
         centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
         function = joint_function(self._problem, self._problem.lower, follower.noise, centre.x)
+        self._form = function.composition(centre)
         self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
         steps = padded(own.steps, before=nu)
         more = Stencil.take(function, centre, self._steps_in_x(function.region, centre.x, steps), own.errors)
         self.stencil = replace(
             more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
         )
-        self._hessians = np.zeros((len(centre.values), len(centre.x), len(centre.x)))
+        self._hessians = np.zeros((len(own.base), len(centre.x), len(centre.x)))
         self._hessians[:, nu:, nu:] = answer.warm.derivatives.hessians
         if answer.cross is not None:
             self._set_cross(answer.cross)
@@ -126,25 +131,52 @@ class Sensitivity:
             self._hessians[i] = weighted_update(h, v, error, u)
         return worst
 
+    def pull(self, adjoint: Array) -> tuple[Callable[[Array], Array], float] | None:
+        """For moves along the tangent: the change in fu as the follower goes on to its true answer; and its noise.
+
+        To second order that is adjoint . (gradient of fl in y), which takes two calls and no solve. None where bent
+        constraints, kinks or near faces would come into it.
+        """
+        own, nu, function = self._warm.stencil, self._nu, self.stencil.function
+        if self._problem.is_moving or self._warm.multipliers.any() or self._form.entries > self._form.squares:
+            return None
+        if not norm(adjoint):
+            return lambda moves: np.zeros(len(moves)), 0.0
+        direction = adjoint / norm(adjoint)
+        width = float(self._widths(direction[None])[0])
+        if own.function.region.room(own.centre.x, np.array([direction, -direction])).min() < 4 * width + 2 * width ** (
+            2 / 3
+        ):
+            return None
+        v, centre = padded(width * direction, before=nu), self.stencil.centre.x
+
+        def change(moves: Array) -> Array:
+            ahead, back = np.split(function.evaluate(np.concatenate([centre + moves + v, centre + moves - v]))[:, 0], 2)
+            return (ahead - back) * norm(adjoint) / (2 * width)
+
+        return None if function.grain else (change, own.noise[0] * norm(adjoint) / width)
+
     def remember(self) -> None:
         """Hand what was learned back to the answer, for the solves that start from it."""
         nu = self._nu
         hessians = self._hessians[:, nu:, nu:].copy()
         derivatives = Derivatives(self._warm.stencil.gradients(hessians), hessians)
-        self._warm = replace(self._warm, derivatives=derivatives)
+        weights = self._form.weights(self.stencil.base, self._warm.multipliers, self._warm.shares)
+        axes = self._form.hessian(weights, derivatives.gradients, hessians)
+        self._warm = replace(self._warm, derivatives=derivatives, axes=axes)
         self.answer.warm, self.answer.cross = self._warm, self._hessians[:, nu:, :nu].copy()
 
     def resolution(self) -> Array:
         """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
         own = self._warm.stencil
-        bends = np.abs(quadratic_forms(self._warm.derivatives.hessians[:1], own.steps)[:, 0])
+        bends = np.abs(quadratic_forms(self._warm.axes[None], own.steps)[:, 0])
         if self._warm.offset and len(bends):  # directions far stiffer than the flat one are found exactly
             lengths = row_norms(own.steps)
             stiffness = bends / lengths**2
             shares = np.minimum(1e3 * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
             return own.steps * (3e-3 * self._warm.offset * shares / lengths)[:, None]
-        curved = bends > 10 * own.errors[0]
-        return own.steps[curved] * (own.errors[0] / bends[curved])[:, None]
+        curved = bends > 10 * own.noise[0]
+        return own.steps[curved] * (own.noise[0] / bends[curved])[:, None]
 
     def gradients(self) -> Array:
         """The joint gradients of the lower values at the answer."""
@@ -153,32 +185,39 @@ class Sensitivity:
     def value_slope(self) -> Array:
         """The gradient in x of the follower's optimal value, by the envelope theorem."""
         conditions, nu = self.conditions(), self._nu
-        g = self.gradients()[0] + conditions.mu @ conditions.rows
+        g = self._g + conditions.mu @ conditions.rows
         return g[:nu] - np.linalg.lstsq(conditions.equal[:, nu:].T, g[nu:], rcond=1e-9)[0] @ conditions.equal[:, :nu]
 
     def conditions(self) -> Conditions:
-        nu, z, gradients = self._nu, self.answer.z, self.gradients()
+        nu, z, form, gradients = self._nu, self.answer.z, self._form, self.gradients()
+        columns = self.stencil.function.columns(Sample(z, self.answer.values))
         region, turns = self._problem.follower_rows(z)
-        a, b = region.inequalities
-        sizes = np.concatenate([np.ones(len(b)), np.maximum(row_norms(gradients[1:]), TINY)])
-        rows = np.concatenate([a, gradients[1:]]) / sizes[:, None]
-        slack = np.concatenate([b - a @ z, -self.answer.values[1:]]) / sizes
+        (a, b), equal, model = region.inequalities, region.equalities[0], form.model(columns, gradients, np.empty(0))
+        tops, lower, kinks, gaps = _relative_to_tops(model.pieces, self._warm.shares, len(z))
+        self._g = g = model.g + (model.pieces.gradients[tops].sum(axis=0) if model.pieces else 0)
+        rows = np.concatenate([a, model.a, kinks])
+        sizes = np.maximum(row_norms(rows), TINY)
+        rows, slack = rows / sizes[:, None], np.concatenate([b - a @ z, -model.c, gaps]) / sizes
         slack[slack <= 1e-9 * (1 + largest(z))] = 0
-        slack[len(b) :][self._warm.multipliers > 0] = 0
-        equal = region.equalities[0]
+        shares = self._warm.shares if len(self._warm.shares) else np.zeros(len(form.layout[0]))
+        slack[len(b) :][np.append(self._warm.multipliers, shares[lower]) > 0] = 0
         hull = null_space(equal[:, nu:])
         active, mu = slack == 0, np.zeros(len(slack))
-        mu[active] = fit_multipliers(rows[active, nu:] @ hull, gradients[0, nu:] @ hull)[0]
-        mu[mu <= 5 * self.stencil.errors[0] / self._width + 1e-9 * largest(gradients[0, nu:])] = 0
-        k = np.tensordot(np.append(1.0, (mu / sizes)[len(b) :]), self._hessians[:, nu:], 1)
+        mu[active] = fit_multipliers(rows[active, nu:] @ hull, g[nu:] @ hull)[0]
+        mu[mu <= 5 * self.stencil.noise[0] / self._width + 1e-9 * largest(g[nu:])] = 0
+        multipliers, fitted = np.split((mu / sizes)[len(b) :], [form.constraints])
+        groups, shares = form.layout[2][lower], np.zeros(len(shares))
+        shares[lower], shares[tops] = fitted, 1 - np.bincount(groups, fitted, len(tops))
+        k = form.hessian(form.weights(columns, multipliers, shares), gradients, self._hessians)[nu:].copy()
         if turns is not None:
             k[:, :nu] += np.tensordot(mu[: len(b)], turns, 1)
         free = null_space(np.concatenate([equal, rows[mu > 0]])[:, nu:])
-        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal)
+        groups = np.append(np.full(len(rows) - len(groups), -1), groups)
+        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal, groups, sizes)
 
     def _with_exact_ties(self, k: Array, free: Array) -> Array:
         """Remove what is only noise from `k`. It would tie the leader's hands where the follower is indifferent."""
-        noise = 4 * self.stencil.errors[0]
+        noise = 4 * self.stencil.noise[0]
         if not np.isfinite(k).all():
             return np.zeros_like(k)
         k = np.where(np.abs(k) * self._width**2 <= 0.1 * noise, 0, k)
@@ -189,3 +228,13 @@ class Sensitivity:
         u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
         lost = values <= noise * np.sqrt(k.shape[1]) + 1e-6 * values[0]
         return k - axes @ ((u[:, lost] * values[lost]) @ vt[lost] / (widths * self._width))
+
+
+def _relative_to_tops(pieces: Pieces | None, shares: Array, n: int) -> tuple[Array, Array, Array, Array]:
+    """The piece with the most weight in each group; the others; and their gradients and gaps relative to it."""
+    if pieces is None:
+        return np.empty(0, int), np.empty(0, int), np.empty((0, n)), np.empty(0)
+    tops = np.lexsort((-shares, pieces.groups))[pieces.starts] if len(shares) else pieces.highest
+    lower = np.delete(np.arange(len(pieces.groups)), tops)
+    above = tops[pieces.groups[lower]]
+    return tops, lower, pieces.gradients[lower] - pieces.gradients[above], pieces.values[above] - pieces.values[lower]

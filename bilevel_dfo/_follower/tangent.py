@@ -39,6 +39,18 @@ class Tangent:
         moves, ties = surface @ vt[:rank].T / values[:rank], surface @ vt[rank:].T
         return np.hstack([moves, ties]), np.vstack([padded(u[:, :rank].T, after=len(self.free)), ties.T])
 
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        """rows d <= slack, for the moves along the surface that keep the active set."""
+        c, nu = self.conditions, self.nu
+        is_pushing = c.mu > 0
+        rates = -np.linalg.lstsq(self._binding[:, nu:].T, c.k, rcond=1e-9)[0][: is_pushing.sum()]  # of the multipliers
+        member = (c.groups[is_pushing] == np.unique(c.groups[is_pushing & (c.groups >= 0)])[:, None]) / c.caps[
+            is_pushing
+        ]
+        rows = np.concatenate([c.rows[~is_pushing], -rates, member @ rates])
+        return rows, np.concatenate([c.slack[~is_pushing], c.mu[is_pushing], 1 - member @ c.mu[is_pushing]])
+
     def adjoint(self, g: Array) -> Array:
         """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
         h = self.free.T @ self.conditions.k[:, self.nu :] @ self.free

@@ -1,42 +1,75 @@
-"""The upper search for bilevel problems: models of fu and of the follower, kept apart and composed."""
+"""The upper search for a smooth follower: models of fu and of the follower, kept apart and composed."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from .._engine import Sample, Step
-from .._follower.branches import Branches, Point
+from .._engine import Sample, Search, Step
+from .._follower.branches import Branches, Point, coincide
 from .._follower.feasibility import joint_function
 from .._follower.sensitivity import Sensitivity
 from .._follower.tangent import Tangent
 from .._linalg import TINY, Array, largest, norm
-from .._models.stencil import Derivatives, quadratic_forms, take_stencil
-from .._subproblem.merit import Model, Subproblem
+from .._models.bundle import Bundle
+from .._models.composite import Composite
+from .._models.function import Function
+from .._models.kinks import look_for_kink
+from .._models.secant import QuasiNewton
+from .._models.stencil import quadratic_forms
+from .._search.bundle import EXPLAINED
+from .._search.newton import FRESH, KINK_SUSPICION, RESTART_RADIUS
+from .._subproblem.failed_bounds import FailedBounds
+from .._subproblem.merit import Merit
+from .._verdict.evidence import Evidence, Obstacle
+from .._verdict.remaining_gain import REACH, binding_rows, curvature_range, weigh_step
 from .response_region import ResponseRegion
-from .upper_search import UpperSearch
+from .rivals import Ties
+from .surface import Face, Measurement, measure
+
+INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error may change fu by (section 4.1.2)
+FRUITLESS_REPAIRS = 2  # in a row, after which the follower's conditions are taken not to describe the response
 
 
-class AdjointSearch(UpperSearch):
+class AdjointSearch(Search[Point]):
     """An iteration costs a few stencils in [x, y], rather than a lower solve for each upper variable."""
 
-    def __init__(self, reduced: Branches, start: Point, final_radius: float) -> None:
-        super().__init__(reduced, start, final_radius)
-        self._take_stencil(None)
-        n = self.problem.nu + self.problem.nl
-        self._stencil, self._derivatives = self._stencil.refitted(np.zeros((len(start.values), n, n)))
-        self._is_central = True
-        self._h = self._derivatives.hessians[0]  # fu's own; the bend of the response is added as it is learned
-        self._sensitivity = Sensitivity(reduced.follower, start.response)
+    def __init__(self, branches: Branches, start: Point, final_radius: float) -> None:
+        self.branches, self.problem, self.best, self._final = branches, branches.problem, start, final_radius
+        self.merit, self.evidence, self._quasi_newton = Merit(), Evidence(), QuasiNewton()
+        self._failed_bounds, self._ties = FailedBounds(len(start.x)), Ties(branches)
+        self._has_moved = self._finished = self._is_last = False
+        self._rejections = self._null_steps = self._fruitless = 0
+        self._repaired: Point | None = None
+        self._confirmed = Evidence()  # of the follower's answer where the reduced function was measured
+        self._measured: tuple[Array, Face, Measurement] | None = None
+        self._model_upper()
+        self._sensitivity = Sensitivity(branches.follower, start.response)
         self._sensitivity.measure()
         self._linearise()
 
-    def _take_stencil(self, derivatives: Derivatives | None) -> None:
-        z = self.best.response.z
-        function = joint_function(self.problem, self.problem.upper, self.reduced.noise, z)
-        self._stencil, self._is_central = take_stencil(function, Sample(z, self.best.values), derivatives), False
+    def _model_upper(self) -> None:
+        function, at = self._function(), self._sample(self.best)
+        self._upper = Composite(function, at) if not function.noise.has_kinks else Bundle(function, at)
+        if (
+            isinstance(self._upper, Composite)
+            and (move := self._upper.stencil.overstated_bend(self._upper.derivatives)) is not None
+        ):
+            self._upper = (
+                Bundle(function, at) if look_for_kink(function, at, move, self._upper.stencil.errors) else self._upper
+            )
+        self._z, self._measured = at.x, None
+        self._bend = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
+        self._tilt = np.zeros(len(at.x))  # the same for its gradient, once that is measured
 
-    def _adopt(self, hessians: Array) -> None:
-        self._derivatives = Derivatives(self._stencil.gradients(hessians), hessians)
+    def _function(self) -> Function:
+        return joint_function(self.problem, self.problem.upper, self.branches.noise, self.best.response.z)
+
+    @staticmethod
+    def _sample(point: Point) -> Sample:
+        return Sample(point.response.z, point.values)
 
     def _linearise(self) -> None:
         self._sensitivity.remember()
@@ -44,89 +77,334 @@ class AdjointSearch(UpperSearch):
         self._tangent = Tangent(self._sensitivity.conditions(), self.problem.nu)
 
     def _follow(self) -> None:
-        old, z, weights = self._tangent, self._stencil.centre.x, np.append(1.0, self._multipliers)
-        old_g = weights @ self._derivatives.gradients
-        self._take_stencil(self._derivatives)
-        self._adopt(self._derivatives.hessians)
-        g = weights @ self._derivatives.gradients
-        self._sensitivity = sensitivity = Sensitivity(self.reduced.follower, self.best.response, self._sensitivity)
+        """Bring the models to a new iterate."""
+        old, upper, at = self._tangent, self._upper, self._sample(self.best)
+        old_g, move, self._z = upper.gradient(), at.x - self._z, at.x
+        if isinstance(upper, Composite):
+            upper.move(self._function(), at)
+            g = upper.gradient()
+        else:
+            upper.function, g = replace(self._function(), terms=None), old_g + upper.hessian() @ move
+        self._sensitivity = sensitivity = Sensitivity(self.branches.follower, self.best.response, self._sensitivity)
         is_cheap = sensitivity.cost_of_measuring <= 1.5
         if is_cheap or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > 0.5:
             sensitivity.measure()
         self._linearise()
-        move, (basis, coordinates) = self._stencil.centre.x - z, self._tangent.frame
-        if norm(coordinates @ move) > self.width and self._tangent.is_on_piece_of(old):
+        if not self._is_measured():
+            self._tilt, self._measured = 0 * self._tilt, None
+        basis, coordinates = self._tangent.frame
+        if self._measured is None and norm(coordinates @ move) > self.width and self._tangent.is_on_piece_of(old):
             # Only the curvature along the surface can be learned from steps along it.
-            along, change = basis.T @ self._h @ basis, (g - old.reduced(old_g)) @ basis
+            h, change = upper.hessian() + self._bend, (g - old.reduced(old_g)) @ basis
             carried = old.frame[0] @ (old.frame[1] @ basis)  # the old surface, in the new coordinates
-            learned = self._quasi_newton.updated(carried.T @ self._h @ carried, coordinates @ move, change)
-            self._h = self._h + coordinates.T @ (learned - along) @ coordinates
+            learned = self._quasi_newton.updated(carried.T @ h @ carried, coordinates @ move, change)
+            self._bend = self._bend + coordinates.T @ (learned - basis.T @ h @ basis) @ coordinates
 
-    def _pose(self, radius: float) -> tuple[Model, Subproblem]:
-        gradients = self._derivatives.gradients
-        model = Model(gradients[0], self._h, self.best.values[1:], gradients[1:])
-        leader = self._failed_bounds.within(self.problem.leader, self.best.x)
-        return model, ResponseRegion(self._tangent.conditions, leader, self.best.x, radius)
+    def propose(self, radius: float) -> Step | None:
+        if self._finished or self.branches.follower.noise.has_kinks:
+            return None
+        if self._has_moved:
+            self._follow()
+            self._has_moved = False
+        step = self._step(radius)
+        if self._repaired is self.best:
+            return step if step.decrease > 0 and step.length > 0 else None
+        if self._refine(step):
+            step = self._step(radius)
+        is_feasible = self.merit.excess(self.best.values[1:]) <= 1e-6
+        is_short = step.length <= 0.4 * self._final**0.5 or (
+            step.decrease < self._bias() * step.length and self._rejections
+        )
+        return None if (is_short and is_feasible) or not step.decrease > 0.5 * self.noise() else step
+
+    def _step(self, radius: float) -> Step:
+        model = self._upper.model(self._sample(self.best), self._upper.hessian() + self._bend)
+        self._model = replace(model, g=model.g + self._tilt)
+        leader = self._failed_bounds.within(self.problem.leader, self.best.x) & self._ties.region(self.best)
+        self._subproblem = ResponseRegion(self._tangent.conditions, leader, self.best.x, radius)
+        self.merit.margin = self.branches.noise.margin()
+        step = self.merit.step(self._model, self._subproblem)
+        self._upper.weigh(step)
+        return step
 
     def _refine(self, step: Step) -> bool:
-        changed = (
-            not self._is_central and self._stencil.correction(self._derivatives) * step.length > 0.3 * step.decrease
-        )
-        if changed:
-            self._adopt(self._stencil.with_diagonal(self._derivatives.hessians))
-            self._is_central = True
-        if not self._is_unbiased and self.width > 3e-4 and step.decrease < 3 * self.bias() * step.length:
-            g = np.append(1.0, self._multipliers) @ self._derivatives.gradients
-            self._sensitivity.probe(self._tangent.adjoint(g), both_sides=True)
+        """Make the models as exact as `step` needs; say whether they changed."""
+        upper, changed = self._upper, False
+        if isinstance(upper, Bundle):
+            is_misled = upper.doubt() > max(0.3 * step.decrease, 10 * self.noise())
+            changed = is_misled and upper.renew(self._sample(self.best), max(step.length, 0.03 * upper.reach()))
+        elif (
+            not upper.is_central and upper.stencil.correction(upper.derivatives) * step.length > 0.3 * step.decrease > 0
+        ):
+            changed = self.width > 3e-4
+            if changed:
+                upper.centre()
+        if (
+            not self._is_unbiased
+            and self.width > 3e-4
+            and step.decrease < 3 * self._bias() * step.length
+            and not changed
+        ):
+            self._sensitivity.probe(self._tangent.adjoint(upper.gradient()), both_sides=True)
             self._linearise()
             self._is_unbiased = changed = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
-        if self._error_in_merit(self.best.response.error) > max(0.2 * step.decrease, self.noise()):
-            sharper = self.reduced.sharpen(self.best, self._accuracy_for(step))
-            if not sharper.failed:
-                shift, self.best = norm(sharper.response.y - self.best.response.y), sharper
-                if shift > max(step.length, 10 * self.width):
-                    self._follow()
-                    changed = True
+        if self._error_in_merit(self.best.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
+            changed = self._sharpen(self._accuracy_for(step), max(step.length, 10 * self.width)) or changed
         return changed
+
+    def _sharpen(self, accuracy: float, allowed: float) -> bool:
+        """Solve the incumbent's lower level again; follow it if it moves by more than `allowed`."""
+        if not (sharper := self.branches.sharpen(self.best, accuracy)).failed:
+            self.best = sharper
+        if (has_moved := norm(self.best.response.z - self._z) > allowed) and not self.branches.follower.noise.has_kinks:
+            self._follow()
+        return has_moved
+
+    def _gradients_in_y(self) -> Array:
+        g = self._upper.gradient() if self._model.pieces else self._model.g
+        return np.concatenate([g[None], self._model.a])[:, self.problem.nu :]
 
     def _error_in_merit(self, error: float) -> float:
         """What an error in the follower's answer does to the leader's merit."""
-        nu = self.problem.nu
-        gradients = self._derivatives.gradients[:, nu:] @ self._tangent.free
-        return self.merit.noise(np.linalg.norm(gradients, axis=1)) * error + largest(self._h[nu:, nu:]) * error**2
+        nu, model = self.problem.nu, self._model
+        slopes = np.linalg.norm(self._gradients_in_y() @ self._tangent.free, axis=1)
+        slopes[0] += largest(model.pieces.gradients[:, nu:] @ self._tangent.free) if model.pieces else 0
+        return self.merit.noise(slopes) * error + largest(model.h[nu:, nu:]) * error**2
 
     def _accuracy_for(self, step: Step) -> float:
         """Section 4.1.2, with the constants that the models supply."""
         loosest = 0.02 * min(step.length, 1.0)
-        share = max(0.05 * step.decrease, 0.3 * self.noise()) / max(self._error_in_merit(loosest), TINY)
+        share = max(INEXACT_SHARE * step.decrease, 0.3 * self.noise()) / max(self._error_in_merit(loosest), TINY)
         return max(loosest * min(share, 1.0), 1e-12)
 
     def noise(self) -> float:
+        """The least change in merit that means anything."""
         nu, free = self.problem.nu, self._tangent.free
         errors = self._sensitivity.resolution() @ free @ free.T
-        first_order = np.linalg.norm(self._derivatives.gradients[:, nu:] @ errors.T, axis=1)
-        second_order = largest(quadratic_forms(self._h[None, nu:, nu:], errors))
-        return self.merit.noise(self._stencil.errors) + self.merit.noise(first_order) + second_order
+        first_order = np.linalg.norm(self._gradients_in_y() @ errors.T, axis=1)
+        second_order = largest(quadratic_forms(self._model.h[None, nu:, nu:], errors))
+        grain = largest(self.problem.grain) * len(self._z)
+        rounding = grain * (self._model.steepness + grain * largest(self._model.h))
+        return self.merit.noise(self._upper.errors) + self.merit.noise(first_order) + second_order + rounding
 
-    def bias(self) -> float:
-        return super().bias() * (self.width if self._is_unbiased else 1.0)
+    def _bias(self) -> float:
+        """The error that one-sided differences leave in the gradient."""
+        return self.width * self._model.steepness * (self.width if self._is_unbiased else 1.0)
 
     @property
     def width(self) -> float:
-        return max(self._sensitivity.stencil.width, min(self._stencil.width, 1e-4))
+        return max(self._sensitivity.stencil.width, min(self._upper.width, 1e-4))
 
-    def _visit(self, step: Step, move: Array) -> Point:
-        z, nu = self.best.response.z + move, self.problem.nu
-        return self.reduced.move(self.best, z[:nu], self._accuracy_for(step), z[nu:])
+    def attempt(self, step: Step) -> tuple[Point, float]:
+        upper, z, nu = self._upper, self.best.response.z, self.problem.nu
+        accuracy = min(self._accuracy_for(step), self._final**2 if self._is_last else np.inf)
+
+        def visit(move: Array) -> Point:
+            trial = self.branches.move(self.best, (z + move)[:nu], accuracy, (z + move)[nu:])
+            return self._ties.kept(self.best, trial, self.merit, accuracy)
+
+        def pieces_at(trial: Point) -> Array:
+            return upper.pieces_at(self._sample(trial))
+
+        self._is_news = (
+            self._lacks_piece(upper.function.sample(z + step.move), step) if isinstance(upper, Bundle) else False
+        )
+        if self._is_news and self._null_steps < len(z):  # fu alone has shown the step to be wrong
+            return replace(self.best, values=self.best.values + 0), 0.0
+        trial, ratio = self.merit.attempt(
+            self._model, self._subproblem, self.best, step, visit, self.noise(), pieces_at
+        )
+        if not trial.failed:
+            self._is_news = self._ties.is_news or self._lacks_piece(self._sample(trial), step)
+        self._ratio = ratio
+        return trial, ratio
+
+    def _lacks_piece(self, sample: Sample, step: Step) -> bool:
+        """Whether `sample` lies on a piece of fu that the bundle lacked, and now has."""
+        upper, allowed = self._upper, self.merit.allowance(3 * EXPLAINED * step.decrease, len(sample.values))
+        if sample.failed or self._is_last or not isinstance(upper, Bundle):
+            return False
+        return not upper.explains(sample, allowed) and upper.add(sample, step.move)
+
+    def is_to_blame(self) -> bool:
+        return self._is_news and self._null_steps < len(self._z)
 
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
-        super().learn(step, trial, accepted, radius)
-        if self._rejections == 2 and not self._finished:  # doubt the models rather than the radius
-            if not (confirmed := self.reduced.sharpen(self.best, 0)).failed:
-                self.best, self._sensitivity = confirmed, Sensitivity(self.reduced.follower, confirmed.response)
-            self._take_stencil(self._derivatives)
-            self._stencil, self._derivatives = self._stencil.refitted(self._derivatives.hessians)
-            self._is_central = True
-            self._sensitivity.measure()
+        is_null = not accepted and self.is_to_blame()
+        self._null_steps = (self._null_steps + 1) * is_null
+        self._rejections = 0 if accepted else self._rejections + (not is_null)
+        if self._is_last:
+            self._end_with(step, trial, accepted)
+        if trial.failed and not trial.is_outside:
+            self._failed_bounds.note_failure(self.problem.leader, self.best.x, trial.x)
+        if accepted:
+            self.best, self._has_moved = trial, True
+            self._fruitless *= step.decrease < 10 * self.noise() or step.length < self._final
+            if self._ratio > 1.6 and step.length < self.width and step.decrease > 5 * self.noise():
+                self._soften(step.move)
+        elif is_null:
+            self._repaired = None
+        elif not self._finished and not trial.failed and self._rejections % KINK_SUSPICION == KINK_SUSPICION - 1:
+            self._doubt_models(step)
+        if isinstance(self._upper, Bundle):
+            self._upper.prune(self._sample(self.best))
+
+    def _end_with(self, step: Step, trial: Point, accepted: bool) -> None:
+        """The last step is a real lower solve, and so a test of the measured model."""
+        evidence, end, self._is_last = self.evidence, trial if accepted else self.best, False
+        miss = 0.0 if trial.failed else abs(self.merit(self.best.values) - self.merit(trial.values) - step.decrease)
+        self._finished = end.violation <= 1e-9 or not step.consistent or not accepted
+        if accepted and miss > 30 * max(evidence.error, evidence.tolerance):
+            self._finished, self._measured = False, None
+        if accepted and coincide(trial.response, self.best.response, step.length):
+            trial.response.evidence = self.best.response.evidence
+        if not self._finished:
+            self.evidence = replace(evidence, gain=np.inf)
+
+    def _doubt_models(self, step: Step) -> None:
+        """Two steps in a row have failed: doubt the models rather than the radius."""
+        upper = self._upper
+        if isinstance(upper, Composite) and look_for_kink(
+            upper.function, self._sample(self.best), step.move, upper.stencil.errors
+        ):
+            self._model_upper()
+        elif self._rejections < KINK_SUSPICION and self._repaired is not self.best:
+            self._confirm_follower()
+            if isinstance(upper, Composite) and not self.branches.follower.noise.has_kinks:
+                upper.move(self._function(), self._sample(self.best))
+                upper.centre()
+                self._z = self.best.response.z
+                self._sensitivity.measure()
+                self._linearise()
+
+    def _confirm_follower(self) -> None:
+        old = self.best.response
+        if (
+            not self._sharpen(0, 10 * self.width)
+            and self.best.response is not old
+            and not self.branches.follower.noise.has_kinks
+        ):
+            self._sensitivity = Sensitivity(self.branches.follower, self.best.response)
             self._linearise()
+
+    def _soften(self, move: Array) -> None:
+        """Gradients teach nothing over a step shorter than the stencil, but its value has shown less curvature."""
+        push = self._model.h @ move
+        if push @ move > 0.01 * norm(push) * norm(move):
+            self._bend = self._bend - 0.8 * np.outer(push, push) / (push @ move)
+
+    def repair(self, radius: float) -> float | None:
+        """Before a stop: confirm the follower's answer, measure the reduced function, and ask the model again."""
+        is_proven = self._repaired is self.best and self.evidence.is_settled
+        if self._finished or is_proven or self.branches.follower.noise.has_kinks:
+            return None
+        if self._fruitless >= FRUITLESS_REPAIRS + 3 * self._is_measured() * (self._repaired is not self.best):
+            self.evidence = replace(self.evidence, obstacle=Obstacle.MISMATCH)
+            return None
+        self._fruitless += 1
+        if self._has_moved:
+            self._follow()
+            self._has_moved = False
+        if self._repaired is self.best or not self._is_measured():
+            self._step(max(radius, self._final))
+            self._confirm_follower()
+            if self.branches.follower.noise.has_kinks or not self._measure():
+                return None
+        else:
+            evidence = self._confirmed
+            self._sharpen(self._final**2, 10 * self.width)
+            self.best.response.evidence = evidence
+        self._confirmed = self.best.response.evidence
+        self.evidence, self._repaired, self._rejections = self._weigh(radius), self.best, 0
+        self._is_last = self.evidence.is_settled
+        return max(radius, RESTART_RADIUS, 10 * self.width)
+
+    def _is_measured(self) -> bool:
+        """Whether the reduced Hessian was measured so near that even its least curvature still holds."""
+        if self._measured is None:
+            return False
+        z, face, found = self._measured
+        move = self.best.response.z - z
+        change = norm(found.hessian @ face.coordinates @ move)
+        return largest(move) <= FRESH and change <= 0.3 * curvature_range(found.hessian)[0] + 3 * found.noise * largest(
+            found.dual
+        )
+
+    def _measure(self) -> bool:
+        """Say whether the reduced function could be measured."""
+        upper, self._tilt = self._upper, 0 * self._tilt
+        if (
+            upper.function.noise.is_random
+            and upper.function.noise.is_measured_far_from(self._z)
+            and isinstance(upper, Composite)
+        ):
+            upper.function.measure_noise(self._sample(self.best))
+            upper.move(self._function(), self._sample(self.best))
+        step = self._step(RESTART_RADIUS)
+        for _ in range(10):
+            if not (isinstance(upper, Bundle) and upper.renew(self._sample(self.best), self._final)):
+                break
+            step = self._step(RESTART_RADIUS)
+        g, h, leader = upper.gradient(), self._model.h, self.problem.leader & self._ties.region(self.best)
+        doubt = self._bias() + 3 * self.noise() / self.width
+        face = Face.at(self._tangent, leader, self.best.x, binding_rows(self._model, step), g, doubt)
+        lagrangian, noise = self._reduced_lagrangian(g)
+        along = face.basis.T @ h @ face.basis
+        found = measure(face, lagrangian, g @ face.basis, along, noise, largest(self.problem.grain))
+        if found.kink is not None:
+            if isinstance(upper, Composite) and look_for_kink(
+                upper.function, self._sample(self.best), face.basis @ found.kink, upper.stencil.errors
+            ):
+                self._model_upper()
+                return self._measure()
+            self.evidence = Evidence(obstacle=Obstacle.MISMATCH)
+        elif not found.is_complete:
+            self.evidence = Evidence(obstacle=Obstacle.FAILURES)
+        else:
+            self._bend = self._bend + face.coordinates.T @ (found.hessian - along) @ face.coordinates
+            self._tilt = (found.gradient - g @ face.basis) @ face.coordinates
+            self._measured = self.best.response.z, face, found
+        return found.kink is None and found.is_complete
+
+    def _reduced_lagrangian(self, g: Array) -> tuple[Callable[[Array], Array], float]:
+        """The leader's Lagrangian at the follower's true answer, for moves along the surface; and its noise."""
+        z, nu, upper = self.best.response.z, self.problem.nu, self._upper
+        if (pull := self._sensitivity.pull(self._tangent.adjoint(g))) is not None:
+            correction, noise = pull
+            return (
+                lambda moves: upper.lagrangian(upper.function.place(z + moves)) + correction(moves),
+                self.noise() + noise,
+            )
+
+        def solved(moves: Array) -> Array:
+            ends = [
+                self.branches.along(self.best.response, z + move, self._final**2) if move.any() else self.best.response
+                for move in moves
+            ]
+            values, exists = np.full(len(ends), np.nan), [end.exists for end in ends]
+            values[exists] = upper.lagrangian(np.array([end.z for end in ends])[exists])
+            return values
+
+        return solved, self.noise() + self._error_in_merit(max(self.branches.follower.finest, self._final**2)) * bool(
+            nu
+        )
+
+    def _weigh(self, radius: float) -> Evidence:
+        assert self._measured is not None
+        _, face, found = self._measured
+        if not (step := self._step(REACH)).consistent:
+            step = self._step(max(min(radius, REACH), RESTART_RADIUS))
+        error = self.noise() + found.noise * norm(face.coordinates @ step.move @ found.dual)
+        error += self._model.steepness * step.length * 1e-7
+        return weigh_step(self._model, step, found.hessian, error, self._final, self.merit)
+
+    @property
+    def is_on_plateau(self) -> bool:
+        """Whether the reduced function was measured to be level along some direction."""
+        if self._measured is None or not len((found := self._measured[2]).gradient):
+            return False
+        return bool(np.linalg.eigvalsh(found.hessian)[0] <= 10 * found.noise * largest(found.dual) ** 2)
+
+    def across_ties(self) -> list[Point]:
+        return self._ties.across(self.best)

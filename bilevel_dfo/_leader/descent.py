@@ -1,190 +1,172 @@
-"""One local solve: the upper search, and the checks that its answer must pass."""
+"""The leader of a follower that is a function fl: a search, and a challenge of its end, in turns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._calls.problem import Pair, Problem
-from .._engine import FAR, Ending, StepRules, trust_region
+from .._engine import FAR, StepRules, trust_region
 from .._follower.branches import Branches, Point, coincide
 from .._follower.challenge import challenge
-from .._follower.challenge_starts import EXHAUSTIVE, LIGHT, THOROUGH, Effort
+from .._follower.challenge_starts import EXHAUSTIVE, LIGHT, Effort
 from .._follower.feasibility import meet_linear, meet_nonlinear
 from .._follower.response import LowerStatus
 from .._follower.start import first_candidate
 from .._input.settings import Settings
 from .._linalg import Array, largest
 from .._report.monitor import Monitor
-from .._report.status import Status, Stop
-from .._search.polish import polish
-from .._verdict.conclusion import noise_remark, objection
+from .._verdict.conclusion import noise_remark, objection, obstacle_in
+from .._verdict.evidence import Evidence, Obstacle
+from .._verdict.verdict import advice, concluded
 from .adjoint import AdjointSearch
+from .far_look import beats, is_like, is_piecewise, look_far
 from .leader import Leader, Outcome, Watch
-from .poll import Poll, beats, is_like
-from .upper_search import UpperSearch
-from .worst_case import WorstCaseSearch
+from .nested import nested_search
+
+ROUGH = 3e-2  # in units: the accuracy of the global search's samples
+RESTART_RADIUS = 0.3  # in units, from a point that is already good
+SOUND = 1e4  # on a path to infinity, rounding has broken no constraint at this multiple of the start
 
 
-class _Trail:
-    """What a descent remembers from one search to the next."""
-
-    def __init__(self, start: Point, watch: Watch) -> None:
-        self.start, self.watch, self.was_polished = start, watch, False
-        self.corrected: list[Array] = []  # where a check has changed the follower's answer
-        self.last_sound = start  # on a path to infinity, the last iterate at which rounding has broken no constraint
-
-    def follow(self, point: Point, radius: float) -> None:
-        if largest(point.response.z) < 1e4 * max(1.0, largest(self.start.x)):
-            self.last_sound = point
-        self.watch(point, radius)
+@dataclass(frozen=True)
+class _End:
+    point: Point
+    evidence: Evidence
+    is_plateau: bool = False
+    across: list[Point] = field(default_factory=list)  # just beyond the follower's ties
 
 
 class Descent(Leader[Point]):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
-        self.reduced, self._challenges = Branches(problem, settings), settings.challenge
-        self._radius, self._final = self.radius, self.final_radius
-        self._poll = Poll(self.reduced, self.challenge, self._radius, self._final, looks_far=settings.search == "local")
-        self._effort = EXHAUSTIVE if settings.search == "global" else THOROUGH if problem.is_minimax else LIGHT
+        self.branches = Branches(problem, settings)
+        self._effort = EXHAUSTIVE if settings.search == "global" else LIGHT
+        self._obstacle: Obstacle | None = None
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
         def respond(z: Array) -> Point:
-            point = self.reduced.first(z)
-            if self._effort is not LIGHT:  # the wrong branch would mislead the whole descent
-                if not point.failed:  # the budget may end within the challenge
-                    watch(point, None)
-                return self.challenge(point, EXHAUSTIVE if self._effort is EXHAUSTIVE else LIGHT)
-            return point
+            point = self.branches.first(z)
+            if self._effort is LIGHT or point.failed:
+                return point
+            watch(point, None)  # the budget may end within the challenge
+            return self._challenge(point, self._effort)  # the wrong branch would mislead the whole search
 
         return first_candidate(self.problem, z, respond, monitor, self.rng)
 
-    def descend(self, start: Point, watch: Watch, is_first: bool) -> Outcome:
-        if is_first:
-            return self.run(start, self._effort, watch)
-        return self.run(start, THOROUGH if self.problem.is_minimax else LIGHT, watch, radius=0.3)
+    def descend(self, start: Point, watch: Watch, is_first: bool) -> Outcome[Point]:
+        return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESTART_RADIUS)
 
-    def confirm(self, outcome: Outcome, watch: Watch) -> Outcome | None:
-        checked = self.challenge(outcome.point, EXHAUSTIVE)
-        if checked.failed:
+    def confirm(self, outcome: Outcome[Point], watch: Watch) -> Outcome[Point] | None:
+        if (checked := self._challenge(outcome.point, EXHAUSTIVE)).failed:
             return None
-        same = checked.response is outcome.point.response
-        return replace(outcome, point=checked) if same else self.run(checked, EXHAUSTIVE, watch)
+        is_same = checked.response is outcome.point.response
+        return replace(outcome, point=checked) if is_same else self._run(checked, EXHAUSTIVE, watch, np.inf)
+
+    def _challenge(self, point: Point, effort: Effort) -> Point:
+        return (
+            challenge(self.branches, point, effort, self.rng) if self.settings.challenge and not point.failed else point
+        )
+
+    def _run(self, point: Point, effort: Effort, watch: Watch, radius: float) -> Outcome[Point]:
+        horizon = max(1.0, largest(point.x))
+        for _ in range(20 + 5 * len(point.x)):
+            end = self._search(point, watch, min(radius, self.radius), horizon)
+            noise, radius = 3 * end.evidence.error, RESTART_RADIUS
+            if (point := self._challenge(end.point, effort)).failed:  # the follower's true answer is of no use
+                return Outcome(end.point, objection(self.problem, point, Evidence(obstacle=Obstacle.FAILURES)), noise)
+            watch(point, None)
+            if not (coincide(point.response, end.point.response) or is_like(point, end.point, noise)):
+                continue
+            if (better := self._elsewhere(replace(end, point=point), horizon)) is None:
+                return self._conclude(point, end.evidence)
+            watch(point := better, None)
+        return self._conclude(point, Evidence())
+
+    def _search(self, start: Point, watch: Watch, radius: float, horizon: float) -> _End:
+        """The adjoint's step where the follower's optimality conditions describe its answer; else real differences."""
+        sound = [start]
+
+        def follow(point: Point, radius: float | None) -> None:
+            if largest(point.response.z) < SOUND * max(horizon, largest(start.response.z)):
+                sound[0] = point
+            watch(point, radius)
+
+        end, noise = _End(start, Evidence(obstacle=Obstacle.MISMATCH)), self.branches.follower.noise
+        if not noise.has_kinks:
+            search = AdjointSearch(self.branches, start, self.final_radius)
+            try:
+                ending = trust_region(
+                    search, radius, StepRules(self.final_radius**2, max_iterations=1000 * (len(start.x) + 1)), follow
+                )
+            finally:
+                self._obstacle = search.evidence.obstacle
+            end = _End(search.best, concluded(search.evidence, ending), search.is_on_plateau, search.across_ties())
+        is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
+        if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
+            point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, follow)
+            end = end if point.failed else _End(point, evidence)
+        if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
+            return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY))
+        return end
+
+    def _elsewhere(self, end: _End, horizon: float) -> Point | None:
+        """A better point that the local model cannot see: on another branch, on another piece, or off a plateau."""
+        point, noise = end.point, 3 * end.evidence.error + end.evidence.tolerance
+        if end.evidence.obstacle is Obstacle.RUNAWAY:
+            return None
+        for other in end.across:
+            if not other.failed and abs(other.f - point.f) + other.violation < 1e-4 * (1 + abs(point.f)):
+                found = self._search(other, lambda *_: None, RESTART_RADIUS, horizon).point
+                if beats(found, point, noise + 1e-7 * abs(point.f)):
+                    return found
+        if not (end.is_plateau or (self.settings.search == "local" and is_piecewise(self.branches, point))):
+            return None
+        return look_far(
+            self.branches,
+            point,
+            self.radius,
+            noise,
+            end.is_plateau,
+            lambda p: self._challenge(self.branches.sharpen(p, 1e-9), LIGHT),
+        )
+
+    def _conclude(self, point: Point, evidence: Evidence) -> Outcome[Point]:
+        branches = self.branches
+        if (
+            evidence.is_settled
+            and not point.response.evidence.is_settled
+            and not (sharper := branches.sharpen(point, 0)).failed
+        ):
+            point, evidence = sharper, evidence if coincide(sharper.response, point.response) else Evidence()
+        lower = branches.follower.evidence(point.response)
+        stop = objection(self.problem, point, evidence, lower, branches.noise, branches.follower.noise)
+        return Outcome(point, stop, 3 * evidence.error)
 
     def sample(self, z: Array, origin: Point) -> Point | None:
-        problem, reduced, nu = self.problem, self.reduced, self.problem.nu
+        problem, branches, nu = self.problem, self.branches, self.problem.nu
         if (met := meet_linear(problem, z, attempts=6)) is None:
             return None
-        z = met
-        answers = reduced.answers(
-            origin if problem.is_minimax else replace(origin, rivals=origin.rivals[:1]), z[:nu], 3e-2
-        )
+        answers = branches.answers(replace(origin, rivals=origin.rivals[:1]), met[:nu], ROUGH)
         if answers[0].status is LowerStatus.INFEASIBLE:
-            z, answers = meet_nonlinear(problem, z), []
+            met, answers = meet_nonlinear(problem, met), []
         if not answers or (origin.rivals and problem.nl < 3):
-            answers.append(reduced.follower.solve(z[:nu], z[nu:], origin.response.warm, 3e-2))
-        sample = reduced.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
+            answers.append(branches.follower.solve(met[:nu], met[nu:], origin.response.warm, ROUGH))
+        sample = branches.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
         return None if sample.failed else sample
 
     def position(self, point: Point) -> Array:
         return point.response.z
 
     def pair(self, point: Point) -> Pair:
-        return self.reduced.pair(point)
-
-    def fields(self, point: Point) -> dict:
-        if not self.problem.is_minimax:
-            return {}
-        self.reduced.scenarios.append(self.pair(point).y)
-        worst = point.response
-        spread = 0.0 if worst.warm is None else largest(worst.warm.derivatives.gradients[0])
-        close = worst.doubt() + 1e-4 * max(spread, 1e-2 * abs(worst.f))
-        cases = [answer.z for answer in (worst, *point.rivals) if answer.f <= worst.f + close]
-        return {"worst_cases": self.problem.to_user(np.array(cases))[:, self.problem.nu :]}
+        return self.branches.pair(point)
 
     def remark(self, point: Point) -> str:
-        levels = [("the upper objective", self.reduced.noise, point.values)]
-        if not self.problem.is_minimax:
-            levels.append(("the lower objective", self.reduced.follower.noise, point.response.values))
-        return noise_remark(levels)
+        upper = ("the upper objective", self.branches.noise, point.values)
+        return noise_remark([upper, ("the lower objective", self.branches.follower.noise, point.response.values)])
 
     def diagnosis(self) -> str:
-        return ""
-
-    def challenge(self, point: Point, effort: Effort) -> Point:
-        return challenge(self.reduced, point, effort, self.rng) if self._challenges and not point.failed else point
-
-    def run(self, point: Point, effort: Effort, watch: Watch, radius: float = np.inf) -> Outcome:
-        """Search and check in turns, until a check finds nothing better."""
-        reduced, trail = self.reduced, _Trail(point, watch)
-        kind = WorstCaseSearch if reduced.problem.is_minimax else AdjointSearch
-        search: UpperSearch = kind(reduced, point, self._final)
-        rules, radius = StepRules(self._final, max_iterations=30 + 3 * len(point.x)), min(radius, self._radius)
-        for remaining in range(20 + 5 * len(point.x), -1, -1):
-            before, ending = search.best, trust_region(search, radius, rules, trail.follow)
-            point, noise = search.best, self._least_gain(search, trail.start)
-            if ending is Ending.UNBOUNDED or largest(point.x) > FAR * max(1.0, largest(trail.start.x)):
-                watch(trail.last_sound, None)
-                return Outcome(trail.last_sound, Stop(Status.UNBOUNDED), noise)
-            is_slow = ending is Ending.TIRED and beats(point, before, noise)
-            if remaining and (is_slow or reduced.has_calmed(point)):
-                search = kind(reduced, point, self._final)  # forget what was learned
-                continue
-            checked = self._checked(point, effort)
-            if checked.failed:  # the follower's true answer is of no use to the leader
-                return Outcome(point, objection(reduced.problem, checked, ending), noise)
-            watch(checked, None)
-            better, ending = self._improve(search, checked, ending, noise, trail)
-            if better is None:
-                return self._conclude(checked, ending, noise)
-            point = better
-            watch(point, None)
-            if remaining:
-                search, radius = search.resume(point), min(radius, 0.3)
-        return self._conclude(point, Ending.TIRED, noise)
-
-    def _least_gain(self, search: UpperSearch, start: Point) -> float:
-        """The search's estimate of its noise. Where the values are exact, a wild one must not blind the checks."""
-        reduced, best = self.reduced, search.best
-        if reduced.noise.matters or reduced.follower.noise.matters:
-            return 3 * search.noise()
-        plausible = 1e-4 * (abs(best.f) + abs(start.f - best.f)) + 3 * reduced.noise.level(best.values)[0]
-        return min(3 * search.noise(), plausible)
-
-    def _checked(self, point: Point, effort: Effort) -> Point:
-        sharper = self.reduced.sharpen(point, 0)
-        return self.challenge(sharper, effort) if coincide(sharper.response, point.response) else sharper
-
-    def _improve(
-        self, search: UpperSearch, checked: Point, ending: Ending, noise: float, trail: _Trail
-    ) -> tuple[Point | None, Ending]:
-        """A point to go on from, if there is one; and how the search is then taken to have ended."""
-        if ending is Ending.CRITICAL and not search.is_stationary():
-            ending = Ending.SMALL_RADIUS
-        if any(largest(checked.response.z - z) < 1e-6 for z in trail.corrected):  # the models keep being misled here
-            ending = Ending.SMALL_RADIUS
-        elif not (coincide(checked.response, search.best.response) or is_like(checked, search.best, noise)):
-            trail.corrected.append(checked.response.z)
-            return checked, ending
-        may_be_kinked = ending is not Ending.CRITICAL
-        better, was_misled = self._poll.downhill_from(checked, search.downhill(), noise, is_smooth=not may_be_kinked)
-        better = better or self._poll.around(checked, trail.start.x, noise, ending)
-        if better is None and may_be_kinked and not trail.was_polished:
-            polished, ending = polish(self.reduced, checked, self._final, _when_better(trail.watch, checked, noise))
-            better, trail.was_polished = polished if beats(polished, checked, noise) else None, True
-        if better is None and (may_be_kinked or was_misled) and len(checked.x) > 1:
-            better = self._poll.along_kink(checked, noise)
-        return better, ending
-
-    def _conclude(self, point: Point, ending: Ending, noise: float) -> Outcome:
-        reduced = self.reduced
-        stop = objection(reduced.problem, point, ending, reduced.noise, reduced.follower.noise)
-        if stop is None and reduced.follower.is_drowned(point.response):
-            stop = Stop(Status.NOT_CONVERGED, "Noise or rounding hides where the lower objective is lowest.")
-        return Outcome(point, stop, noise)
-
-
-def _when_better(watch: Watch, start: Point, noise: float) -> Callable:
-    return lambda point, radius: watch(point if beats(point, start, noise) else start, radius)
+        follower = self.branches.follower
+        levels = ("fl", follower.noise, follower.obstacle), ("fu", self.branches.noise, self._obstacle)
+        return " ".join(filter(None, (advice(obstacle_in(noise, seen), name) for name, noise, seen in levels)))

@@ -34,7 +34,7 @@ def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     ending = trust_region(search, radius, Rules(final, max_iterations=1000 * (problem.nu + 1)), watch)
     end = reduced.sharpen(search.best)
     monitor.report(reduced.pair(search.best if end.failed else end))
-    if stop := objection(problem, end, ending):
+    if stop := objection(problem, end, search.evidence(ending)):
         raise stop
     return ""
 

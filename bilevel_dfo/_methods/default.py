@@ -65,6 +65,7 @@ class _Run:
         watch(start, None)
         self._monitor.may_iterate()
         outcome = self.leader.descend(start, watch, is_first=True)
+        self._watch(outcome.point, None)
         if outcome.objection is None or outcome.objection.status is Status.NOT_CONVERGED:
             review(self.leader.position(outcome.point), True)
         return outcome

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._calls.problem import Problem
@@ -14,6 +16,7 @@ from .._report.monitor import Monitor
 from .._report.status import Status, Stop
 from .._search.local_solve import Goal, solve_locally
 from .._verdict.conclusion import noise_remark
+from .._verdict.verdict import judge
 from .units import Review, in_fitting_units
 
 
@@ -41,14 +44,16 @@ def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
         end = solve_locally(function, x, None, Goal(finest, min(finest, radius / 10), radius, confirm=True), watch)
         assert end is not None
         report(end.best)
-        if end.ending is Ending.UNBOUNDED:
-            return Stop(Status.UNBOUNDED)
-        if not (holds(scaled.upper, end.best.values, function.noise) and (end.is_consistent or not end.best.violation)):
-            return Stop(Status.INFEASIBLE)
-        status = {Ending.BLOCKED: Status.EVALUATION_FAILED, Ending.TIRED: Status.NOT_CONVERGED}.get(end.ending)
-        remark = noise_remark([("the objective", function.noise, end.best.values)])
-        review(end.best.x, True)
-        return Stop(status) if status else Stop(Status.SUCCESS, remark)
+        is_feasible = holds(scaled.upper, end.best.values, function.noise) and (
+            end.is_consistent or not end.best.violation
+        )
+        if (
+            stop := judge(
+                replace(end.evidence, is_feasible=is_feasible or end.ending is Ending.UNBOUNDED), "the objective"
+            )
+        ) is None or stop.status is Status.NOT_CONVERGED:
+            review(end.best.x, True)
+        return stop or Stop(Status.SUCCESS, noise_remark([("the objective", function.noise, end.best.values)]))
 
     stop = in_fitting_units(problem, feasible_start(problem, monitor, np.random.default_rng(settings.rng)), solve)
     if stop.status is not Status.SUCCESS:

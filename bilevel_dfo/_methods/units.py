@@ -14,6 +14,7 @@ from .._linalg import Array, largest, norm
 from .._subproblem.directions import nearest_step
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
+RESTARTS = 3
 T = TypeVar("T")
 Review = Callable[[Array, bool], None]  # of the units, at a scaled point, which may be the last of a solve
 
@@ -34,10 +35,12 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
     is_small = ~is_boxed & (size > 0) & (size < 1 / SLACK)
     scale = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.where(is_small, size, np.maximum(size, 1.0)))
     is_small |= is_boxed & (size > 0) & (size < scale / SLACK**2)
-    unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
+    is_large = ~is_boxed & (size > SLACK) | (size > SLACK) & (scale > SLACK**2)  # its size may be an offset
+    unsure = (span > 0) & (is_small | is_large | (~is_boxed & ((size == 0) | np.isfinite(span))))
     unsure &= True if doubtful is None else doubtful
     if unsure.any():
-        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
+        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, np.maximum(size, 1e9))
+        lowest = np.where(is_large, np.maximum(1e-12 * size, 1.0), lowest)
         lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
         if not problem.is_minimax:
             again = unsure & (is_small | ~_agree(lengths, scale))
@@ -61,22 +64,29 @@ class _Misfit(Exception):
 
 
 def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
-    """`solve` in units chosen at `z`; and again, up to three times, if a point shows that they are far off."""
+    """`solve` in units chosen at `z`; and again if a point shows that they are far off."""
     scale = choose_scale(problem, z)
-    for _ in range(3):
+    for remaining in range(RESTARTS, -1, -1):
+        scaled = problem.rescaled(scale, origin_for(z, scale))
         try:
-            return solve(problem.rescaled(scale), z / scale, _reviewer(problem, z, scale))
+            return solve(scaled, scaled.from_user(z), _reviewer(problem, z, scaled) if remaining else lambda *_: None)
         except _Misfit as misfit:
             z, scale = misfit.z, misfit.scale
-    return solve(problem.rescaled(scale), z / scale, lambda z, is_last: None)
+    raise AssertionError("The last solve is not reviewed.")
 
 
-def _reviewer(problem: Problem, start: Array, scale: Array) -> Review:
+def origin_for(z: Array, scale: Array) -> Array:
+    """A start that lies many units from 0 is an offset."""
+    return np.where(np.abs(z) > SLACK * scale, np.round(z / scale) * scale, 0.0)
+
+
+def _reviewer(problem: Problem, start: Array, scaled: Problem) -> Review:
+    scale = scaled.scale
     span = problem.fixed_region.ub - problem.fixed_region.lb
     unreviewed = np.isfinite(span) | (scale < 1 / SLACK)  # the others may be running off for ever
 
-    def review(scaled: Array, is_last: bool) -> None:
-        z = scaled * scale
+    def review(position: Array, is_last: bool) -> None:
+        z = scaled.to_user(position)
         size = np.abs(z)
         grown = np.minimum(size, np.abs(z - start)) * (span > size) / scale  # not a mere offset
         if is_last:
@@ -114,7 +124,7 @@ def _lengths(
     todo[witnesses] = True
     slope, bend, gain = np.zeros((3, len(z)))
     turn = np.zeros(len(z))  # the change in slope across the probes
-    for _ in range(6):
+    for _ in range(9):
         slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
         # At a kink it stays the same however short they get, and says nothing of the unit.
         unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))

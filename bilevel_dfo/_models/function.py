@@ -64,11 +64,3 @@ class Function:
         self.noise.measure(
             lambda points: self.near(at, self.place(points)), Sample(at.x, self.columns(at)), reach, at.f
         )
-
-    def has_calmed(self, at: Sample) -> bool:
-        old = self.noise.floor
-        if old is None or not (old[0] and self.noise.matters):
-            return False
-        self.measure_noise(at)
-        assert self.noise.floor is not None
-        return bool(self.noise.floor[0] < old[0] / 30)

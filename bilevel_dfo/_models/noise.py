@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import EPS, TINY, Array
+from .._linalg import EPS, TINY, Array, largest
 
 # Irregular, so that rounding errors at the positions are unrelated.
 _POSITIONS = np.array([0.0, 0.2361, 0.6180, 1.0, 0.1127, 0.4142, 0.7913, 0.9029])
+NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
 
 
 class Noise:
@@ -26,8 +27,16 @@ class Noise:
         self.floor: Array | None = None
         self.slope = np.empty(0)  # along the line; stands in for gradients until there are some
         self._size = 0.0  # |f| where the floor was measured
-        self._is_absolute = False
+        self._is_absolute, self._is_given, self._place = False, False, np.empty(0)
+        self._kinks: set[int] = set()  # the columns in which one was found
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
+
+    @classmethod
+    def of_size(cls, error: float) -> Noise:
+        """For one column whose error is known."""
+        noise = cls(lambda: np.empty(0, bool))
+        noise.floor, noise.slope, noise._is_given = np.array([error]), np.zeros(1), True
+        return noise
 
     @property
     def matters(self) -> bool:
@@ -42,10 +51,29 @@ class Noise:
     def _extent(self) -> float:
         return max(self._own(self.slope), self._size)
 
+    @property
+    def is_random(self) -> bool:
+        """Whether it matters, and is not the rounding of printed digits."""
+        return self.matters and not self._digits
+
+    def is_measured_far_from(self, z: Array) -> bool:
+        return len(z) != len(self._place) or largest(z - self._place) > NEARBY
+
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self._kinks)
+
+    def kinked(self, count: int) -> Array:
+        """Whether each of the first `count` columns has a kink."""
+        return np.array([column in self._kinks for column in range(count)])
+
+    def note_kink(self, column: int) -> None:
+        self._kinks.add(column)
+
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
             return True
-        if self._digits:
+        if self._digits or self._is_given:
             return False
         if self._own(self.floor) == 0:
             return abs(f) > 1e3 * self._size
@@ -107,7 +135,7 @@ class Noise:
         size = max(abs(f), self._own(self.slope) * 1e-4)
         if self.floor is not None and size < self._size / 10:
             self._is_absolute = self._own(floor) > self._own(self.floor) / 3
-        self.floor, self._size = floor, size
+        self.floor, self._size, self._place = floor, size, at.x
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:
         formats = np.array([_format_of(value) for value in values if value])

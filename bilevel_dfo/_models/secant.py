@@ -8,10 +8,13 @@ from .._linalg import Array, norm
 
 
 def weighted_update(h: Array, s: Array, residual: Array, u: Array) -> Array:
-    """The rank-two change after which h s has grown by `residual`. u = s is Powell's update; u = h s, Davidon's."""
+    """The rank-two change after which h s has grown by `residual`. u = s is Powell's update; u = h s, Davidon's.
+
+    `h` and `residual` may be stacks.
+    """
     u = u / (u @ s)
-    half = np.outer(residual - 0.5 * (residual @ s) * u, u)
-    return h + half + half.T
+    half = (residual - 0.5 * (residual @ s)[..., None] * u)[..., :, None] * u
+    return h + half + np.swapaxes(half, -1, -2)
 
 
 def secant_update(h: Array, s: Array, residual: Array) -> Array:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import TINY, Array, dual_basis, largest, norm, row_norms
+from .._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_norms
 from .._subproblem.directions import feasible_directions
 from .._subproblem.polytope import Polytope
 from .function import Function
 
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
+FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
+REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 
 
@@ -168,6 +171,52 @@ class Stencil:
         change = np.zeros_like(expected)
         change[:, i, j] = change[:, j, i] = self._surprise(measured, expected[:, i, j].T).T
         return hessians + self.dual @ change @ self.dual.T
+
+    def measured(self, hessians: Array, axes: Callable[[Derivatives], Array]) -> tuple[Stencil, Derivatives]:
+        """All second derivatives. `axes` gives the Hessian that counts.
+
+        Across a stiff valley the least curvature is a small difference of large ones, so it is measured again along it.
+        """
+        stencil = self
+        for remaining in range(REALIGNMENTS, -1, -1):
+            stencil, derivatives = stencil.refitted(hessians)
+            hessians = stencil.with_mixed(derivatives.hessians)
+            derivatives = Derivatives(stencil.gradients(hessians), hessians)
+            h = axes(derivatives)
+            if not (remaining and stencil._is_askew(h)):
+                break
+            stencil = take_stencil(self.function, self.centre, derivatives, h)
+        return stencil, derivatives
+
+    def _is_askew(self, h: Array) -> bool:
+        """Whether the errors of the second differences could be as large as the least curvature in `h`."""
+        steps = self.steps[self.function.region.room(self.centre.x, -self.steps) >= 2]
+        bends = steps @ h @ steps.T
+        is_curved = np.abs(bends.diagonal()) > 30 * self.noise[0]
+        if is_curved.sum() < 2 or not np.isfinite(bends).all():
+            return False
+        sizes = np.sqrt(np.abs(bends.diagonal()[is_curved]))
+        least = np.abs(np.linalg.eigvalsh(bends[is_curved][:, is_curved] / np.outer(sizes, sizes))).min()
+        return bool(least < 10 * (self.width / self.function.length + self.noise[0] / sizes.min() ** 2))
+
+    def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
+        """A long multiple of `step`; each column's rise there above its tangent; the same by the model; its noise."""
+        room = float(self.function.region.room(self.centre.x, step))
+        reach = min(max(FAR_CHECK / norm(step), 5.0), 1e3, room)
+        point = self.function.place((self.centre.x + reach * step)[None])
+        line = point[0] - self.centre.x
+        found = self.function.near(self.centre, point)[0] - self.base - derivatives.gradients @ line
+        return line, found, quadratic_forms(derivatives.hessians, line[None])[0] / 2, reach**2 * self.errors
+
+    def overstated_bend(self, derivatives: Derivatives) -> Array | None:
+        """A move along which some column bends far less than measured, if there is one. It takes one call."""
+        bends = np.abs(quadratic_forms(derivatives.hessians, self.steps))
+        if not (bends > 30 * self.errors).any():
+            return None
+        line, found, expected, noise = self.bend_along(
+            irregular(len(self.steps)) @ self.steps / len(self.steps), derivatives
+        )
+        return line if ((np.abs(expected) > 30 * noise) & (np.abs(found) < 0.3 * np.abs(expected))).any() else None
 
     def product_error(self, hessians: Array, v: Array) -> Array:
         """(true Hessians - `hessians`) v, of shape (k, n), from the same stencil moved by `v`."""

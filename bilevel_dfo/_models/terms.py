@@ -53,6 +53,9 @@ class Composition:
         index, factors, groups = self.layout
         return Pieces(factors * columns[index], factors[:, None] * gradients[index], groups) if len(index) else None
 
+    def piece_values(self, columns: Array) -> Array:
+        return self.layout[1] * columns[self.layout[0]]
+
     def model(self, columns: Array, gradients: Array, h: Array) -> Model:
         """The subproblem's model, with the Hessian `h` of the Lagrangian."""
         g = gradients[0] + 2 * columns[self.squared] @ gradients[self.squared]

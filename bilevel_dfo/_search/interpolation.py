@@ -8,7 +8,7 @@ from typing import Generic
 
 import numpy as np
 
-from .._engine import S, Search, Step
+from .._engine import Ending, S, Search, Step
 from .._linalg import EPS, Array, largest, norm, padded, row_norms
 from .._models.interpolation import interpolate
 from .._models.sample_set import SampleSet
@@ -16,6 +16,8 @@ from .._subproblem.directions import nearest_step, spanning_steps
 from .._subproblem.merit import Merit, Model, TrustRegion
 from .._subproblem.polytope import Polytope
 from .._subproblem.stationarity import projected_gradient
+from .._verdict.evidence import Evidence
+from .._verdict.verdict import concluded
 
 
 class Sampler(ABC, Generic[S]):
@@ -147,6 +149,9 @@ class InterpolationSearch(Search[S]):
             return False
         centre, old_width = self._checked
         return norm(self.best.x - centre) <= 0.5 * old_width and old_width >= 0.1 * width
+
+    def evidence(self, ending: Ending) -> Evidence:
+        return concluded(Evidence(0.0 if ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) else np.inf), ending)
 
     def attempt(self, step: Step) -> tuple[S, float]:
         def visit(move: Array) -> S:

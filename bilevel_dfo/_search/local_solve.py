@@ -1,4 +1,4 @@
-"""One single-level solve from end to end: Newton's method, with its remedies for flat minima and for kinks."""
+"""One single-level solve from end to end: Newton's method while the function is smooth, and a bundle once it is not."""
 
 from __future__ import annotations
 
@@ -9,13 +9,16 @@ import numpy as np
 
 from .._engine import Ending, Sample, StepRules, trust_region
 from .._linalg import Array, norm
+from .._models.bundle import Bundle
 from .._models.function import Function
-from .._models.stencil import Derivatives, Stencil, take_stencil_like
-from .newton import NewtonSearch
-from .polish import FunctionSampler, polish
-from .ridge import follow_ridge
+from .._models.stencil import Stencil, take_stencil_like
+from .._verdict.evidence import Evidence
+from .._verdict.verdict import concluded
+from .bundle import BundleSearch
+from .newton import NewtonSearch, WarmStart
 
-FLAT_OFFSET = 1e-2
+FLAT_OFFSET = 1e-2  # in units: from so far aside, a minimum without curvature is approached
+FLAT_APPROACHES = 10
 Watch = Callable[[Sample, float], None]
 
 
@@ -24,18 +27,13 @@ class Goal:
     accuracy: float  # the error allowed in the answer
     finest: float  # the smallest radius
     radius: float  # the first one
-    confirm: bool  # whether the answer must be checked to second order
+    confirm: bool  # whether the answer needs evidence
+    tie: float = 0.0  # a slope that counts as none
+    distance: float = 0.0  # about how far the answer lies from the start, if there is a warm start
 
-
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """What a solve knows when it ends. The stencil is centred one short step from the answer."""
-
-    stencil: Stencil
-    derivatives: Derivatives
-    multipliers: Array
-    last_step: Array  # the model's step from the stencil's centre, which brings its slopes to those of the answer
-    offset: float  # at a flat minimum, how far from it the curvature can be measured; else 0
+    def rules(self, n: int) -> StepRules:
+        """A curved valley takes about as many steps as the cube root of its condition number, for each turn."""
+        return StepRules(max(self.finest, 0.01 * self.accuracy), max_iterations=(600 if self.confirm else 300) + 30 * n)
 
 
 @dataclass(frozen=True)
@@ -44,68 +42,75 @@ class Solution:
     ending: Ending
     warm: WarmStart
     error: float  # estimated distance from the exact answer
+    evidence: Evidence  # settled only if it was asked for, or came free
     is_consistent: bool  # whether the linearised constraints could be met
     is_nearly_feasible: bool  # within what the accuracy allows
-
-
-def _begin(function: Function, z: Array, warm: WarmStart | None) -> tuple[Sample, Stencil | None]:
-    """The start and, if `warm` tells how to size it, its stencil: one batch for parallel workers instead of two."""
-    if warm is None or warm.offset:
-        return function.sample(z), None
-    found = take_stencil_like(
-        function, z, warm.stencil, warm.derivatives, warm.derivatives.lagrangian(warm.multipliers)
-    )
-    return (found.centre, found) if isinstance(found, Stencil) else (found, None)
 
 
 def solve_locally(
     function: Function, z: Array, warm: WarmStart | None, goal: Goal, watch: Watch | None
 ) -> Solution | None:
-    """Descend from `z`; None if the field fails there."""
-    start, stencil = _begin(function, z, warm)
-    if start.failed:
+    """Descend from `z`; None if the function fails there."""
+    start = _begin(function, z, warm)
+    best = start.centre if isinstance(start, Stencil) else start
+    if best.failed:
         return None
-    search, ending, offset = _descend(function, start, stencil, warm, goal, watch)
-    best = search.best
-    last_step = (best.x - search.stencil.centre.x) / search.stretch
+    if warm is None or not function.noise.has_kinks:
+        solution = _smooth_solve(function, start, warm, goal, watch)
+        if not function.noise.has_kinks or solution.ending is Ending.UNBOUNDED:
+            return solution
+        best, warm = solution.best, solution.warm
+    bundle = Bundle(function, best, warm.bundle, 3 * goal.distance if warm.bundle else 0.0)
+    search = BundleSearch(bundle, best, max(goal.accuracy, goal.finest))
+    ending = trust_region(search, goal.radius, goal.rules(10 * len(z)), watch)
+    warm = replace(warm, multipliers=search.multipliers, offset=0.0, bundle=bundle)
+    evidence, error = concluded(search.evidence, ending), min(search.error, goal.radius)
+    return Solution(search.best, ending, warm, error, evidence, search.consistent, search.best.violation == 0)
+
+
+def _begin(function: Function, z: Array, warm: WarmStart | None) -> Sample | Stencil:
+    """The start or, if `warm` tells how to size it, its stencil: one batch for parallel workers instead of two."""
+    if warm is None or warm.offset or function.noise.has_kinks:
+        return function.sample(z)
+    return take_stencil_like(function, z, warm.stencil, warm.derivatives, warm.axes)
+
+
+def _smooth_solve(
+    function: Function, start: Sample | Stencil, warm: WarmStart | None, goal: Goal, watch: Watch | None
+) -> Solution:
+    search, ending, offset = _descend(function, start, warm, goal, watch)
     if not search.stencil.complete and ending is Ending.CRITICAL:
         ending = Ending.BLOCKED
-    may_polish = goal.confirm and search.consistent and ending is not Ending.UNBOUNDED
-    if may_polish and (ending is not Ending.CRITICAL or search.is_at_a_kink()):
-        best, ending = polish(FunctionSampler(function), best, goal.finest, watch)
-        if len(z) > 1:
-            best, has_ended = follow_ridge(FunctionSampler(function), best, 3 * search.stencil.errors[0])
-            ending = ending if has_ended else Ending.TIRED
-    warm = WarmStart(search.stencil, search.derivatives, search.multipliers, last_step, offset)
-    error = min(search.error, goal.radius)
-    if goal.confirm and ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) and not offset:
+    evidence, error = search.final_evidence(), min(search.error, goal.radius)
+    if search.is_flat:  # the line search has bracketed the minimum, and left a hundredth of the way
+        rise = abs(search.stencil.centre.f - search.best.f)
+        evidence = Evidence(rise * (error / offset) ** 2, tolerance=1e-2 * rise)
+    elif evidence.is_settled and not offset:
         error = min(error, search.stencil.width)  # also where no step was accepted, which leaves no estimate
-    return Solution(best, ending, warm, error, search.consistent, search.is_nearly_feasible())
+    evidence = concluded(evidence, ending)
+    return Solution(
+        search.best, ending, search.warm_start(offset), error, evidence, search.consistent, search.is_nearly_feasible()
+    )
 
 
 def _descend(
-    function: Function, best: Sample, stencil: Stencil | None, warm: WarmStart | None, goal: Goal, watch: Watch | None
+    function: Function, start: Sample | Stencil, warm: WarmStart | None, goal: Goal, watch: Watch | None
 ) -> tuple[NewtonSearch, Ending, float]:
     """At a flat minimum second differences say nothing, so it is approached again and again from beside."""
-    derivatives, multipliers, last_step, offset = None, None, best.x, 0.0
-    if warm is not None:
-        derivatives, multipliers, last_step, offset = warm.derivatives, warm.multipliers, warm.last_step, warm.offset
-    rules = StepRules(max(goal.finest, 0.01 * goal.accuracy), max_iterations=100 + 20 * len(best.x))
-    for remaining in range(10, -1, -1):
-        near = replace(function, length=offset or 1.0)
-        start = _beside(function, best, last_step, offset) if offset else stencil or best
-        search = NewtonSearch(near, start, derivatives, goal.accuracy, goal.confirm, multipliers)
+    best, is_cold = start.centre if isinstance(start, Stencil) else start, warm is None
+    last_step, offset = (best.x, 0.0) if warm is None else (warm.last_step, warm.offset)
+    for remaining in range(FLAT_APPROACHES, -1, -1):
+        start = _beside(function, best, last_step, offset) if offset else start
+        search = NewtonSearch(
+            replace(function, length=offset or 1.0), start, warm, goal.accuracy, goal.confirm, goal.tie
+        )
         if offset:
             search.measure()
-            if offset < 0.2 and remaining and not search.is_resolved():
-                derivatives, offset = search.derivatives, 3 * offset
+            if offset < 20 * FLAT_OFFSET and remaining and not search.is_resolved():
+                warm, offset = search.warm_start(offset), 3 * offset
                 continue
-        ending = trust_region(search, max(goal.radius, 3 * offset), rules, watch)
-        derivatives, multipliers, last_step = (
-            search.derivatives,
-            search.multipliers,
-            search.best.x - search.stencil.centre.x,
-        )
+        ending = trust_region(search, max(goal.radius, 3 * offset), goal.rules(len(best.x)), watch)
+        warm, last_step = search.warm_start(offset), search.best.x - search.stencil.centre.x
         if search.is_flat:
             if best.f < search.best.f and best.violation <= search.best.violation:
                 search.best = best
@@ -113,7 +118,7 @@ def _descend(
             if search.error <= goal.accuracy or is_closest:
                 break
             continue
-        may_be_flat = not offset and (warm is None or search.has_leapt or goal.confirm)
+        may_be_flat = not (offset or function.noise.has_kinks) and (is_cold or search.has_leapt or goal.confirm)
         direction = search.flat_direction() if may_be_flat and ending is not Ending.UNBOUNDED else None
         if direction is None:
             return search, ending, 0.0

@@ -2,20 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._engine import Sample, Search, Step
-from .._linalg import Array, irregular, largest, newton_step, norm, row_norms
+from .._linalg import Array, convexified, largest, norm, row_norms
+from .._models.bundle import Bundle
 from .._models.function import Function
+from .._models.kinks import look_for_kink
 from .._models.secant import secant_update, weighted_update
 from .._models.stencil import Derivatives, Stencil, quadratic_forms, take_stencil
 from .._subproblem.failed_bounds import FailedBounds
-from .._subproblem.merit import Merit, Model, TrustRegion
+from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
+from .._verdict.evidence import Evidence
+from .._verdict.remaining_gain import REACH, curvature_range, free_hessian, weigh_step
 
-TIE = 3e-8  # a slope this small, relative to the gradient, counts as none
+TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
+REPAIRS = 12  # each is followed by a new descent; a stiff valley takes a few
+RESTART_RADIUS = 1e-2  # in units, after a repair
+FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
+FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
+KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """What a search knows when it ends. The stencil is centred one short step from the answer."""
+
+    stencil: Stencil
+    derivatives: Derivatives
+    multipliers: Array
+    shares: Array
+    axes: Array  # the Hessian of the Lagrangian
+    last_step: Array  # the model's step from the stencil's centre, which brings its gradients to those of the answer
+    offset: float  # at a flat minimum, how far from it the curvature can be measured; else 0
+    bundle: Bundle | None = None  # if the function has kinks; it then takes the place of the stencil
 
 
 class NewtonSearch(Search[Sample]):
@@ -25,50 +48,66 @@ class NewtonSearch(Search[Sample]):
         self,
         function: Function,
         start: Sample | Stencil,
-        derivatives: Derivatives | None,
+        warm: WarmStart | None,
         accuracy: float,
         confirm: bool = False,
-        multipliers: Array | None = None,
+        tie: float = 0.0,
     ) -> None:
-        """`accuracy` is the error allowed in the answer. With `confirm`, a stop also needs fresh curvature."""
+        """`accuracy` is the error allowed. With `confirm`, a stop needs evidence. A slope of `tie` is none."""
         stencil, start = (start, start.centre) if isinstance(start, Stencil) else (None, start)
-        self.function, self.best, self.accuracy, self._confirm = function, start, accuracy, confirm
-        self.merit, self._failed_bounds = Merit(), FailedBounds(len(start.x))
-        self.multipliers = np.zeros(len(start.values) - 1) if multipliers is None else multipliers
-        self.error = np.inf
-        self.consistent = True
+        self.function, self.best, self.accuracy, self._confirm, self._tie = function, start, accuracy, confirm, tie
+        self.form, self.merit, self._failed_bounds = function.composition(start), Merit(), FailedBounds(len(start.x))
+        self.multipliers = np.zeros(len(start.values) - 1) if warm is None else warm.multipliers
+        self.shares = np.empty(0) if warm is None else warm.shares
+        self.error, self.evidence, self.consistent = np.inf, Evidence(), True
         self.stretch = 1.0  # of the step from the stencil's centre to `best`
         self.is_flat = False  # it ended with a leap to a minimum that has no curvature
-        self.has_leapt = self._is_central = self._finished = self._noise_was_checked = False
+        self.has_leapt = self._finished = self._noise_was_checked = self._is_proven = False
         self._measured_at: Array | None = None
-        self._wear = 0.0  # stencils spent, or their worth, since the curvature was measured
-        self._previous_length, self._futile_steps = np.inf, 0
-        self._repairs_left = 6 if confirm else 1
-        if derivatives is None:
-            blank = np.zeros((len(start.values), len(start.x), len(start.x)))
-            self.stencil, self.derivatives = take_stencil(function, start, None).refitted(blank)
-            self._is_central, self._wear = True, 0.5
+        self._evidence_at: Sample | None = None
+        self._wear = 0.5  # stencils spent, or their worth, since the curvature was measured
+        self._previous_length, self._futile_steps, self._rejections = np.inf, 0, 0
+        self._repairs_left = REPAIRS if confirm else 1
+        self._enough = max(accuracy, 0.1 * accuracy**0.5) if confirm else accuracy  # the repair brings one more step
+        self._is_central = warm is None
+        if warm is None:
+            stencil = take_stencil(function, start, None)
+            self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(start.x), len(start.x))))
+            self.is_at_a_kink()
         else:
-            self.stencil = stencil or take_stencil(
-                function, start, derivatives, derivatives.lagrangian(self.multipliers)
-            )
-            self._adopt(derivatives.hessians)
-            self._wear = 0.5
+            self.stencil = stencil or take_stencil(function, start, warm.derivatives, warm.axes)
+            self._adopt(warm.derivatives.hessians)
+
+    def warm_start(self, offset: float) -> WarmStart:
+        last_step = (self.best.x - self.stencil.centre.x) / self.stretch
+        return WarmStart(
+            self.stencil, self.derivatives, self.multipliers, self.shares, self._hessian(), last_step, offset
+        )
 
     def _adopt(self, hessians: Array) -> None:
         self.derivatives = Derivatives(self.stencil.gradients(hessians), hessians)
 
+    def _hessian(self) -> Array:
+        weights = self.form.weights(self.stencil.base, self.multipliers, self.shares)
+        return self.form.hessian(weights, self.derivatives.gradients, self.derivatives.hessians)
+
     def _take_stencil(self) -> None:
-        self.stencil = take_stencil(
-            self.function, self.best, self.derivatives, self.derivatives.lagrangian(self.multipliers)
-        )
+        self.stencil = take_stencil(self.function, self.best, self.derivatives, self._hessian())
         self._is_central, self.stretch = False, 1.0
+
+    def _centre(self) -> None:
+        if not self._is_central:
+            self._adopt(self.stencil.with_diagonal(self.derivatives.hessians))
+            self._is_central = True
 
     def measure(self) -> None:
         """Replace the remembered curvature by second differences."""
-        self.stencil, self.derivatives = self.stencil.refitted(self.derivatives.hessians)
-        self._adopt(self.stencil.with_mixed(self.derivatives.hessians))
+        self.stencil, self.derivatives = self.stencil.measured(self.derivatives.hessians, self._hessian_of)
         self._is_central, self._measured_at, self._wear = True, self.best.x, 0.0
+
+    def _hessian_of(self, derivatives: Derivatives) -> Array:
+        self.derivatives = derivatives
+        return self._hessian()
 
     def is_resolved(self) -> bool:
         """Whether the minimum is so many stencil widths away that the curvature holds across the stencil."""
@@ -76,12 +115,9 @@ class NewtonSearch(Search[Sample]):
         return not len(steps) or largest(steps @ self.derivatives.gradients[0]) > 10 * largest(self._bends(steps))
 
     def is_at_a_kink(self) -> bool:
-        """Whether the curvature is an artefact of the stencil, which shows at a point farther out."""
-        steps = self.stencil.steps
-        if self.is_flat or not len(steps):
-            return False
-        found, expected, noise = self._bend_along(irregular(len(steps)) @ steps / len(steps))
-        return abs(expected) > 30 * noise and abs(found) < 0.3 * abs(expected)
+        """A stencil across a kink finds a curvature that is gone at a point farther out."""
+        move = self.stencil.overstated_bend(self.derivatives)
+        return move is not None and look_for_kink(self.function, self.stencil.centre, move, self.stencil.errors)
 
     def flat_direction(self) -> Array | None:
         """The stencil's weakest direction, if the function rises along it much faster than its curvature says."""
@@ -90,22 +126,14 @@ class NewtonSearch(Search[Sample]):
         steps = steps[
             np.abs(steps @ self.derivatives.gradients[0]) <= 30 * self._bends(steps) + 10 * self.stencil.errors[0]
         ]
-        if self.multipliers.any() or not len(steps):
+        if self.multipliers.any() or self.form.entries or not len(steps):
             return None
         weakest = steps[np.argmin(self._bends(steps) / row_norms(steps) ** 2)]
-        found, expected, noise = self._bend_along(weakest)
-        return weakest if found > 5 * max(expected, noise) else None
+        _, found, expected, noise = self.stencil.bend_along(weakest, self.derivatives)
+        return weakest if found[0] > 5 * max(expected[0], noise[0]) else None
 
     def _bends(self, steps: Array) -> Array:
         return np.abs(quadratic_forms(self.derivatives.hessians[:1], steps)[:, 0])
-
-    def _bend_along(self, step: Array) -> tuple[float, float, float]:
-        """The rise above the tangent at a multiple of `step`; the same by the model; and the noise in that."""
-        centre = self.stencil.centre
-        reach = min(max(0.02 / norm(step), 5.0), 1e3, float(self.function.region.room(centre.x, step)))
-        line = reach * step
-        found = self.function.sample(centre.x + line).f - centre.f - self.derivatives.gradients[0] @ line
-        return float(found), float(line @ self.derivatives.hessians[0] @ line) / 2, reach**2 * self.stencil.errors[0]
 
     def _follow(self) -> None:
         """Take the stencil at a new iterate, and learn curvature from the change in slope."""
@@ -114,70 +142,92 @@ class NewtonSearch(Search[Sample]):
         hessians = old.hessians
         if norm(move) > self.stencil.width:
             residuals = self.stencil.credible(self.stencil.gradients(hessians) - old.gradients - hessians @ move)
-            others = (weighted_update(h, move, r, move) for h, r in zip(hessians[1:], residuals[1:]))
-            hessians = np.array([secant_update(hessians[0], move, residuals[0]), *others])
+            hessians = weighted_update(hessians, move, residuals, move)
+            hessians[0] = secant_update(old.hessians[0], move, residuals[0])
         self._adopt(hessians)
         self._wear += 1
 
     def propose(self, radius: float) -> Step | None:
-        if self._finished:
+        if self._finished or self.function.noise.has_kinks:
             return None
         if self.stencil.centre is not self.best:
             self._follow()
         # Measuring costs (n + 1) / 2 stencils: do it once as much has gone on steps that it might have spared.
         if self._wear >= max(2, (len(self.stencil.steps) + 1) / 2):
             self.measure()
-        if len(self.multipliers):
+        if len(self.multipliers) and not len(self.shares):
             self._fit_multipliers()
         step = self._step(radius)
         width = self.stencil.width
         if not self._is_central and step.length < 2 * width and self.accuracy < 0.05 * width:
-            self._adopt(self.stencil.with_diagonal(self.derivatives.hessians))
-            self._is_central = True
+            self._centre()
             step = self._step(radius)
-        self.multipliers, self.consistent = step.multipliers, step.consistent
-        doubt = self.merit.noise(self.stencil.errors) * norm(step.move @ self.stencil.dual)
-        doubt += TIE * largest(self._model.g) * step.length * self.is_nearly_feasible()
-        if not step.decrease > doubt or step.length < 1e-15 * largest(self.best.x):
+        self.multipliers, self.shares, self.consistent = step.multipliers, step.shares, step.consistent
+        if not step.decrease > self._doubt(step) or step.length < max(
+            1e-15 * largest(self.best.x), self.function.grain
+        ):
             self.error = min(step.length, width) + (0 if self._is_central else 0.05 * width)
             return None
         return step
 
-    def _step(self, radius: float) -> Step:
-        gradients = self.derivatives.gradients
-        h = _regularised(self.derivatives.lagrangian(self.multipliers), largest(gradients[0]) / max(radius, 1.0))
-        self._model = Model(gradients[0], h, self.best.values[1:], gradients[1:])
-        self._subproblem = TrustRegion(
-            self._failed_bounds.within(self.function.region, self.best.x), self.best.x, radius, len(h)
+    def _doubt(self, step: Step) -> float:
+        """The error of the step's predicted decrease."""
+        tie = max(TIE * self._model.steepness, self._tie) * self.is_nearly_feasible()
+        return self.merit.noise(self.stencil.noise) * norm(step.move @ self.stencil.dual) + tie * step.length
+
+    def _floor(self) -> float:
+        """The least gain that values can show."""
+        grain, model = self.function.grain, self._model
+        return self.merit.noise(self.stencil.noise) + len(model.g) * grain * (
+            model.steepness + grain * largest(model.h)
         )
+
+    def _step(self, radius: float) -> Step:
+        gradients, z = self.derivatives.gradients, self.best.x
+        model = self.form.model(self.stencil.base, gradients, self._hessian())
+        self._model = replace(model, h=convexified(model.h, model.steepness / max(radius, 1.0)))
+        self._subproblem = TrustRegion(self._failed_bounds.within(self.function.region, z), z, radius, len(z))
         self.merit.margin = self.function.noise.margin()
         step = self.merit.step(self._model, self._subproblem)
-        if len(self.multipliers) and step.length > self.stencil.width:
+        if len(self.multipliers) and not self.form.entries and step.length > self.stencil.width:
             step = self.merit.bent(step, self._model, self.derivatives.hessians, self._subproblem)
         return replace(step, is_cut=True) if step.length > 0.99 * radius else step
 
     def _fit_multipliers(self) -> None:
         """From the slopes here. Those of the last subproblem may have been shared with faces that it ran into."""
-        gradients, region = self.derivatives.gradients, self.function.region
-        near = self.best.values[1:] > -max(self.stencil.width, 1e-3) * row_norms(gradients[1:])
+        model, region = (
+            self.form.model(self.stencil.base, self.derivatives.gradients, np.empty(0)),
+            self.function.region,
+        )
+        near = self.best.values[1:] > -max(self.stencil.width, 1e-3) * row_norms(model.a)
         if near.any():
             a, b = region.inequalities
-            rows = np.concatenate([gradients[1:][near], a[b - a @ self.best.x < 1e-9]]) @ region.hull
+            rows = np.concatenate([model.a[near], a[b - a @ self.best.x < 1e-9]]) @ region.hull
             sizes = np.maximum(row_norms(rows), 1e-300)
-            found = fit_multipliers(rows / sizes[:, None], gradients[0] @ region.hull)[0] / sizes
+            found = fit_multipliers(rows / sizes[:, None], model.g @ region.hull)[0] / sizes
             self.multipliers = np.zeros(len(near))
             self.multipliers[near] = found[: near.sum()]
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
-        noise = self.merit.noise(self.stencil.errors)
-        trial, self._ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, self._visit, noise)
+        noise = self.merit.noise(self.stencil.noise)
+        trial, self._ratio = self.merit.attempt(
+            self._model, self._subproblem, self.best, step, self._visit, noise, self._pieces_at
+        )
         self.stretch = 1.0
-        if self._ratio > 1.1 and not step.is_cut and not step.multipliers.any() and step.decrease > 20 * noise:
+        if (
+            self._ratio > 1.1
+            and not step.is_cut
+            and not (step.multipliers.any() or len(step.shares))
+            and step.decrease > 20 * noise
+        ):
             trial = self._extend(step.move, trial)
         return trial, self._ratio
 
     def _visit(self, move: Array) -> Sample:
         return self.function.sample(self.best.x + move)
+
+    def _pieces_at(self, trial: Sample) -> Array:
+        return self.form.piece_values(self.function.columns(trial))
 
     def _extend(self, move: Array, trial: Sample) -> Sample:
         """A line search, for a function that is flatter than its model, as near a singular minimum."""
@@ -199,7 +249,12 @@ class NewtonSearch(Search[Sample]):
             self._failed_bounds.note_failure(self.function.region, self.best.x, trial.x)
         is_futile = not step.consistent and not (accepted and trial.violation < 0.99 * self.best.violation)
         self._futile_steps = (self._futile_steps + 1) * is_futile
-        self._finished = self._futile_steps > 7  # as near to feasible as it gets from here
+        self._finished = self._is_proven or self._futile_steps > FUTILE_STEPS
+        self._rejections = (self._rejections + 1) * (self._ratio < 0.25 and not trial.failed)
+        if self._rejections % KINK_SUSPICION == KINK_SUSPICION - 1 or (
+            self._rejections == 1 and self._measured_at is self.best.x
+        ):
+            look_for_kink(self.function, self.best, step.move, self.stencil.errors)
         if not accepted:
             self._wear += (self._measured_at is not self.best.x and not trial.failed) * (1 + len(step.move) / 8)
             return
@@ -217,16 +272,18 @@ class NewtonSearch(Search[Sample]):
         self._previous_length = length
         is_whole = step.consistent and not step.is_cut
         is_resolved = self._is_central and length < 0.5 * width
-        if is_whole and (self.error <= self.accuracy or is_resolved):
+        if is_whole and (self.error <= self._enough or is_resolved or self._is_proven):
             self._settle()
-            self._finished = self.is_nearly_feasible()
+            self._finished = self._is_proven or self.is_nearly_feasible()
 
     def is_nearly_feasible(self) -> bool:
         return self._distance_outside() <= max(0.01 * self.accuracy, 1e-10)
 
     def _distance_outside(self) -> float:
-        broken = self.best.values[1:] - 3 * self.stencil.errors[1:] * (self.merit.margin == 0)
-        return float((broken / np.maximum(row_norms(self.derivatives.gradients[1:]), 1e-300)).max(initial=0.0))
+        broken = self.best.values[1:] - 3 * self.stencil.noise[1:] * (self.merit.margin == 0)
+        return float(
+            (broken / np.maximum(row_norms(self.derivatives.gradients[self.form.limits]), 1e-300)).max(initial=0.0)
+        )
 
     def _settle(self) -> None:
         """Step back onto constraints that the last step overshot, with the slopes at hand."""
@@ -234,42 +291,64 @@ class NewtonSearch(Search[Sample]):
         for _ in range(3):
             if self._distance_outside() <= max(1e-4 * self.accuracy, 1e-12):
                 return
-            model = replace(self._model, g=np.zeros(n), h=np.eye(n), c=self.best.values[1:])
+            model = replace(self._model, g=np.zeros(n), h=np.eye(n), c=self.best.values[1:], pieces=None)
             back = self._visit(self.merit.solve(model, replace(self._subproblem, z=self.best.x))[0])
             if back.failed or back.violation >= self.best.violation:
                 return
             self.best = back
 
     def repair(self, radius: float) -> float | None:
-        if self.is_flat or not self._repairs_left:
-            return None
-        is_fresh = self._measured_at is not None and norm(self.best.x - self._measured_at) <= 10 * self.stencil.width
+        """Before a stop that is to be confirmed, or after a stall: measure the model here, and ask it again."""
         has_stalled = not self._finished and radius < self.stencil.width
-        if has_stalled and not self._noise_was_checked:
-            self._noise_was_checked, before = True, self.stencil.errors
-            self.function.measure_noise(self.best)
-            if (self.derivatives.errors(self.function, self.best) > 10 * before).any():
-                self._take_stencil()
-                is_fresh = False
-        if is_fresh or (not self._confirm and self.consistent and not has_stalled):
+        is_wanted = self._confirm or has_stalled or not self.consistent
+        if self.is_flat or self._is_proven or self.function.noise.has_kinks or not (is_wanted and self._repairs_left):
             return None
-        if self.stencil.centre is not self.best:
+        self._repairs_left -= 1
+        if self._has_misjudged_noise(has_stalled):
+            self._measured_at = None
             self._take_stencil()
-        self.measure()
-        self._finished, self._repairs_left = False, self._repairs_left - 1
-        return max(radius, 100 * self.stencil.width, 0.01)
+        elif self.stencil.centre is not self.best:
+            self._follow()
+        if not self._is_fresh():
+            self.measure()
+            if self.is_at_a_kink():
+                return None
+        self._centre()
+        step = self._step(REACH)
+        if not step.consistent:
+            step = self._step(max(min(radius, REACH), RESTART_RADIUS))
+        self.multipliers, self.shares, self.consistent = step.multipliers, step.shares, step.consistent
+        h = free_hessian(self._model, step, self.function.region, self.best.x)
+        self.evidence = weigh_step(self._model, step, h, self._doubt(step) + self._floor(), self.accuracy, self.merit)
+        self._is_proven, self._finished = self.evidence.is_settled, False
+        self._evidence_at = self.best
+        return max(radius, 100 * self.stencil.width, RESTART_RADIUS)
 
+    def _has_misjudged_noise(self, has_stalled: bool) -> bool:
+        """A stall may be due to more noise than was thought. And what was measured next to a pole may be gone."""
+        is_noisy = (
+            self._confirm and self.function.noise.is_random and self.function.noise.is_measured_far_from(self.best.x)
+        )
+        if self._noise_was_checked or not (has_stalled or is_noisy):
+            return False
+        self._noise_was_checked, before = True, self.stencil.errors
+        self.function.measure_noise(self.best)
+        return largest(np.log10(self.derivatives.errors(self.function, self.best) / before)) > 1
 
-def _regularised(h: Array, slope: float) -> Array:
-    """`h` with a little curvature where it has none but its own error, so that steps do not drift along ties."""
-    if not np.isfinite(h).all():
-        return np.zeros_like(h)
-    if newton_step(h[0], h) is not None:
-        return h
-    values, vectors = np.linalg.eigh(h)
-    size = largest(values)
-    least = 1e-6 * (size or slope or 1.0)
-    return (vectors * np.where(values < -1e-4 * size, values, np.maximum(np.abs(values), least))) @ vectors.T
+    def _is_fresh(self) -> bool:
+        """Whether the curvature was measured so near that even the least of it still holds."""
+        if self._measured_at is None:
+            return False
+        move, h = self.best.x - self._measured_at, self._hessian()
+        return norm(move) <= self.stencil.width or (
+            norm(move) <= FRESH and norm(h @ move) <= 0.3 * curvature_range(h)[0]
+        )
+
+    def final_evidence(self) -> Evidence:
+        """That of the last repair, if it still speaks of `best`."""
+        return (
+            self.evidence if self._is_proven or self._evidence_at is self.best else replace(self.evidence, gain=np.inf)
+        )
 
 
 def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:

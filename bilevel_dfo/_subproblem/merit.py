@@ -27,6 +27,7 @@ class Model:
     c: Array
     a: Array
     pieces: Pieces | None = None
+    cuts: Pieces | None = None  # further pieces of kinked constraints, with the constraint's index for a group
 
     def change(self, d: Array) -> float:
         return float(d @ (self.g + 0.5 * self.h @ d)) + (self.pieces.change(d) if self.pieces else 0.0)
@@ -113,10 +114,23 @@ class Merit:
         weighted = 0.0 if self.weights is None else largest(errors[1:] * self.weights)
         return float(errors[0]) + self.penalty * weighted
 
+    def allowance(self, amount: float, count: int) -> Array:
+        """The change in each of `count` values that changes the merit by `amount`."""
+        prices = self.penalty * (np.ones(count - 1) if self.weights is None else self.weights)
+        return amount / np.append(1.0, np.maximum(prices, TINY))
+
+    def violation_after(self, model: Model, move: Array) -> float:
+        c = model.c + model.a @ move
+        if model.cuts:
+            np.maximum.at(c, model.cuts.groups, model.cuts.values + model.cuts.rises(move))
+        return self.excess(c)
+
     def step(self, model: Model, subproblem: Subproblem) -> Step:
         """Reduce the linearised violation as far as possible, then the objective; keep the penalty high enough."""
         move, multipliers, left = self.solve(model, subproblem)
-        multipliers, shares = np.split(multipliers, [len(model.c)])
+        m, cuts = len(model.c), model.cuts.groups if model.cuts else np.empty(0, int)
+        multipliers, cut_forces, shares = np.split(multipliers, [m, m + len(cuts)])
+        multipliers = multipliers + np.bincount(cuts, cut_forces, m)
         change, gained = model.change(move), self.excess(model.c) - left
         consistent = left <= 1e-6 * gained + 1e-13
         if len(model.c):
@@ -126,9 +140,17 @@ class Merit:
             needed = max(needed, 1.5 * force if consistent else _steepness(model, subproblem))
             self.penalty = max(needed, (self.penalty + needed) / 2)
             if not consistent:  # these multipliers only mirror the artificial price of violation
-                multipliers = multipliers * min(1.0, self.penalty / max(force, TINY))
+                share = min(1.0, self.penalty / max(force, TINY))
+                multipliers, cut_forces = share * multipliers, share * cut_forces
         return Step(
-            move, subproblem.length(move), self.penalty * gained - change, multipliers, consistent, shares=shares
+            move,
+            subproblem.length(move),
+            self.penalty * gained - change,
+            multipliers,
+            consistent,
+            False,
+            shares,
+            cut_forces,
         )
 
     def bent(self, step: Step, model: Model, hessians: Array, subproblem: TrustRegion) -> Step:
@@ -192,19 +214,21 @@ class Merit:
         return trial, ratio
 
     def solve(self, model: Model, subproblem: Subproblem) -> tuple[Array, Array, float]:
-        """The move, the multipliers of the constraints and then of the pieces, and the violation that is left."""
-        n, multipliers = len(model.g), np.zeros(len(model.c))
+        """The move; the multipliers of the constraints, the cuts and the pieces; and the violation that is left."""
         if self.weights is None and len(model.c):
             size = np.maximum(row_norms(model.a), np.abs(model.c))
             self.weights = 1 / np.where(size > 0, size, 1.0)
-        near = model.c + self.margin + subproblem.radius * np.abs(model.a).sum(axis=1) > 0
+        n, a, c, owners = len(model.g), model.a, model.c, np.arange(len(model.c))
+        if model.cuts:
+            a, c = np.concatenate([a, model.cuts.gradients]), np.append(c, model.cuts.values)
+            owners = np.append(owners, model.cuts.groups)
+        c, multipliers = c + np.broadcast_to(self.margin, len(model.c))[owners], np.zeros(len(c))
+        near = c + subproblem.radius * np.abs(a).sum(axis=1) > 0
         if self.weights is None or not near.any():
-            move, shares = subproblem.minimize(
-                model.g, model.h, np.empty((0, n)), np.empty(0), np.empty(0), model.pieces
-            )
+            move, shares = subproblem.minimize(model.g, model.h, a[:0], c[:0], np.empty(0), model.pieces)
             return move, np.append(multipliers, shares), 0
-        weights = self.weights[near]
-        a, c = model.a[near] * weights[:, None], (model.c + self.margin)[near] * weights
+        weights = self.weights[owners[near]]
+        a, c = a[near] * weights[:, None], c[near] * weights
         unit = max(float(row_norms(a)[np.argmax(c)]), 1e-8)  # the elastic variable is a distance
         rows = np.column_stack([padded(a.T, after=1).T, np.full(len(c) + 1, -unit)])
         price = 1e5 * _steepness(model, subproblem)
@@ -213,7 +237,7 @@ class Merit:
             np.append(model.g, price), bordered(model.h, 1), rows, np.append(-c, 0), start, model.pieces
         )
         multipliers[near] = forces[: len(c)] * weights
-        return found[:n], np.append(multipliers, forces[len(rows) :]), self.excess(model.c + model.a @ found[:n])
+        return found[:n], np.append(multipliers, forces[len(rows) :]), self.violation_after(model, found[:n])
 
 
 def _steepness(model: Model, subproblem: Subproblem) -> float:

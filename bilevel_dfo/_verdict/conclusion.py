@@ -1,38 +1,42 @@
-"""The conditions for success."""
+"""The verdict on a pair of answers, from the evidence of both levels."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._calls.problem import Problem
-from .._engine import Ending
 from .._follower.feasibility import holds
 from .._follower.response import Candidate, LowerStatus
 from .._linalg import Array
 from .._models.noise import Noise
-from .._report.status import Status, Stop
+from .._report.status import Stop
+from .evidence import Evidence, Obstacle
+from .verdict import judge
 
 
 def objection(
-    problem: Problem, end: Candidate, ending: Ending, upper: Noise | None = None, lower: Noise | None = None
+    problem: Problem,
+    end: Candidate,
+    upper: Evidence,
+    lower: Evidence | None = None,
+    upper_noise: Noise | None = None,
+    lower_noise: Noise | None = None,
 ) -> Stop | None:
-    """Why `end` is no solution; None if it is one."""
-    if ending is Ending.UNBOUNDED:
-        return Stop(Status.UNBOUNDED)
-    if end.response.status is LowerStatus.UNBOUNDED:
-        return Stop(Status.UNBOUNDED_L)
-    if not holds(problem.lower, end.response.values, lower):
-        return Stop(Status.INFEASIBLE, "The constraints of the lower level are broken by maxcv.")
-    if not holds(problem.upper, end.values, upper):
-        statement = problem.statement
-        given = (statement.nonlinear["upper"], statement.has_coupling)
-        kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
-        return Stop(Status.INFEASIBLE, f"The upper level's {kinds} constraints are broken by maxcv.")
-    if end.response.status is not LowerStatus.SOLVED:
-        return Stop(Status.NOT_CONVERGED, "The lower level did not converge at the last point.")
-    if ending is Ending.BLOCKED:
-        return Stop(Status.EVALUATION_FAILED, "The result lies at the edge of a region where evaluations fail.")
-    if ending is Ending.TIRED:
-        return Stop(Status.NOT_CONVERGED, "The upper level was still making slow progress.")
-    return None
+    """Why `end` is no solution; None if it is one. `lower` is by default what the answer carries."""
+    lower = lower or end.response.evidence
+    if upper.obstacle is Obstacle.RUNAWAY and holds(problem.upper, end.values, upper_noise):
+        return judge(upper, "fu")
+    is_feasible = end.response.status is LowerStatus.UNBOUNDED or holds(problem.lower, end.response.values, lower_noise)
+    stop = judge(replace(lower, is_feasible=is_feasible), "fl", "constraints of the lower level", is_lower=True)
+    given = (problem.statement.nonlinear["upper"], problem.statement.has_coupling)
+    kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
+    is_feasible = end.failed or holds(problem.upper, end.values, upper_noise)
+    return stop or judge(replace(upper, is_feasible=is_feasible), "fu", f"upper level's {kinds} constraints")
+
+
+def obstacle_in(noise: Noise, seen: Obstacle | None) -> Obstacle | None:
+    """What most slows the search on a function."""
+    return Obstacle.KINK if noise.has_kinks else Obstacle.NOISE if noise.is_random else seen
 
 
 def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:

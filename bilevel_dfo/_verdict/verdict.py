@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
+from .._engine import Ending
 from .._report.status import Status, Stop
 from .evidence import Evidence, Obstacle
 
@@ -16,6 +21,17 @@ ADVICE = {
 
 def advice(obstacle: Obstacle | None, objective: str) -> str:
     return ADVICE[obstacle].format(objective) if obstacle in ADVICE else ""
+
+
+def concluded(evidence: Evidence, ending: Ending) -> Evidence:
+    """`evidence`, with what the end of the loop adds."""
+    if ending is Ending.UNBOUNDED:
+        return Evidence(obstacle=Obstacle.RUNAWAY)
+    if ending is Ending.BLOCKED:
+        return replace(evidence, gain=np.inf, obstacle=Obstacle.FAILURES)
+    if ending is Ending.SMALL_RADIUS and not (evidence.is_settled or evidence.obstacle):
+        return replace(evidence, obstacle=Obstacle.MISMATCH)
+    return evidence
 
 
 def judge(evidence: Evidence, objective: str, broken: str = "", is_lower: bool = False) -> Stop | None:

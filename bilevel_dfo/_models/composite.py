@@ -1,0 +1,69 @@
+"""The model of a function that is smooth, or whose `Terms` declare its kinks: one stencil for all columns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._engine import Sample, Step
+from .._linalg import Array
+from .._subproblem.merit import Model
+from .function import Function
+from .stencil import Derivatives, take_stencil
+
+
+class Composite:
+    """It answers the same questions as a `Bundle`. Only the diagonal of each Hessian is measured."""
+
+    def __init__(self, function: Function, at: Sample) -> None:
+        self.function, self.form = function, function.composition(at)
+        stencil = take_stencil(function, at, None)
+        self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(at.x), len(at.x))))
+        self._columns, self._multipliers, self._shares = stencil.base, np.zeros(self.form.constraints), np.empty(0)
+        self.is_central = True
+
+    def move(self, function: Function, at: Sample) -> None:
+        self.function, self.stencil = function, take_stencil(function, at, self.derivatives)
+        self._adopt(self.derivatives.hessians)
+        self._columns, self.is_central = self.stencil.base, False
+
+    def centre(self) -> None:
+        """Measure the diagonal again, which makes the differences central."""
+        self.stencil, self.derivatives = self.stencil.refitted(self.derivatives.hessians)
+        self.is_central = True
+
+    def _adopt(self, hessians: Array) -> None:
+        self.derivatives = Derivatives(self.stencil.gradients(hessians), hessians)
+
+    @property
+    def errors(self) -> Array:
+        return self.stencil.noise
+
+    @property
+    def width(self) -> float:
+        return self.stencil.width
+
+    def model(self, at: Sample, h: Array) -> Model:
+        self._columns = self.function.columns(at)
+        return self.form.model(self._columns, self.derivatives.gradients, h)
+
+    def weigh(self, step: Step) -> None:
+        self._multipliers, self._shares = step.multipliers, step.shares
+
+    @property
+    def _weights(self) -> Array:
+        return self.form.weights(self._columns, self._multipliers, self._shares)
+
+    def gradient(self) -> Array:
+        return self._weights @ self.derivatives.gradients
+
+    def hessian(self) -> Array:
+        return self.form.hessian(self._weights, self.derivatives.gradients, self.derivatives.hessians)
+
+    def lagrangian(self, points: Array) -> Array:
+        """With the multipliers of the last step, it is smooth."""
+        columns, squared = self.function.near(self.stencil.centre, points), self.form.squared
+        rises = columns - self._columns
+        return rises @ self._weights + (rises[:, squared] ** 2).sum(axis=1)
+
+    def pieces_at(self, trial: Sample) -> Array:
+        return self.form.piece_values(self.function.columns(trial))

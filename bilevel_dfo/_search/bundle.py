@@ -1,0 +1,98 @@
+"""A single-level search for a function with kinks that it does not declare."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._engine import Sample, Search, Step
+from .._linalg import Array, convexified, norm
+from .._models.bundle import Bundle
+from .._subproblem.merit import Merit, TrustRegion
+from .._verdict.evidence import Evidence, Obstacle
+from .._verdict.remaining_gain import REACH, free_hessian, weigh_step
+
+EXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
+
+
+class BundleSearch(Search[Sample]):
+    """Steps on the maximum of the patches. A step that meets an unknown piece adds a patch, and keeps the radius."""
+
+    def __init__(self, bundle: Bundle, start: Sample, accuracy: float) -> None:
+        self.bundle, self.best, self._accuracy = bundle, start, accuracy
+        self.merit, self.evidence = Merit(), Evidence(obstacle=Obstacle.KINK)
+        self.multipliers, self.consistent, self.error = np.zeros(len(start.values) - 1), True, np.inf
+        self._null_steps, self._restarts, self._is_last, self._finished = 0, 3, False, not bundle.patches
+
+    def propose(self, radius: float) -> Step | None:
+        if self._finished:
+            return None
+        bundle = self.bundle
+        for _ in range(10):
+            step = self._step(radius)
+            evidence = self._weigh(step)
+            is_misled = bundle.doubt() > max(0.3 * step.decrease, 10 * evidence.error)
+            reach = 0.0 if evidence.is_settled else max(step.length, 0.03 * bundle.reach())
+            if not ((evidence.is_settled or is_misled) and bundle.renew(self.best, max(reach, self._accuracy))):
+                break
+        self.multipliers, self.consistent = step.multipliers, step.consistent
+        self._is_last = evidence.is_settled
+        if self._is_last:
+            self.evidence, self.error = (
+                self._weigh(self._step(REACH)) if step.length > 0.99 * radius else evidence,
+                step.length,
+            )
+        return step if step.decrease > 0 and step.length > 0 else None
+
+    def _step(self, radius: float) -> Step:
+        bundle, z = self.bundle, self.best.x
+        self._subproblem = TrustRegion(bundle.function.region, z, radius, len(z), rounded=False)
+        self.merit.margin = bundle.function.noise.margin()
+        for _ in range(2):  # the Hessian depends on the multipliers
+            h = bundle.hessian()
+            self._model = bundle.model(self.best, convexified(h, bundle.slope))
+            step = self.merit.step(self._model, self._subproblem)
+            bundle.weigh(step)
+            if norm((bundle.hessian() - h).ravel()) <= 0.1 * norm(h.ravel()):
+                break
+        return step
+
+    def _weigh(self, step: Step) -> Evidence:
+        noise = self.merit.noise(self.bundle.errors)
+        error = 3 * noise * (1 + norm(step.move) / self.bundle.width) + self.bundle.slope * self.bundle.function.grain
+        h = free_hessian(self._model, step, self.bundle.function.region, self.best.x)
+        return weigh_step(self._model, step, h, error, self._accuracy, self.merit, Obstacle.KINK)
+
+    def attempt(self, step: Step) -> tuple[Sample, float]:
+        bundle = self.bundle
+
+        def visit(move: Array) -> Sample:
+            return bundle.function.sample(self.best.x + move)
+
+        noise = self.merit.noise(bundle.errors)
+        trial, ratio = self.merit.attempt(
+            self._model, self._subproblem, self.best, step, visit, noise, bundle.pieces_at
+        )
+        allowed = self.merit.allowance(EXPLAINED * step.decrease, len(trial.values))
+        self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add(
+            trial, step.move
+        )
+        return trial, ratio
+
+    def is_to_blame(self) -> bool:
+        return self._is_news and self._null_steps <= len(self.best.x)
+
+    def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
+        self._null_steps = (self._null_steps + 1) * (not accepted and self.is_to_blame())
+        if accepted:
+            self.best = trial
+        self._finished = self._is_last
+        self.bundle.prune(self.best)
+
+    def repair(self, radius: float) -> float | None:
+        """A radius that has collapsed says that the patches were too far away."""
+        if self.evidence.is_settled or not (self._restarts and self.bundle.patches):
+            return None
+        self._restarts, self._finished = self._restarts - 1, False
+        self._step(REACH)
+        self.bundle.renew(self.best, 0.0)
+        return max(radius, 100 * self.bundle.closest)

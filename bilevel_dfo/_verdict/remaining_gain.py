@@ -1,0 +1,67 @@
+"""The one estimate of what is left to gain: the Newton decrement, over the pieces and within the constraints."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._engine import Step
+from .._linalg import Array, largest, null_space, unit_rows
+from .._subproblem.merit import Merit, Model
+from .._subproblem.polytope import Polytope
+from .evidence import Evidence, Obstacle
+
+REACH = 1.0  # in units: how far a model that is offered as evidence must see no gain
+STIFF = 1e4  # a condition number from which a valley is named as the cause of a failure
+FLAT = 1e-12  # a curvature below this share of the largest is rounding
+INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
+
+
+def binding_rows(model: Model, step: Step, region: Polytope | None = None, z: Array | None = None) -> Array:
+    """The normals of the constraints, kinks and faces that hold `step`."""
+    rows = [model.a[step.multipliers > 0]]
+    if model.cuts:
+        rows.append(model.cuts.gradients[step.cut_forces > 0])
+    if (pieces := model.pieces) is not None:
+        leads = np.lexsort((-step.shares, pieces.groups))[pieces.starts][pieces.groups]
+        normals = (pieces.gradients - pieces.gradients[leads])[step.shares > 0]
+        rows.append(normals[np.abs(normals).max(axis=1) > 1e-3 * np.abs(pieces.gradients[step.shares > 0]).max(axis=1)])
+    if region is not None and z is not None:
+        a, b = region.inequalities
+        rows += [a[b - a @ (z + step.move) <= 1e-10], region.equalities[0]]
+    stacked = np.concatenate(rows)
+    return unit_rows(stacked, np.zeros(len(stacked)))[0]
+
+
+def free_hessian(model: Model, step: Step, region: Polytope, z: Array) -> Array:
+    free = null_space(binding_rows(model, step, region, z), 1e-6)
+    return free.T @ model.h @ free
+
+
+def curvature_range(h: Array) -> tuple[float, float]:
+    """The least and the largest curvature, apart from directions that have none."""
+    values = np.abs(np.linalg.eigvalsh(h)) if np.isfinite(h).all() else np.empty(0)
+    values = values[values > FLAT * largest(values)]
+    return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
+def forgiven(h: Array, steepness: float, accuracy: float) -> float:
+    """The gain of a step that leaves an error of `accuracy`, where `h` is the Hessian in the free directions.
+
+    A Newton step squares the error. But a Hessian changes by its own size over a unit, so in a stiff valley its least
+    curvature can be believed only if the gradient is below that curvature, which needs gain < least^2 / largest.
+    """
+    least, most = curvature_range(h)
+    return 0.1 * least * min(accuracy, 0.3 * least / most) if most else 0.1 * steepness * accuracy
+
+
+def weigh_step(
+    model: Model, step: Step, h: Array, error: float, accuracy: float, merit: Merit, obstacle: Obstacle | None = None
+) -> Evidence:
+    """What `step`, the minimum of a measured `model`, says is left. `h` is its Hessian in the free directions."""
+    if not step.consistent:
+        violation = merit.excess(model.c)
+        gain = violation - merit.violation_after(model, step.move)
+        return Evidence(gain, 0.0, INFEASIBLE_SHARE * violation, is_feasible=False, obstacle=obstacle)
+    least, most = curvature_range(h)
+    obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
+    return Evidence(max(step.decrease, 0.0), error, forgiven(h, model.steepness, accuracy), obstacle=obstacle)
