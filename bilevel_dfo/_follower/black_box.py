@@ -95,6 +95,7 @@ class Follower:
         if self.problem.lower.main.layout is None:  # the first value tells whether there are `Terms`
             self.problem.lower_at(x, y[None])
         confirm = not accuracy or self._needs_evidence
+        accuracy = accuracy**2 if confirm else accuracy  # evidence counts on a last step that squares the error
         goal = Goal(
             max(accuracy * self._settings.inexact, self.finest),
             self.finest,

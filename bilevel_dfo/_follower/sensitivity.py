@@ -50,7 +50,8 @@ class Sensitivity:
         self._form = function.composition(centre)
         self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
         steps = padded(own.steps, before=nu)
-        more = Stencil.take(function, centre, self._steps_in_x(function.region, centre.x, steps), own.errors)
+        in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
+        more = Stencil.take(function, centre, in_x, own.errors)
         self.stencil = replace(
             more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
         )
@@ -76,6 +77,20 @@ class Sensitivity:
         r, order = qr(rest.T, mode="r", pivoting=True)
         count = min(np.count_nonzero(np.abs(r.diagonal()) > 1e-7), len(steps) - len(own))
         return steps[order[: max(count, 0)]]
+
+    def _along_response(self, region: Polytope, z: Array, steps: Array) -> Array:
+        """`steps`, with y moving as it is known to respond. Then fl hardly changes, nor do its differences err."""
+        own, nu, h = self._warm.stencil, self._nu, self._warm.axes
+        free = own.steps[own.function.region.room(own.centre.x, -own.steps) >= 2]
+        if self.answer.cross is None or own.function.terms or self._warm.multipliers.any() or not len(free):
+            return steps
+        pull = free @ (self.answer.cross[0] @ steps[:, :nu].T + h @ steps[:, nu:].T)
+        if not np.isfinite(pull.sum() + h.sum()):
+            return steps
+        moved = steps - padded(np.linalg.lstsq(free @ h @ free.T, pull, rcond=1e-9)[0].T @ free, before=nu)
+        moved *= np.minimum(1, 3 * self._width / row_norms(moved))[:, None]
+        is_sound = (region.room(z, moved) >= 4) & (row_norms(moved[:, :nu]) >= 0.01 * self._width)
+        return np.where(is_sound[:, None], moved, steps)
 
     def _set_cross(self, cross: Array) -> None:
         self._hessians[:, self._nu :, : self._nu] = cross

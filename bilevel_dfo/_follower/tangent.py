@@ -51,10 +51,13 @@ class Tangent:
         rows = np.concatenate([c.rows[~is_pushing], -rates, member @ rates])
         return rows, np.concatenate([c.slack[~is_pushing], c.mu[is_pushing], 1 - member @ c.mu[is_pushing]])
 
+    @cached_property
+    def lower_hessian(self) -> Array:
+        return self.free.T @ self.conditions.k[:, self.nu :] @ self.free
+
     def adjoint(self, g: Array) -> Array:
         """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
-        h = self.free.T @ self.conditions.k[:, self.nu :] @ self.free
-        return -self.free @ np.linalg.lstsq(h, g[self.nu :] @ self.free, rcond=1e-9)[0]
+        return -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=1e-9)[0]
 
     def reduced(self, g: Array) -> Array:
         """A gradient with the same slopes as `g` along the surface, and none in y but along ties."""

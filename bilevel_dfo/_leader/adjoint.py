@@ -24,7 +24,7 @@ from .._search.newton import FRESH, KINK_SUSPICION, RESTART_RADIUS
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit
 from .._verdict.evidence import Evidence, Obstacle
-from .._verdict.remaining_gain import REACH, binding_rows, curvature_range, weigh_step
+from .._verdict.remaining_gain import REACH, STIFF, binding_rows, curvature_range, weigh_step
 from .response_region import ResponseRegion
 from .rivals import Ties
 from .surface import Face, Measurement, measure
@@ -49,6 +49,11 @@ class AdjointSearch(Search[Point]):
         self._sensitivity = Sensitivity(branches.follower, start.response)
         self._sensitivity.measure()
         self._linearise()
+        least, most = curvature_range(self._tangent.lower_hessian)
+        if most > STIFF * least:  # the first measure was taken across the valley, where differences err most
+            self._sensitivity = Sensitivity(branches.follower, start.response)
+            self._sensitivity.measure()
+            self._linearise()
 
     def _model_upper(self) -> None:
         function, at = self._function(), self._sample(self.best)
@@ -132,7 +137,7 @@ class AdjointSearch(Search[Point]):
         upper, changed = self._upper, False
         if isinstance(upper, Bundle):
             is_misled = upper.doubt() > max(0.3 * step.decrease, 10 * self.noise())
-            changed = is_misled and upper.renew(self._sample(self.best), max(step.length, 0.03 * upper.reach()))
+            changed = is_misled and upper.renew(self._sample(self.best), step, 0.0)
         elif (
             not upper.is_central and upper.stencil.correction(upper.derivatives) * step.length > 0.3 * step.decrease > 0
         ):
@@ -225,7 +230,7 @@ class AdjointSearch(Search[Point]):
         upper, allowed = self._upper, self.merit.allowance(3 * EXPLAINED * step.decrease, len(sample.values))
         if sample.failed or self._is_last or not isinstance(upper, Bundle):
             return False
-        return not upper.explains(sample, allowed) and upper.add(sample, step.move)
+        return not upper.explains(sample, allowed) and upper.add_beyond(sample, step)
 
     def is_to_blame(self) -> bool:
         return self._is_news and self._null_steps < len(self._z)
@@ -343,7 +348,7 @@ class AdjointSearch(Search[Point]):
             upper.move(self._function(), self._sample(self.best))
         step = self._step(RESTART_RADIUS)
         for _ in range(10):
-            if not (isinstance(upper, Bundle) and upper.renew(self._sample(self.best), self._final)):
+            if not (isinstance(upper, Bundle) and upper.renew(self._sample(self.best), step, self._final)):
                 break
             step = self._step(RESTART_RADIUS)
         g, h, leader = upper.gradient(), self._model.h, self.problem.leader & self._ties.region(self.best)

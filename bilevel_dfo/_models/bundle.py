@@ -17,9 +17,13 @@ from .function import Function
 from .stencil import Derivatives, Stencil, even_steps, quadratic_forms
 
 CLEARANCE = 30.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
-CURVATURE_WIDTH = 20.0  # times sqrt(noise / curvature): second differences are then good to a percent
+NARROWEST = 20.0  # times sqrt(noise / curvature): second differences are then good to a percent
+CURVATURE_WIDTH = 1e-4  # in units: wider stencils see the curvature of exact values no better
+DEPTH = 0.1  # how far inside its piece a patch lies, as a share of its distance from the iterate
+FARTHEST = 0.1  # in units, for a patch that is placed by a guess
+SAME_PIECE = 1e-3  # gradients that differ by less than this share belong to one piece
 FINE_WIDTH = 3e-4  # in units; where noise would make stencils wider, sharp kinks count for more than curvature
-MISFIT = 0.2  # the share by which borrowed curvature may be off before it is measured
+MISFIT = 0.05  # the share by which borrowed curvature may be off before it is measured
 ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -30,6 +34,7 @@ class Patch:
 
     stencil: Stencil
     hessians: Array
+    roughness: float = 0.0  # the error of the curvature, as a check found it, and its change across the stencil
 
     @cached_property
     def derivatives(self) -> Derivatives:
@@ -62,34 +67,41 @@ class Bundle:
         self.slope: float = old.slope if old else float(function.noise.slope[: len(at.values)].max()) or 1.0
         self._bend: float = old._bend if old else self.slope
         self.errors = self._noise_at(at)
-        for heading in [] if old is None else old.headings:
-            self.add(at, heading, reach)
+        for offset in [] if old is None else old._offsets:
+            distance = max(norm(offset), min(reach / DEPTH, FARTHEST))
+            self.add(at, offset * distance / max(norm(offset), TINY), DEPTH * distance, is_clear=True)
         if not self.patches:
-            self.add(at, reach=reach)
-        self.headings: list[Array] = []  # from the iterate into each piece that has weight
+            self.add(at, 0.0, CLEARANCE * CURVATURE_WIDTH)
+        self._offsets: list[Array] = []  # from the minimum to each patch that has weight
 
     @property
     def width(self) -> float:
         least = (largest(self.errors) / max(self._bend, self.slope, TINY)) ** 0.5
-        return max(float(np.clip(FINE_WIDTH, least, CURVATURE_WIDTH * least)), 16 * self.function.grain, 1e-9)
+        return max(float(np.clip(FINE_WIDTH, least, NARROWEST * least)), 16 * self.function.grain, 1e-9)
 
     def _noise_at(self, at: Sample) -> Array:
         return self.function.noise.level(at.values, self.slope * (norm(at.x) + 1e-3))
 
-    def add(self, at: Sample, heading: Array | None = None, reach: float = 0.0) -> bool:
-        """Take a patch next to `at`, or `reach` from it along `heading`; say whether one could be had."""
+    def add(self, at: Sample, offset: Array | float, room: float, is_clear: bool = False) -> bool:
+        """Take a patch `room` off `at` + `offset`, or right there if that `is_clear` of kinks; say if one could be had.
+
+        The more room there is, the wider its stencil, and the better it sees the curvature.
+        """
         self.errors = self._noise_at(at)
+        width = float(np.clip(room / CLEARANCE, self.width, max(self.width, CURVATURE_WIDTH)))
         for attempt in range(ATTEMPTS):
-            wish = self._irregular(len(at.x))
-            if heading is not None:
-                wish = heading / max(norm(heading), TINY) + 0.1 * 2**attempt * wish
-            move = nearest_step(self.function.region, at.x, max(CLEARANCE * self.width * 2**attempt, reach) * wish)
-            anchor = self.function.sample(at.x + move)
-            if not anchor.failed and (patch := self._fitted(anchor, is_last=attempt == ATTEMPTS - 1)) is not None:
+            aside = 0.0 if is_clear and not attempt else max(CLEARANCE * width * 2**attempt, room * (not is_clear))
+            wish = offset + aside * self._irregular(len(at.x))
+            anchor = self.function.sample(at.x + nearest_step(self.function.region, at.x, wish))
+            if not anchor.failed and (patch := self._fitted(anchor, width, attempt == ATTEMPTS - 1)) is not None:
                 self.patches.append(patch)
                 self.weights = np.concatenate([self.weights, np.zeros((1, len(at.values)))])
                 return True
         return False
+
+    def add_beyond(self, trial: Sample, step: Step) -> bool:
+        """Take a patch of the piece that `step` has run into. Its end lies on other kinks, so step off those."""
+        return self.add(trial, 0.0, DEPTH * norm(step.move))
 
     def _irregular(self, n: int) -> Array:
         """A new direction each time, with no entry near 0."""
@@ -97,10 +109,10 @@ class Bundle:
         angles = (self._draws * GOLDEN * np.sqrt(np.arange(2.0, n + 2)) * 7.3) % 1 - 0.5
         return (direction := angles + 0.3 * np.sign(angles)) / norm(direction)
 
-    def _fitted(self, anchor: Sample, is_last: bool) -> Patch | None:
+    def _fitted(self, anchor: Sample, width: float, is_last: bool) -> Patch | None:
         """One more call shows whether the stencil crosses a kink, and which known curvature fits, if any."""
         function, n = self.function, len(anchor.x)
-        stencil = Stencil.take(function, anchor, even_steps(function.region, anchor.x, self.width), self.errors)
+        stencil = Stencil.take(function, anchor, even_steps(function.region, anchor.x, width), self.errors)
         shapes = self._shapes or [np.zeros((len(anchor.values), n, n))]
         if not len(stencil.steps):
             return Patch(stencil, shapes[0]) if stencil.complete else None
@@ -132,7 +144,7 @@ class Bundle:
             self._shapes = [best.hessians, *self._shapes][: n + 2]
             self._bend = max(largest(shape) for shape in self._shapes)
         self.slope = max(slope, 0.5 * self.slope)
-        return best
+        return replace(best, roughness=(largest(check.values - best.at(check.x)[0]) + largest(self.errors)) / max(move @ move, TINY))
 
     def columns_at(self, z: Array) -> Array:
         """The values of each patch."""
@@ -158,7 +170,7 @@ class Bundle:
 
     def model(self, at: Sample, h: Array) -> Model:
         values, gradients = map(np.array, zip(*(patch.at(at.x) for patch in self.patches)))
-        self._gradients, self._excess, self._z = gradients, values - at.values, at.x
+        self._excess, self._z = values - at.values, at.x
         values = at.values - np.abs(self._excess)  # a patch that lies above the function is wrong by as much
         kinked = self.function.noise.kinked(len(at.values))
         self._leads = np.where(kinked, values.argmax(axis=0), self._nearest(at.x))  # the patch of each column
@@ -177,66 +189,66 @@ class Bundle:
         if len(step.shares):
             weights[:, 0] = step.shares
         self.weights = weights
-        self.headings = [self._heading(i) for i in np.flatnonzero(weights.any(axis=1)).tolist()]
+        self._offsets = [p.stencil.centre.x - self._z - step.move for p, w in zip(self.patches, weights) if w.any()]
 
     def gradient(self) -> Array:
         """Of the Lagrangian, at the point of the last model."""
-        return np.einsum("pk,pkn->n", self.weights[: len(self._gradients)], self._gradients)
+        return np.sum([w @ patch.at(self._z)[1] for w, patch in zip(self.weights, self.patches)], axis=0)
 
     def hessian(self) -> Array:
         if not self.weights.any():
             return self.patches[-1].hessians[0]
         return np.sum([np.tensordot(w, p.hessians, 1) for w, p in zip(self.weights, self.patches) if w.any()], axis=0)
 
-    def _heading(self, i: int) -> Array:
-        """A direction in which patch `i` rises above the others that have weight."""
-        slopes = self.weights.sum(axis=0) @ self._gradients
-        lead = slopes[i] - self.gradient()
-        rows = slopes[self.weights.any(axis=1)] - slopes[i]
-        rows = rows[row_norms(rows) > 1e-3 * max(norm(lead), TINY)]
-        if not len(rows) or not norm(lead):
-            return self.patches[i].stencil.centre.x - self._z
-        lead, everywhere = lead / norm(lead), Polytope.everywhere(len(lead))
-        if (rows @ lead < -0.1 * row_norms(rows) / len(lead) ** 0.5).all():
-            return lead
-        inside = replace(everywhere, a=rows, b=-0.3 * row_norms(rows) / len(lead) ** 0.5).project(lead)
-        return lead if inside is None else inside
+    def blur(self) -> float:
+        """The error in value of patches that are as near as they can be."""
+        active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
+        return max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
 
     def doubt(self) -> float:
         """How far the patches that have weight are seen to lie above the function."""
         return float((self.weights[: len(self._excess)] * np.maximum(self._excess, 0)).sum())
 
-    def reach(self) -> float:
-        """The distance to the farthest patch that has weight."""
-        return max(patch.distance(self._z) for patch, w in zip(self.patches, self.weights) if w.any())
-
     @property
     def closest(self) -> float:
         """Patches within this distance are as near as they can be taken."""
-        return 2**ATTEMPTS * CLEARANCE * self.width
+        return 3 * CLEARANCE * self.width / DEPTH
 
-    def renew(self, at: Sample, reach: float) -> bool:
-        """Replace the patches that have weight and lie beyond `reach`; say whether there were any."""
-        active = np.flatnonzero(self.weights.any(axis=1))
-        is_far = np.array([patch.distance(at.x) > max(reach, self.closest) for patch in self.patches])
-        stale = [(i, heading) for i, heading in zip(active, self.headings) if is_far[i]]
-        if not stale or not any([self.add(at, heading, 0.1 * reach) for _, heading in stale]):  # noqa: C419
-            return False
-        keep = np.ones(len(self.patches), bool)
-        keep[[i for i, _ in stale]] = False
-        self._keep(keep)
-        return True
+    def renew(self, at: Sample, step: Step, accuracy: float) -> bool:
+        """Replace the patches that have weight and may misplace the minimum by `accuracy`; say whether there were any.
+
+        Near its kinks a piece is a cone, so its new patch lies on the way from the end of `step` to the old one.
+        """
+        apex, count = at.x + step.move, len(self.patches)
+        old = np.array([patch.at(at.x)[1].ravel() for patch in self.patches])
+        nearest = max(self.closest / 3, step.length, 10 * self.doubt() / (DEPTH * self.slope))
+        stale = [i for i in np.flatnonzero(self.weights.any(axis=1)) if self._is_stale(self.patches[i], apex, accuracy, nearest)]
+        for i in stale:
+            offset, others = self.patches[i].stencil.centre.x - apex, np.delete(old, i, axis=0)
+            for distance in (max(nearest, min(accuracy, 0.1 * norm(offset))), 0.2 * norm(offset)):
+                if self.add(at, step.move + offset * distance / norm(offset), DEPTH * distance, is_clear=True):
+                    miss = norm(self.patches[-1].at(at.x)[1].ravel() - old[i])
+                    if miss <= 0.5 * row_norms(others - old[i]).min(initial=np.inf) + SAME_PIECE * self.slope:
+                        break
+        if is_renewed := len(self.patches) > count:
+            self._keep(~np.isin(np.arange(len(self.patches)), stale))
+        return is_renewed
+
+    def _is_stale(self, patch: Patch, z: Array, accuracy: float, nearest: float) -> bool:
+        distance = patch.distance(z)
+        error = patch.roughness * distance * (1 + distance / max(3 * patch.stencil.width, TINY))
+        return distance > 3 * nearest and (error > accuracy * max(self._bend, 0.1 * self.slope) or not accuracy)
 
     def prune(self, at: Sample) -> None:
-        """Drop the idle patches that a nearer one repeats, and the farthest if there are many."""
+        """Drop the patches that a nearer one repeats, and the farthest idle ones if there are many."""
         distances = np.array([patch.distance(at.x) for patch in self.patches])
         gradients = np.array([patch.at(at.x)[1].ravel() for patch in self.patches])
-        keep, is_idle = np.ones(len(distances), bool), self.weights.sum(axis=1) == 0
-        order = np.argsort(distances, kind="stable")
+        keep, order = np.ones(len(distances), bool), np.argsort(distances, kind="stable")
         for rank, i in enumerate(order):
             nearer = order[:rank][keep[order[:rank]]]
-            is_repeat = (row_norms(gradients[nearer] - gradients[i]) < 0.01 * norm(gradients[i])).any()
-            keep[i] = not (is_repeat or (is_idle[i] and len(nearer) > 4 * len(at.x) + 4))
+            twins = nearer[row_norms(gradients[nearer] - gradients[i]) < SAME_PIECE * norm(gradients[i])]
+            keep[i] = not len(twins) and (self.weights[i].any() or len(nearer) <= 4 * len(at.x) + 4)
+            self.weights[twins[:1]] += self.weights[i]
         self._keep(keep)
 
     def _keep(self, keep: Array) -> None:

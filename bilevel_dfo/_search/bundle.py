@@ -12,6 +12,7 @@ from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import REACH, free_hessian, weigh_step
 
 EXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
+PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
 
 
 class BundleSearch(Search[Sample]):
@@ -31,8 +32,8 @@ class BundleSearch(Search[Sample]):
             step = self._step(radius)
             evidence = self._weigh(step)
             is_misled = bundle.doubt() > max(0.3 * step.decrease, 10 * evidence.error)
-            reach = 0.0 if evidence.is_settled else max(step.length, 0.03 * bundle.reach())
-            if not ((evidence.is_settled or is_misled) and bundle.renew(self.best, max(reach, self._accuracy))):
+            accuracy = max(self._accuracy, PLACEMENT) if evidence.is_settled else 0.0
+            if not ((evidence.is_settled or is_misled) and bundle.renew(self.best, step, accuracy)):
                 break
         self.multipliers, self.consistent = step.multipliers, step.consistent
         self._is_last = evidence.is_settled
@@ -58,7 +59,7 @@ class BundleSearch(Search[Sample]):
 
     def _weigh(self, step: Step) -> Evidence:
         noise = self.merit.noise(self.bundle.errors)
-        error = 3 * noise * (1 + norm(step.move) / self.bundle.width) + self.bundle.slope * self.bundle.function.grain
+        error = 3 * noise * (1 + norm(step.move) / self.bundle.width) + self.bundle.slope * self.bundle.function.grain + self.bundle.blur()
         h = free_hessian(self._model, step, self.bundle.function.region, self.best.x)
         return weigh_step(self._model, step, h, error, self._accuracy, self.merit, Obstacle.KINK)
 
@@ -68,14 +69,12 @@ class BundleSearch(Search[Sample]):
         def visit(move: Array) -> Sample:
             return bundle.function.sample(self.best.x + move)
 
-        noise = self.merit.noise(bundle.errors)
+        noise = self.evidence.error if self._is_last else self.merit.noise(bundle.errors)
         trial, ratio = self.merit.attempt(
             self._model, self._subproblem, self.best, step, visit, noise, bundle.pieces_at
         )
         allowed = self.merit.allowance(EXPLAINED * step.decrease, len(trial.values))
-        self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add(
-            trial, step.move
-        )
+        self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add_beyond(trial, step)
         return trial, ratio
 
     def is_to_blame(self) -> bool:
@@ -93,6 +92,5 @@ class BundleSearch(Search[Sample]):
         if self.evidence.is_settled or not (self._restarts and self.bundle.patches):
             return None
         self._restarts, self._finished = self._restarts - 1, False
-        self._step(REACH)
-        self.bundle.renew(self.best, 0.0)
+        self.bundle.renew(self.best, self._step(radius), 0.0)
         return max(radius, 100 * self.bundle.closest)

@@ -60,7 +60,7 @@ def solve_locally(
         if not function.noise.has_kinks or solution.ending is Ending.UNBOUNDED:
             return solution
         best, warm = solution.best, solution.warm
-    bundle = Bundle(function, best, warm.bundle, 3 * goal.distance if warm.bundle else 0.0)
+    bundle = Bundle(function, best, warm.bundle, goal.distance)
     search = BundleSearch(bundle, best, max(goal.accuracy, goal.finest))
     ending = trust_region(search, goal.radius, goal.rules(10 * len(z)), watch)
     warm = replace(warm, multipliers=search.multipliers, offset=0.0, bundle=bundle)

@@ -172,7 +172,8 @@ class NewtonSearch(Search[Sample]):
 
     def _doubt(self, step: Step) -> float:
         """The error of the step's predicted decrease."""
-        tie = max(TIE * self._model.steepness, self._tie) * self.is_nearly_feasible()
+        is_straight = abs(step.move @ self._hessian() @ step.move) <= 1e-3 * self._tie * step.length**2
+        tie = max(TIE * self._model.steepness, self._tie * is_straight) * self.is_nearly_feasible()
         return self.merit.noise(self.stencil.noise) * norm(step.move @ self.stencil.dual) + tie * step.length
 
     def _floor(self) -> float:
