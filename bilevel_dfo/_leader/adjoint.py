@@ -20,7 +20,7 @@ from .._models.kinks import look_for_kink
 from .._models.secant import QuasiNewton
 from .._models.stencil import quadratic_forms
 from .._search.bundle import EXPLAINED
-from .._search.newton import FRESH, KINK_SUSPICION, RESTART_RADIUS
+from .._search.newton import FRESH, KINK_SUSPICION, RESTART_RADIUS, TIE
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit
 from .._verdict.evidence import Evidence, Obstacle
@@ -401,7 +401,9 @@ class AdjointSearch(Search[Point]):
         if not (step := self._step(REACH)).consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
         error = self.noise() + found.noise * norm(face.coordinates @ step.move @ found.dual)
-        error += self._model.steepness * step.length * 1e-7
+        error += TIE * self._model.steepness * step.length + (
+            self._upper.blur() if isinstance(self._upper, Bundle) else 0
+        )
         return weigh_step(self._model, step, found.hessian, error, self._final, self.merit)
 
     @property

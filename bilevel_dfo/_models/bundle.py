@@ -16,13 +16,14 @@ from .._subproblem.polytope import Polytope
 from .function import Function
 from .stencil import Derivatives, Stencil, even_steps, quadratic_forms
 
-CLEARANCE = 30.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
-NARROWEST = 20.0  # times sqrt(noise / curvature): second differences are then good to a percent
-CURVATURE_WIDTH = 1e-4  # in units: wider stencils see the curvature of exact values no better
-DEPTH = 0.1  # how far inside its piece a patch lies, as a share of its distance from the iterate
+CLEARANCE = 15.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
+DEPTH = 0.15  # how far inside its piece a patch lies, as a share of its distance from the iterate
 FARTHEST = 0.1  # in units, for a patch that is placed by a guess
+SLOPE_WIDTH = 200.0  # times noise / slope: differences are then good to a percent
+BEND_WIDTH = 20.0  # times sqrt(noise / curvature): the same for second differences
+FINE_WIDTH = 1e-5  # in units: where noise makes the second wider than this, a near patch counts for more
+WIDE_WIDTH = 1e-4  # in units: wider stencils see the curvature of exact values no better
 SAME_PIECE = 1e-3  # gradients that differ by less than this share belong to one piece
-FINE_WIDTH = 3e-4  # in units; where noise would make stencils wider, sharp kinks count for more than curvature
 MISFIT = 0.05  # the share by which borrowed curvature may be off before it is measured
 ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN = (5**0.5 - 1) / 2
@@ -71,13 +72,18 @@ class Bundle:
             distance = max(norm(offset), min(reach / DEPTH, FARTHEST))
             self.add(at, offset * distance / max(norm(offset), TINY), DEPTH * distance, is_clear=True)
         if not self.patches:
-            self.add(at, 0.0, CLEARANCE * CURVATURE_WIDTH)
+            self.add(at, 0.0, min(CLEARANCE * max(self._bend_width, WIDE_WIDTH), FARTHEST))
         self._offsets: list[Array] = []  # from the minimum to each patch that has weight
 
     @property
     def width(self) -> float:
-        least = (largest(self.errors) / max(self._bend, self.slope, TINY)) ** 0.5
-        return max(float(np.clip(FINE_WIDTH, least, NARROWEST * least)), 16 * self.function.grain, 1e-9)
+        """Of the nearest patches."""
+        narrowest = SLOPE_WIDTH * largest(self.errors) / max(self.slope, TINY)
+        return max(min(FINE_WIDTH, self._bend_width), narrowest, 8 * self.function.grain, 1e-9)
+
+    @property
+    def _bend_width(self) -> float:
+        return BEND_WIDTH * (largest(self.errors) / max(self._bend, self.slope, TINY)) ** 0.5
 
     def _noise_at(self, at: Sample) -> Array:
         return self.function.noise.level(at.values, self.slope * (norm(at.x) + 1e-3))
@@ -88,7 +94,7 @@ class Bundle:
         The more room there is, the wider its stencil, and the better it sees the curvature.
         """
         self.errors = self._noise_at(at)
-        width = float(np.clip(room / CLEARANCE, self.width, max(self.width, CURVATURE_WIDTH)))
+        width = float(np.clip(room / CLEARANCE, self.width, max(self.width, self._bend_width, WIDE_WIDTH)))
         for attempt in range(ATTEMPTS):
             aside = 0.0 if is_clear and not attempt else max(CLEARANCE * width * 2**attempt, room * (not is_clear))
             wish = offset + aside * self._irregular(len(at.x))
@@ -144,7 +150,10 @@ class Bundle:
             self._shapes = [best.hessians, *self._shapes][: n + 2]
             self._bend = max(largest(shape) for shape in self._shapes)
         self.slope = max(slope, 0.5 * self.slope)
-        return replace(best, roughness=(largest(check.values - best.at(check.x)[0]) + largest(self.errors)) / max(move @ move, TINY))
+        return replace(
+            best,
+            roughness=(largest(check.values - best.at(check.x)[0]) + largest(self.errors)) / max(move @ move, TINY),
+        )
 
     def columns_at(self, z: Array) -> Array:
         """The values of each patch."""
@@ -222,7 +231,11 @@ class Bundle:
         apex, count = at.x + step.move, len(self.patches)
         old = np.array([patch.at(at.x)[1].ravel() for patch in self.patches])
         nearest = max(self.closest / 3, step.length, 10 * self.doubt() / (DEPTH * self.slope))
-        stale = [i for i in np.flatnonzero(self.weights.any(axis=1)) if self._is_stale(self.patches[i], apex, accuracy, nearest)]
+        stale = [
+            i
+            for i in np.flatnonzero(self.weights.any(axis=1))
+            if self._is_stale(self.patches[i], apex, accuracy, nearest)
+        ]
         for i in stale:
             offset, others = self.patches[i].stencil.centre.x - apex, np.delete(old, i, axis=0)
             for distance in (max(nearest, min(accuracy, 0.1 * norm(offset))), 0.2 * norm(offset)):

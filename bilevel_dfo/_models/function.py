@@ -61,6 +61,8 @@ class Function:
         directions = np.concatenate(feasible_directions(self.region, at.x, NOISE_REACH))
         weights = irregular(len(directions))
         reach = NOISE_REACH * weights @ directions / max(weights.sum(), 1)
-        self.noise.measure(
-            lambda points: self.near(at, self.place(points)), Sample(at.x, self.columns(at)), reach, at.f
-        )
+        start = Sample(at.x, self.columns(at))
+        self.noise.measure(lambda points: self.near(at, self.place(points)), start, reach, at.f, self._snap)
+
+    def _snap(self, z: Array) -> Array:
+        return self.place(z[None])[0] if self.grain else z

@@ -10,8 +10,9 @@ import numpy as np
 from .._engine import Sample
 from .._linalg import EPS, TINY, Array, largest
 
+DIVISIONS = 256  # of the line, which a function with a coarse grid of points can then follow exactly
 # Irregular, so that rounding errors at the positions are unrelated.
-_POSITIONS = np.array([0.0, 0.2361, 0.6180, 1.0, 0.1127, 0.4142, 0.7913, 0.9029])
+_POSITIONS = np.array([0, 61, 157, 256, 29, 107, 203, 231]) / DIVISIONS
 NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
 
 
@@ -67,8 +68,10 @@ class Noise:
         """Whether each of the first `count` columns has a kink."""
         return np.array([column in self._kinks for column in range(count)])
 
-    def note_kink(self, column: int) -> None:
-        self._kinks.add(column)
+    def note_kink(self, column: int) -> bool:
+        """Say whether it is news."""
+        is_new, self._kinks = column not in self._kinks, self._kinks | {column}
+        return is_new
 
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
@@ -102,14 +105,17 @@ class Noise:
                 digits, decimals = _format_of(value)
                 self._digits, self._decimals = max(self._digits, digits), max(self._decimals, decimals)
 
-    def measure(self, evaluate: Callable[[Array], Array], at: Sample, reach: Array, f: float) -> None:
+    def measure(
+        self, evaluate: Callable[[Array], Array], at: Sample, reach: Array, f: float, snap: Callable[[Array], Array]
+    ) -> None:
         """Sample the columns on the line from `at`, where the objective is `f`, at most as far as the step `reach`."""
         floor, self.slope = np.zeros(len(at.values)), np.zeros(len(at.values))
         unknown, quantum = np.ones(len(at.values), bool), np.full(len(at.values), np.inf)
         for span in (1e-3, 3e-2, 1.0) if reach.any() else ():
-            t, table = _along(evaluate, at, span * reach, 4)
+            line = DIVISIONS * (snap(at.x + span * reach / DIVISIONS) - at.x)
+            t, table = _along(evaluate, at, line, 4)
             if len(t) < 4 or _roughness(t, table).any():
-                t, table = _along(evaluate, at, span * reach, len(_POSITIONS))
+                t, table = _along(evaluate, at, line, len(_POSITIONS))
             if len(t) < 4:
                 continue
             found, gaps = _roughness(t, table), np.diff(np.sort(table, axis=0), axis=0)
@@ -123,7 +129,7 @@ class Noise:
             if found[0] > 0 and self._recognise_format(table[:, 0], found[0]):
                 found[0] = 0
             if span < 0.1 and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
-                t, beyond = _along(evaluate, at, span * reach, len(_POSITIONS), first=2.0)
+                t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
                 found[is_resolved & (_roughness(t, beyond) < 1e-2 * found) if len(t) >= 6 else []] = 0
             floor[unknown] = found[unknown]
             self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))

@@ -59,7 +59,11 @@ class BundleSearch(Search[Sample]):
 
     def _weigh(self, step: Step) -> Evidence:
         noise = self.merit.noise(self.bundle.errors)
-        error = 3 * noise * (1 + norm(step.move) / self.bundle.width) + self.bundle.slope * self.bundle.function.grain + self.bundle.blur()
+        error = (
+            3 * noise * (1 + norm(step.move) / self.bundle.width)
+            + self.bundle.slope * self.bundle.function.grain
+            + self.bundle.blur()
+        )
         h = free_hessian(self._model, step, self.bundle.function.region, self.best.x)
         return weigh_step(self._model, step, h, error, self._accuracy, self.merit, Obstacle.KINK)
 
@@ -74,7 +78,9 @@ class BundleSearch(Search[Sample]):
             self._model, self._subproblem, self.best, step, visit, noise, bundle.pieces_at
         )
         allowed = self.merit.allowance(EXPLAINED * step.decrease, len(trial.values))
-        self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add_beyond(trial, step)
+        self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add_beyond(
+            trial, step
+        )
         return trial, ratio
 
     def is_to_blame(self) -> bool:
