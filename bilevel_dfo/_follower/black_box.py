@@ -19,7 +19,7 @@ from .._verdict.evidence import Evidence, Obstacle
 from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
-MISJUDGED = 1e-2  # in units: an answer that proves to be off by this much was no answer
+MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
 @dataclass(eq=False)
@@ -58,7 +58,7 @@ class Follower:
         unit = largest(problem.scale[problem.nu :])
         self.radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
         self.obstacle: Obstacle | None = None  # what the last solve that needed evidence met
-        self._needs_evidence = False
+        self.needs_evidence = False
         self.finest = 1e-9 if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
 
     def function(self, x: Array) -> Function:
@@ -94,7 +94,7 @@ class Follower:
             return Answer(x, guess, np.array([np.nan]), LowerStatus.INFEASIBLE)
         if self.problem.lower.main.layout is None:  # the first value tells whether there are `Terms`
             self.problem.lower_at(x, y[None])
-        confirm = not accuracy or self._needs_evidence
+        confirm = not accuracy or self.needs_evidence
         accuracy = accuracy**2 if confirm else accuracy  # evidence counts on a last step that squares the error
         goal = Goal(
             max(accuracy * self._settings.inexact, self.finest),
@@ -125,7 +125,7 @@ class Follower:
             return answer
         sharper = self.follow(answer, answer.x, accuracy, answer.y)
         # Remembered curvature has hidden a long way down, as in a stiff valley. It will do so again.
-        self._needs_evidence |= (
+        self.needs_evidence |= (
             not accuracy and norm(sharper.y - answer.y) > max(30 * answer.error, MISJUDGED) and not self.noise.matters
         )
         return replace(sharper, error=min(sharper.error, accuracy or np.inf), is_confirmed=not accuracy)

@@ -30,6 +30,7 @@ from .rivals import Ties
 from .surface import Face, Measurement, measure
 
 INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error may change fu by (section 4.1.2)
+MODEL_ERROR = 100.0  # times what a stop allows: a gain up to this, promised and not delivered, is the model's error
 FRUITLESS_REPAIRS = 2  # in a row, after which the follower's conditions are taken not to describe the response
 
 
@@ -40,7 +41,7 @@ class AdjointSearch(Search[Point]):
         self.branches, self.problem, self.best, self._final = branches, branches.problem, start, final_radius
         self.merit, self.evidence, self._quasi_newton = Merit(), Evidence(), QuasiNewton()
         self._failed_bounds, self._ties = FailedBounds(len(start.x)), Ties(branches)
-        self._has_moved = self._finished = self._is_last = False
+        self._has_moved = self._finished = self._is_last = self._has_failed = False
         self._rejections = self._null_steps = self._fruitless = 0
         self._repaired: Point | None = None
         self._confirmed = Evidence()  # of the follower's answer where the reduced function was measured
@@ -91,8 +92,8 @@ class AdjointSearch(Search[Point]):
         else:
             upper.function, g = replace(self._function(), terms=None), old_g + upper.hessian() @ move
         self._sensitivity = sensitivity = Sensitivity(self.branches.follower, self.best.response, self._sensitivity)
-        is_cheap = sensitivity.cost_of_measuring <= 1.5
-        if is_cheap or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > 0.5:
+        is_due = sensitivity.cost_of_measuring <= 1.5 or self.branches.follower.needs_evidence
+        if is_due or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > 0.5:
             sensitivity.measure()
         self._linearise()
         if not self._is_measured():
@@ -216,7 +217,7 @@ class AdjointSearch(Search[Point]):
             self._lacks_piece(upper.function.sample(z + step.move), step) if isinstance(upper, Bundle) else False
         )
         if self._is_news and self._null_steps < len(z):  # fu alone has shown the step to be wrong
-            return replace(self.best, values=self.best.values + 0), 0.0
+            return self.best, 0.0
         trial, ratio = self.merit.attempt(
             self._model, self._subproblem, self.best, step, visit, self.noise(), pieces_at
         )
@@ -239,6 +240,7 @@ class AdjointSearch(Search[Point]):
         is_null = not accepted and self.is_to_blame()
         self._null_steps = (self._null_steps + 1) * is_null
         self._rejections = 0 if accepted else self._rejections + (not is_null)
+        self._has_failed |= self._repaired is self.best and not trial.failed and not is_null and self._ratio < 0.25
         if self._is_last:
             self._end_with(step, trial, accepted)
         if trial.failed and not trial.is_outside:
@@ -291,6 +293,8 @@ class AdjointSearch(Search[Point]):
             and not self.branches.follower.noise.has_kinks
         ):
             self._sensitivity = Sensitivity(self.branches.follower, self.best.response)
+            if self.branches.follower.needs_evidence:
+                self._sensitivity.measure()
             self._linearise()
 
     def _soften(self, move: Array) -> None:
@@ -321,7 +325,12 @@ class AdjointSearch(Search[Point]):
             self._sharpen(self._final**2, 10 * self.width)
             self.best.response.evidence = evidence
         self._confirmed = self.best.response.evidence
-        self.evidence, self._repaired, self._rejections = self._weigh(radius), self.best, 0
+        evidence = self._weigh(radius)
+        if self._has_failed:  # the model's error, as its last step has measured it
+            evidence = replace(
+                evidence, error=min(evidence.gain, MODEL_ERROR * max(evidence.error, evidence.tolerance))
+            )
+        self.evidence, self._repaired, self._rejections, self._has_failed = evidence, self.best, 0, False
         self._is_last = self.evidence.is_settled
         return max(radius, RESTART_RADIUS, 10 * self.width)
 
@@ -375,7 +384,10 @@ class AdjointSearch(Search[Point]):
     def _reduced_lagrangian(self, g: Array) -> tuple[Callable[[Array], Array], float]:
         """The leader's Lagrangian at the follower's true answer, for moves along the surface; and its noise."""
         z, nu, upper = self.best.response.z, self.problem.nu, self._upper
-        if (pull := self._sensitivity.pull(self._tangent.adjoint(g))) is not None:
+        if (
+            not self.branches.follower.needs_evidence
+            and (pull := self._sensitivity.pull(self._tangent.adjoint(g))) is not None
+        ):
             correction, noise = pull
             return (
                 lambda moves: upper.lagrangian(upper.function.place(z + moves)) + correction(moves),
@@ -406,12 +418,12 @@ class AdjointSearch(Search[Point]):
         )
         return weigh_step(self._model, step, found.hessian, error, self._final, self.merit)
 
-    @property
-    def is_on_plateau(self) -> bool:
-        """Whether the reduced function was measured to be level along some direction."""
-        if self._measured is None or not len((found := self._measured[2]).gradient):
-            return False
-        return bool(np.linalg.eigvalsh(found.hessian)[0] <= 10 * found.noise * largest(found.dual) ** 2)
+    def hunch(self) -> Array | None:
+        """Down the slope of fu in x, if a second-order model may be blind: on a plateau, or at a tie of the follower."""
+        if self._measured is None:
+            return None
+        has_ties = np.linalg.matrix_rank(self._tangent.lower_hessian) < len(self._tangent.lower_hessian)
+        return -self._upper.gradient()[: self.problem.nu] if has_ties or self._measured[2].is_level else None
 
     def across_ties(self) -> list[Point]:
         return self._ties.across(self.best)

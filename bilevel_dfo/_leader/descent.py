@@ -21,7 +21,7 @@ from .._verdict.conclusion import noise_remark, objection, obstacle_in
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.verdict import advice, concluded
 from .adjoint import AdjointSearch
-from .far_look import beats, is_like, is_piecewise, look_far
+from .far_look import FarLook, beats, is_like, is_piecewise
 from .leader import Leader, Outcome, Watch
 from .nested import nested_search
 
@@ -34,7 +34,7 @@ SOUND = 1e4  # on a path to infinity, rounding has broken no constraint at this 
 class _End:
     point: Point
     evidence: Evidence
-    is_plateau: bool = False
+    hunch: Array | None = None  # a direction to try, if the local model may be blind
     across: list[Point] = field(default_factory=list)  # just beyond the follower's ties
 
 
@@ -102,7 +102,7 @@ class Descent(Leader[Point]):
                 )
             finally:
                 self._obstacle = search.evidence.obstacle
-            end = _End(search.best, concluded(search.evidence, ending), search.is_on_plateau, search.across_ties())
+            end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
             point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, follow)
@@ -121,16 +121,11 @@ class Descent(Leader[Point]):
                 found = self._search(other, lambda *_: None, RESTART_RADIUS, horizon).point
                 if beats(found, point, noise + 1e-7 * abs(point.f)):
                     return found
-        if not (end.is_plateau or (self.settings.search == "local" and is_piecewise(self.branches, point))):
+        if end.hunch is None and not (self.settings.search == "local" and is_piecewise(self.branches, point)):
             return None
-        return look_far(
-            self.branches,
-            point,
-            self.radius,
-            noise,
-            end.is_plateau,
-            lambda p: self._challenge(self.branches.sharpen(p, 1e-9), LIGHT),
-        )
+        return FarLook(
+            self.branches, point, self.radius, noise, lambda p: self._challenge(self.branches.sharpen(p, 1e-9), LIGHT)
+        ).better(end.hunch)
 
     def _conclude(self, point: Point, evidence: Evidence) -> Outcome[Point]:
         branches = self.branches

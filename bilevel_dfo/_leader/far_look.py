@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,45 +12,54 @@ from .._linalg import Array, largest, norm
 from .._search.interpolation import cross
 from .._subproblem.directions import nearest_step
 
-REACHES = (0.5, 2.0, 8.0)  # times the first radius
-PLATEAU_REACHES = (0.15, *REACHES)
+NEAR = 0.05  # times the first radius: the first stop on a ray, where the local model may be blind
+REACHES = (0.5, 2.0, 8.0)  # the others
 DIRECTIONS = 6
 
 
 def is_piecewise(branches: Branches, point: Point) -> bool:
-    """Whether the follower's constraints or rivals shape the answer."""
-    answer = point.response
+    """Whether the follower's constraints, kinks or rivals shape the answer."""
+    answer, form = point.response, branches.problem.lower.composition
     a, b = branches.problem.follower_region(answer.x).inequalities
-    return bool((b - a @ answer.y < 1e-6).any() or (answer.values[1:] > -1e-6).any() or point.rivals)
+    has_kinks = form.entries > form.squares or branches.follower.noise.has_kinks
+    return bool((b - a @ answer.y < 1e-6).any() or (answer.values[1:] > -1e-6).any() or point.rivals or has_kinks)
 
 
-def look_far(
-    branches: Branches, point: Point, radius: float, noise: float, is_plateau: bool, confirm: Callable[[Point], Point]
-) -> Point | None:
-    """A better point along a few axes, if there is one."""
-    steps = cross(*branches.domain(point), 0.05 * radius, len(point.x))
-    ends = [
-        _look_along(branches, point, radius * step / norm(step), noise, is_plateau, confirm)
-        for step in steps[:: -(-len(steps) // DIRECTIONS) or 1]
-    ]
-    return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
+@dataclass(frozen=True)
+class FarLook:
+    branches: Branches
+    point: Point
+    radius: float
+    noise: float
+    confirm: Callable[[Point], Point]
 
+    def better(self, hunch: Array | None) -> Point | None:
+        """A better point on a few rays, if there is one. With a `hunch`, the local model is not to be trusted."""
+        steps = list(cross(*self.branches.domain(self.point), NEAR * self.radius, len(self.point.x)))
+        steps = steps[:: -(-len(steps) // DIRECTIONS) or 1] + (
+            [hunch] if hunch is not None and len(steps) > 2 and hunch.any() else []
+        )
+        ends = [self._along(self.radius * step / norm(step), hunch is not None) for step in steps]
+        return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
 
-def _look_along(
-    branches: Branches, point: Point, unit: Array, noise: float, is_plateau: bool, confirm: Callable[[Point], Point]
-) -> Point | None:
-    last, x = point, point.x
-    for reach in PLATEAU_REACHES if is_plateau else REACHES:
-        x, before = point.x + nearest_step(*branches.domain(point), reach * max(1.0, largest(point.x)) * unit), x
-        if norm(x - before) < 0.05 * norm(unit):
-            break
-        if (guess := branches.predicted(last, x)) is not None and not beats(guess, point, noise):
-            continue
-        if (last := branches.move(last, x, 1e-2)).failed:
-            break
-        if beats(last, point, noise) and beats(found := confirm(last), point, noise):
-            return found
-    return None
+    def _along(self, unit: Array, is_blind: bool) -> Point | None:
+        branches, point = self.branches, self.point
+        last, x = point, point.x
+        for reach in (NEAR,) * is_blind + REACHES:
+            x, before = point.x + nearest_step(*branches.domain(point), reach * max(1.0, largest(point.x)) * unit), x
+            if norm(x - before) < 0.1 * NEAR * norm(unit):
+                break
+            if (
+                not (is_blind and reach == NEAR)
+                and (guess := branches.predicted(last, x)) is not None
+                and not beats(guess, point, self.noise)
+            ):
+                continue
+            if (last := branches.move(last, x, 0.1 * min(reach, 0.3) ** 2)).failed:
+                break
+            if beats(last, point, self.noise) and beats(found := self.confirm(last), point, self.noise):
+                return found
+        return None
 
 
 def beats(one: Point, other: Point, noise: float) -> bool:

@@ -52,6 +52,7 @@ class Measurement:
     noise: float
     kink: Array | None  # a move in u along which the measured curvature does not hold
     is_complete: bool  # no direction was lost to failed points
+    is_level: bool = False  # along some direction the curvature is lost in noise, or in the terms of higher order
 
 
 def measure(
@@ -66,8 +67,16 @@ def measure(
     expected = Derivatives(g[None], h[None])
     stencil = take_stencil(function, function.sample(np.zeros(len(g))), expected, h)
     stencil, found = stencil.measured(expected.hessians, lambda derivatives: derivatives.hessians[0])
+    bends = stencil.steps @ found.hessians[0] @ stencil.steps.T
+    is_level = np.linalg.eigvalsh(bends).min(initial=np.inf) <= 10 * noise or stencil.understated_bend(found)
     unseen = np.eye(len(g)) - stencil.dual @ stencil.steps
     gradient = found.gradients[0] + unseen @ g
     return Measurement(
-        gradient, found.hessians[0], stencil.dual, noise, stencil.overstated_bend(found), stencil.complete
+        gradient,
+        found.hessians[0],
+        stencil.dual,
+        noise,
+        stencil.overstated_bend(found),
+        stencil.complete,
+        bool(is_level),
     )

@@ -16,6 +16,7 @@ from .function import Function
 
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
+BEND_FACTOR = 3.0  # by which the curvature there may differ from that at the stencil
 REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 
@@ -208,15 +209,22 @@ class Stencil:
         found = self.function.near(self.centre, point)[0] - self.base - derivatives.gradients @ line
         return line, found, quadratic_forms(derivatives.hessians, line[None])[0] / 2, reach**2 * self.errors
 
-    def overstated_bend(self, derivatives: Derivatives) -> Array | None:
-        """A move along which some column bends far less than measured, if there is one. It takes one call."""
-        bends = np.abs(quadratic_forms(derivatives.hessians, self.steps))
-        if not (bends > 30 * self.errors).any():
-            return None
+    def _far_check(self, derivatives: Derivatives) -> tuple[Array, Array]:
+        """A move in no special direction, and by what factor each column bends more there than measured. One call."""
+        if not (np.abs(quadratic_forms(derivatives.hessians, self.steps)) > 30 * self.errors).any():
+            return self.centre.x, np.ones(1)
         line, found, expected, noise = self.bend_along(
             irregular(len(self.steps)) @ self.steps / len(self.steps), derivatives
         )
-        return line if ((np.abs(expected) > 30 * noise) & (np.abs(found) < 0.3 * np.abs(expected))).any() else None
+        return line, np.where(np.abs(expected) > 30 * noise, np.abs(found / expected), 1)
+
+    def overstated_bend(self, derivatives: Derivatives) -> Array | None:
+        """A move along which some column bends far less than measured, as after a stencil across a kink."""
+        line, factors = self._far_check(derivatives)
+        return line if (factors < 1 / BEND_FACTOR).any() else None
+
+    def understated_bend(self, derivatives: Derivatives) -> bool:
+        return bool((self._far_check(derivatives)[1] > BEND_FACTOR).any())
 
     def product_error(self, hessians: Array, v: Array) -> Array:
         """(true Hessians - `hessians`) v, of shape (k, n), from the same stencil moved by `v`."""

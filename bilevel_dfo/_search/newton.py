@@ -23,6 +23,7 @@ TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the 
 REPAIRS = 12  # each is followed by a new descent; a stiff valley takes a few
 RESTART_RADIUS = 1e-2  # in units, after a repair
 FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
+VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
 FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
 
@@ -215,13 +216,13 @@ class NewtonSearch(Search[Sample]):
             self._model, self._subproblem, self.best, step, self._visit, noise, self._pieces_at
         )
         self.stretch = 1.0
-        if (
-            self._ratio > 1.1
-            and not step.is_cut
-            and not (step.multipliers.any() or len(step.shares))
-            and step.decrease > 20 * noise
-        ):
+        is_free = not (step.multipliers.any() or len(step.shares))
+        if self._ratio > 1.1 and not step.is_cut and is_free and step.decrease > 20 * noise:
             trial = self._extend(step.move, trial)
+        elif self._ratio < 0.75 and is_free and not trial.failed and step.decrease > 20 * noise:
+            floor = self._valley_floor(trial)
+            if (ratio := self.merit.ratio(self.best, floor, step, noise)) > self._ratio:
+                trial, self._ratio = floor, ratio
         return trial, self._ratio
 
     def _visit(self, move: Array) -> Sample:
@@ -229,6 +230,22 @@ class NewtonSearch(Search[Sample]):
 
     def _pieces_at(self, trial: Sample) -> Array:
         return self.form.piece_values(self.function.columns(trial))
+
+    def _valley_floor(self, trial: Sample) -> Sample:
+        """A straight step climbs the wall of a curved valley. Slopes across the valley alone lead back down."""
+        values, vectors = np.linalg.eigh(self._model.h)
+        is_stiff = values > VALLEY * np.abs(values).min()
+        steps = vectors.T[is_stiff] * self.stencil.width
+        if (
+            not 0 < len(steps) < len(values)
+            or self.function.region.room(trial.x, steps).min() < 1
+            or len(self.function.region.equalities[1])
+        ):
+            return trial
+        stencil = Stencil.take(self.function, trial, steps, self.stencil.errors)
+        g = self.form.model(stencil.base, stencil.gradients(self.derivatives.hessians), self._model.h).g
+        move = -vectors[:, is_stiff] @ (g @ vectors[:, is_stiff] / values[is_stiff])
+        return self.function.sample(trial.x + move * min(1.0, float(self.function.region.room(trial.x, move))))
 
     def _extend(self, move: Array, trial: Sample) -> Sample:
         """A line search, for a function that is flatter than its model, as near a singular minimum."""
