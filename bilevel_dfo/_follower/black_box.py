@@ -57,7 +57,7 @@ class Follower:
         self.noise = noise_of(problem.lower)
         unit = largest(problem.scale[problem.nu :])
         self.radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
-        self.obstacle: Obstacle | None = None  # what the last solve that needed evidence met
+        self.obstacle: Obstacle | None = None  # the last that a solve has met
         self.needs_evidence = False
         self.finest = 1e-9 if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
 
@@ -107,7 +107,7 @@ class Follower:
         end = solve_locally(self.function(x), y, warm if self._settings.reuse else None, goal, watch)
         if end is None:
             return Answer(x, y, np.array([np.nan]), LowerStatus.FAILED, Evidence(obstacle=Obstacle.FAILURES))
-        self.obstacle = end.evidence.obstacle if confirm else self.obstacle
+        self.obstacle = end.evidence.obstacle or self.obstacle
         is_feasible = holds(self.problem.lower, end.best.values, self.noise) and end.is_consistent
         is_feasible = is_feasible or end.best.violation == 0 or (bool(accuracy) and end.is_nearly_feasible)
         return Answer(
@@ -126,7 +126,9 @@ class Follower:
         sharper = self.follow(answer, answer.x, accuracy, answer.y)
         # Remembered curvature has hidden a long way down, as in a stiff valley. It will do so again.
         self.needs_evidence |= (
-            not accuracy and norm(sharper.y - answer.y) > max(30 * answer.error, MISJUDGED) and not self.noise.matters
+            not accuracy
+            and norm(sharper.y - answer.y) > max(30 * answer.error, MISJUDGED)
+            and self.obstacle is Obstacle.STIFFNESS
         )
         return replace(sharper, error=min(sharper.error, accuracy or np.inf), is_confirmed=not accuracy)
 

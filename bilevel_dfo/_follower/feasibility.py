@@ -18,6 +18,8 @@ from .._models.terms import Composition
 from .._search.newton import NewtonSearch
 from .._subproblem.polytope import Polytope
 
+FEASIBLE = 1e-6  # the violation that success allows, in the constraint's units; as in SciPy's SLSQP
+
 
 def noise_of(level: Outputs) -> Noise:
     return Noise(lambda: level.sides()[1])
@@ -43,7 +45,9 @@ def terms_of(level: Outputs, columns: Callable[[Array], Array]) -> tuple[Composi
 def holds(level: Outputs, values: Array, noise: Noise | None = None) -> bool:
     """Whether the constraints in `values` are met well enough for success."""
     sides, is_equality = level.sides()
-    small = np.where(sides == 0, 1e-6, np.clip(1e-4 * np.abs(sides), 1e-9, 1e-6))  # a tiny side means tiny units
+    small = np.where(
+        sides == 0, FEASIBLE, np.clip(1e-4 * np.abs(sides), 1e-9, FEASIBLE)
+    )  # a tiny side means tiny units
     allowed = np.maximum(small, 1e-9 * np.abs(sides))
     if noise is not None and noise.floor is not None:
         allowed = np.maximum(allowed, 4 * noise.floor[1 : len(values)] * is_equality)

@@ -30,7 +30,7 @@ from .rivals import Ties
 from .surface import Face, Measurement, measure
 
 INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error may change fu by (section 4.1.2)
-MODEL_ERROR = 100.0  # times what a stop allows: a gain up to this, promised and not delivered, is the model's error
+MODEL_ERROR = 100.0  # times the tolerance: a gain up to this, promised and not delivered, is the model's error
 FRUITLESS_REPAIRS = 2  # in a row, after which the follower's conditions are taken not to describe the response
 
 
@@ -41,18 +41,21 @@ class AdjointSearch(Search[Point]):
         self.branches, self.problem, self.best, self._final = branches, branches.problem, start, final_radius
         self.merit, self.evidence, self._quasi_newton = Merit(), Evidence(), QuasiNewton()
         self._failed_bounds, self._ties = FailedBounds(len(start.x)), Ties(branches)
-        self._has_moved = self._finished = self._is_last = self._has_failed = False
+        self._has_moved = self._finished = self._is_last = self._has_failed = self._is_blocked = False
         self._rejections = self._null_steps = self._fruitless = 0
         self._repaired: Point | None = None
         self._confirmed = Evidence()  # of the follower's answer where the reduced function was measured
         self._measured: tuple[Array, Face, Measurement] | None = None
         self._model_upper()
         self._sensitivity = Sensitivity(branches.follower, start.response)
+        self._measure_follower()
+
+    def _measure_follower(self) -> None:
         self._sensitivity.measure()
         self._linearise()
         least, most = curvature_range(self._tangent.lower_hessian)
-        if most > STIFF * least:  # the first measure was taken across the valley, where differences err most
-            self._sensitivity = Sensitivity(branches.follower, start.response)
+        if most > STIFF * least:  # differences across a valley err most; now it is known how to stay in it
+            self._sensitivity = Sensitivity(self.branches.follower, self.best.response)
             self._sensitivity.measure()
             self._linearise()
 
@@ -94,8 +97,9 @@ class AdjointSearch(Search[Point]):
         self._sensitivity = sensitivity = Sensitivity(self.branches.follower, self.best.response, self._sensitivity)
         is_due = sensitivity.cost_of_measuring <= 1.5 or self.branches.follower.needs_evidence
         if is_due or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > 0.5:
-            sensitivity.measure()
-        self._linearise()
+            self._measure_follower()
+        else:
+            self._linearise()
         if not self._is_measured():
             self._tilt, self._measured = 0 * self._tilt, None
         basis, coordinates = self._tangent.frame
@@ -144,7 +148,7 @@ class AdjointSearch(Search[Point]):
         ):
             changed = self.width > 3e-4
             if changed:
-                upper.centre()
+                self._centre(upper)
         if (
             not self._is_unbiased
             and self.width > 3e-4
@@ -158,6 +162,14 @@ class AdjointSearch(Search[Point]):
         if self._error_in_merit(self.best.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
             changed = self._sharpen(self._accuracy_for(step), max(step.length, 10 * self.width)) or changed
         return changed
+
+    def _centre(self, upper: Composite) -> None:
+        """Measure fu's own curvature again. What was learned beside it stays, unless it belongs to a far steeper place."""
+        old = upper.hessian()
+        upper.centre()
+        self._bend = self._bend + old - upper.hessian()
+        if largest(old) > 30 * largest(upper.hessian()):
+            self._bend, self._quasi_newton = 0 * self._bend, QuasiNewton()
 
     def _sharpen(self, accuracy: float, allowed: float) -> bool:
         """Solve the incumbent's lower level again; follow it if it moves by more than `allowed`."""
@@ -240,10 +252,17 @@ class AdjointSearch(Search[Point]):
         is_null = not accepted and self.is_to_blame()
         self._null_steps = (self._null_steps + 1) * is_null
         self._rejections = 0 if accepted else self._rejections + (not is_null)
-        self._has_failed |= self._repaired is self.best and not trial.failed and not is_null and self._ratio < 0.25
+        self._has_failed |= (
+            step.decrease > 0.3 * self.evidence.gain
+            and self._repaired is self.best
+            and not trial.failed
+            and not is_null
+            and self._ratio < 0.25
+        )
         if self._is_last:
             self._end_with(step, trial, accepted)
         if trial.failed and not trial.is_outside:
+            self._is_blocked = True
             self._failed_bounds.note_failure(self.problem.leader, self.best.x, trial.x)
         if accepted:
             self.best, self._has_moved = trial, True
@@ -280,10 +299,9 @@ class AdjointSearch(Search[Point]):
             self._confirm_follower()
             if isinstance(upper, Composite) and not self.branches.follower.noise.has_kinks:
                 upper.move(self._function(), self._sample(self.best))
-                upper.centre()
+                self._centre(upper)
                 self._z = self.best.response.z
-                self._sensitivity.measure()
-                self._linearise()
+                self._measure_follower()
 
     def _confirm_follower(self) -> None:
         old = self.best.response
@@ -294,7 +312,7 @@ class AdjointSearch(Search[Point]):
         ):
             self._sensitivity = Sensitivity(self.branches.follower, self.best.response)
             if self.branches.follower.needs_evidence:
-                self._sensitivity.measure()
+                self._measure_follower()
             self._linearise()
 
     def _soften(self, move: Array) -> None:
@@ -309,9 +327,11 @@ class AdjointSearch(Search[Point]):
         if self._finished or is_proven or self.branches.follower.noise.has_kinks:
             return None
         if self._fruitless >= FRUITLESS_REPAIRS + 3 * self._is_measured() * (self._repaired is not self.best):
-            self.evidence = replace(self.evidence, obstacle=Obstacle.MISMATCH)
+            self.evidence = replace(
+                self.evidence, obstacle=Obstacle.FAILURES if self._is_blocked else Obstacle.MISMATCH
+            )
             return None
-        self._fruitless += 1
+        self._fruitless, self._is_blocked = self._fruitless + 1, False
         if self._has_moved:
             self._follow()
             self._has_moved = False
@@ -328,11 +348,11 @@ class AdjointSearch(Search[Point]):
         evidence = self._weigh(radius)
         if self._has_failed:  # the model's error, as its last step has measured it
             evidence = replace(
-                evidence, error=min(evidence.gain, MODEL_ERROR * max(evidence.error, evidence.tolerance))
+                evidence, error=min(evidence.gain, max(3 * evidence.error, MODEL_ERROR * evidence.tolerance))
             )
         self.evidence, self._repaired, self._rejections, self._has_failed = evidence, self.best, 0, False
         self._is_last = self.evidence.is_settled
-        return max(radius, RESTART_RADIUS, 10 * self.width)
+        return max(radius, RESTART_RADIUS, 10 * self.width, self._proposed)
 
     def _is_measured(self) -> bool:
         """Whether the reduced Hessian was measured so near that even its least curvature still holds."""
@@ -361,7 +381,7 @@ class AdjointSearch(Search[Point]):
                 break
             step = self._step(RESTART_RADIUS)
         g, h, leader = upper.gradient(), self._model.h, self.problem.leader & self._ties.region(self.best)
-        doubt = self._bias() + 3 * self.noise() / self.width
+        doubt = self._bias() + 3 * self.noise() / max(self.width, TINY)
         face = Face.at(self._tangent, leader, self.best.x, binding_rows(self._model, step), g, doubt)
         lagrangian, noise = self._reduced_lagrangian(g)
         along = face.basis.T @ h @ face.basis
@@ -410,13 +430,14 @@ class AdjointSearch(Search[Point]):
     def _weigh(self, radius: float) -> Evidence:
         assert self._measured is not None
         _, face, found = self._measured
-        if not (step := self._step(REACH)).consistent:
+        if not (step := self._step(REACH * max(1.0, largest(face.basis)))).consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
+        self._proposed = step.length * (step.decrease < 30 * self.noise())  # a shorter step could not be judged
         error = self.noise() + found.noise * norm(face.coordinates @ step.move @ found.dual)
         error += TIE * self._model.steepness * step.length + (
             self._upper.blur() if isinstance(self._upper, Bundle) else 0
         )
-        return weigh_step(self._model, step, found.hessian, error, self._final, self.merit)
+        return weigh_step(self._model, step, found.hessian, self.best.f, error, self._final, self.merit)
 
     def hunch(self) -> Array | None:
         """Down the slope of fu in x, if a second-order model may be blind: on a plateau, or at a tie of the follower."""

@@ -36,6 +36,7 @@ class _End:
     evidence: Evidence
     hunch: Array | None = None  # a direction to try, if the local model may be blind
     across: list[Point] = field(default_factory=list)  # just beyond the follower's ties
+    far: Point | None = None  # where a run-away was stopped
 
 
 class Descent(Leader[Point]):
@@ -74,6 +75,17 @@ class Descent(Leader[Point]):
         for _ in range(20 + 5 * len(point.x)):
             end = self._search(point, watch, min(radius, self.radius), horizon)
             noise, radius = 3 * end.evidence.error, RESTART_RADIUS
+            if (
+                end.far
+                and (truer := self._challenge(end.far, effort)).response is not end.far.response
+                and truer.response.exists
+            ):
+                rival = self.branches.follower.follow(truer.response, end.point.x, ROUGH**2, truer.response.y)
+                if not (
+                    coincide(rival, end.point.response)
+                    or (point := self.branches.choose([end.point.response, rival])).failed
+                ):
+                    continue
             if (point := self._challenge(end.point, effort)).failed:  # the follower's true answer is of no use
                 return Outcome(end.point, objection(self.problem, point, Evidence(obstacle=Obstacle.FAILURES)), noise)
             watch(point, None)
@@ -108,7 +120,7 @@ class Descent(Leader[Point]):
             point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, follow)
             end = end if point.failed else _End(point, evidence)
         if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
-            return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY))
+            return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY), far=end.point)
         return end
 
     def _elsewhere(self, end: _End, horizon: float) -> Point | None:

@@ -13,7 +13,7 @@ from .._search.interpolation import cross
 from .._subproblem.directions import nearest_step
 
 NEAR = 0.05  # times the first radius: the first stop on a ray, where the local model may be blind
-REACHES = (0.5, 2.0, 8.0)  # the others
+REACHES = (0.4, 1.2, 3.6, 10.0)  # the others
 DIRECTIONS = 6
 
 
@@ -45,7 +45,7 @@ class FarLook:
     def _along(self, unit: Array, is_blind: bool) -> Point | None:
         branches, point = self.branches, self.point
         last, x = point, point.x
-        for reach in (NEAR,) * is_blind + REACHES:
+        for reach in (NEAR, 3 * NEAR) * is_blind + REACHES:
             x, before = point.x + nearest_step(*branches.domain(point), reach * max(1.0, largest(point.x)) * unit), x
             if norm(x - before) < 0.1 * NEAR * norm(unit):
                 break

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from .._follower.feasibility import FEASIBLE
 
 import numpy as np
 
@@ -43,6 +45,7 @@ def run_leader(
         outcome = runs[0].widen(outcome)
     except Stop as stop:
         if runs and stop.status in CAPS:
+            runs[0].return_to_feasible()
             raise Stop(stop.status, runs[0].leader.diagnosis()) from None
         raise
     if outcome.objection is not None:
@@ -55,6 +58,8 @@ class _Run:
 
     def __init__(self, leader: Leader, monitor: Monitor) -> None:
         self.leader, self._monitor = leader, monitor
+        self._feasible: Sample | None = None  # the lowest point seen at which the constraints hold
+        self._last: Sample | None = None
 
     def descend(self, z: Array, review: Review) -> Outcome:
         def watch(point: Sample, radius: float | None) -> None:
@@ -65,15 +70,35 @@ class _Run:
         watch(start, None)
         self._monitor.may_iterate()
         outcome = self.leader.descend(start, watch, is_first=True)
+        if outcome.objection is not None and not self._holds(outcome.point) and self._feasible is not None:
+            outcome = self._from_feasible(self._feasible) or outcome
         self._watch(outcome.point, None)
         if outcome.objection is None or outcome.objection.status is Status.NOT_CONVERGED:
             review(self.leader.position(outcome.point), True)
         return outcome
 
+    def _from_feasible(self, point: Sample) -> Outcome | None:
+        """A search that has seen a feasible point, and lost it, knows better than to call the problem infeasible."""
+        lost = Stop(Status.NOT_CONVERGED, "The search could not keep to the constraints beyond this point.")
+        kept = self.leader.confirm(Outcome(point, lost, 0.0), self._watch)
+        if kept is None or not self._holds(kept.point):
+            return None
+        again = self.leader.descend(kept.point, self._watch, is_first=False)
+        return again if self._holds(again.point) else kept
+
+    def _holds(self, point: Sample) -> bool:
+        return self.leader.pair(point).maxcv <= FEASIBLE
+
+    def return_to_feasible(self) -> None:
+        """For a run that ends early, on its way through infeasible points."""
+        if self._feasible is not None and self._last is not None and not self._holds(self._last):
+            with suppress(Stop):
+                self._watch(self._feasible, None)
+
     def widen(self, outcome: Outcome) -> Outcome:
         """Search globally if asked to; else only if that is the way out of an infeasible corner."""
         status, is_global = outcome.objection and outcome.objection.status, self.leader.settings.search == "global"
-        if status is Status.UNBOUNDED or not (is_global or (status is not None and outcome.point.violation > 1e-6)):
+        if status is Status.UNBOUNDED or not (is_global or (status is not None and outcome.point.violation > FEASIBLE)):
             return outcome
         search = GlobalSearch(self.leader, outcome, self._watch)
         if not is_global:
@@ -86,6 +111,11 @@ class _Run:
 
     def _watch(self, point: Sample, radius: float | None) -> None:
         self._monitor.fields.update(self.leader.fields(point))
-        self._monitor.report(self.leader.pair(point))
+        pair, old, self._last = self.leader.pair(point), self._feasible, point
+        if old is not None and np.array_equal(old.x, point.x):  # a truer answer of the follower
+            self._feasible = old = None
+        if pair.maxcv <= FEASIBLE and (old is None or point.f < old.f):
+            self._feasible = point
+        self._monitor.report(pair)
         if radius is not None:
             self._monitor.iteration(radius * self.leader.unit)

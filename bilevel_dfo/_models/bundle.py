@@ -209,6 +209,11 @@ class Bundle:
             return self.patches[-1].hessians[0]
         return np.sum([np.tensordot(w, p.hessians, 1) for w, p in zip(self.weights, self.patches) if w.any()], axis=0)
 
+    def is_smooth(self) -> bool:
+        """Whether the last model's point lies on one piece, well clear of the others."""
+        is_close = np.abs(self._excess) < FARTHEST * DEPTH * self.slope
+        return bool((is_close.sum(axis=0) * self.function.noise.kinked(is_close.shape[1]) <= 1).all())
+
     def blur(self) -> float:
         """The error in value of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]

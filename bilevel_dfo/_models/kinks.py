@@ -25,6 +25,7 @@ def look_for_kink(function: Function, at: Sample, move: Array, errors: Array) ->
     t = np.linspace(
         -min(0.25, float(function.region.room(at.x, -move))), min(1.0, float(function.region.room(at.x, move))), 5
     )
+    ends = t[[0, -1]]
     column: int | None = None
     jumps: list[float] = []
     while len(jumps) < HALVINGS and (width := (t[1] - t[0]) * norm(move)) > 16 * function.grain:
@@ -43,6 +44,12 @@ def look_for_kink(function: Function, at: Sample, move: Array, errors: Array) ->
             return False
         first = int(bends[:, column].argmax())
         t = np.interp(first + np.arange(5) / 2, np.arange(5), t)
-    if column is None or len(jumps) < FEWEST_HALVINGS or not 1 / JUMP_GROWTH < jumps[-1] / jumps[-4] < JUMP_GROWTH:
+    is_at_an_end = t[0] == ends[0] or t[-1] == ends[1]  # where a pole beyond the line looks the same
+    if (
+        column is None
+        or is_at_an_end
+        or len(jumps) < FEWEST_HALVINGS
+        or not 1 / JUMP_GROWTH < jumps[-1] / jumps[-4] < JUMP_GROWTH
+    ):
         return False
     return function.noise.note_kink(column if column <= function.composition(at).constraints else 0)

@@ -13,6 +13,7 @@ from .._linalg import EPS, TINY, Array, largest
 DIVISIONS = 256  # of the line, which a function with a coarse grid of points can then follow exactly
 # Irregular, so that rounding errors at the positions are unrelated.
 _POSITIONS = np.array([0, 61, 157, 256, 29, 107, 203, 231]) / DIVISIONS
+FORGETTINGS = 2  # finding a kink again costs about as much as a solve
 NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
 
 
@@ -29,6 +30,7 @@ class Noise:
         self.slope = np.empty(0)  # along the line; stands in for gradients until there are some
         self._size = 0.0  # |f| where the floor was measured
         self._is_absolute, self._is_given, self._place = False, False, np.empty(0)
+        self._forgettings = 0
         self._kinks: set[int] = set()  # the columns in which one was found
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
 
@@ -72,6 +74,12 @@ class Noise:
         """Say whether it is news."""
         is_new, self._kinks = column not in self._kinks, self._kinks | {column}
         return is_new
+
+    def forget_kinks(self) -> bool:
+        """After a minimum that lies clear of them; say whether they are forgotten. Soon it is not worth it."""
+        self._forgettings += 1
+        self._kinks = set() if self._forgettings <= FORGETTINGS else self._kinks
+        return not self._kinks
 
     def is_stale(self, f: float) -> bool:
         if self.floor is None:

@@ -29,10 +29,9 @@ class Derivatives:
     hessians: Array
 
     def errors(self, function: Function, at: Sample) -> Array:
-        size = np.abs(at.x)
-        return function.noise.level(
-            function.columns(at), np.abs(self.gradients) @ size + np.abs(self.hessians.diagonal(0, 1, 2)) @ size**2
-        )
+        """Rounding goes by the size of the terms that a value is summed from, which its derivatives tell."""
+        size, bends = np.abs(at.x), np.abs(self.hessians.diagonal(0, 1, 2))
+        return function.noise.level(function.columns(at), np.abs(self.gradients) @ size + bends @ size**2)
 
     def lagrangian(self, multipliers: Array) -> Array:
         if not multipliers.any():
@@ -99,8 +98,10 @@ class Stencil:
             points[lost] = function.place(centre.x + factor * steps[lost])
             values[lost] = function.near(centre, points[lost])
         good = np.isfinite(values[:, 0])
+        is_complete = bool(good.all())
+        good &= (points != centre.x).any(axis=1)  # a step can vanish in rounding, or on a face
         return cls(
-            function, centre, points[good] - centre.x, values[good] - function.columns(centre), errors, bool(good.all())
+            function, centre, points[good] - centre.x, values[good] - function.columns(centre), errors, is_complete
         )
 
     @cached_property

@@ -65,7 +65,7 @@ class BundleSearch(Search[Sample]):
             + self.bundle.blur()
         )
         h = free_hessian(self._model, step, self.bundle.function.region, self.best.x)
-        return weigh_step(self._model, step, h, error, self._accuracy, self.merit, Obstacle.KINK)
+        return weigh_step(self._model, step, h, self.best.f, error, self._accuracy, self.merit, Obstacle.KINK)
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
         bundle = self.bundle

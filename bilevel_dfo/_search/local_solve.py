@@ -63,6 +63,8 @@ def solve_locally(
     bundle = Bundle(function, best, warm.bundle, goal.distance)
     search = BundleSearch(bundle, best, max(goal.accuracy, goal.finest))
     ending = trust_region(search, goal.radius, goal.rules(10 * len(z)), watch)
+    if search.evidence.is_settled and bundle.is_smooth() and function.noise.forget_kinks():
+        return solve_locally(function, search.best.x, None, goal, watch)
     warm = replace(warm, multipliers=search.multipliers, offset=0.0, bundle=bundle)
     evidence, error = concluded(search.evidence, ending), min(search.error, goal.radius)
     return Solution(search.best, ending, warm, error, evidence, search.consistent, search.best.violation == 0)

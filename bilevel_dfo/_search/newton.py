@@ -337,7 +337,9 @@ class NewtonSearch(Search[Sample]):
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
         self.multipliers, self.shares, self.consistent = step.multipliers, step.shares, step.consistent
         h = free_hessian(self._model, step, self.function.region, self.best.x)
-        self.evidence = weigh_step(self._model, step, h, self._doubt(step) + self._floor(), self.accuracy, self.merit)
+        self.evidence = weigh_step(
+            self._model, step, h, self.best.f, self._doubt(step) + self._floor(), self.accuracy, self.merit
+        )
         self._is_proven, self._finished = self.evidence.is_settled, False
         self._evidence_at = self.best
         return max(radius, 100 * self.stencil.width, RESTART_RADIUS)

@@ -12,6 +12,8 @@ from .evidence import Evidence, Obstacle
 
 REACH = 1.0  # in units: how far a model that is offered as evidence must see no gain
 STIFF = 1e4  # a condition number from which a valley is named as the cause of a failure
+HIDDEN = 0.1  # an error above this share of all that a function does over a unit hides where it is lowest
+ROUNDING = 1e-9  # unless it is only the rounding of a constant, below this share of the value
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
 
@@ -55,7 +57,14 @@ def forgiven(h: Array, steepness: float, accuracy: float) -> float:
 
 
 def weigh_step(
-    model: Model, step: Step, h: Array, error: float, accuracy: float, merit: Merit, obstacle: Obstacle | None = None
+    model: Model,
+    step: Step,
+    h: Array,
+    value: float,
+    error: float,
+    accuracy: float,
+    merit: Merit,
+    obstacle: Obstacle | None = None,
 ) -> Evidence:
     """What `step`, the minimum of a measured `model`, says is left. `h` is its Hessian in the free directions."""
     if not step.consistent:
@@ -63,5 +72,7 @@ def weigh_step(
         gain = violation - merit.violation_after(model, step.move)
         return Evidence(gain, 0.0, INFEASIBLE_SHARE * violation, is_feasible=False, obstacle=obstacle)
     least, most = curvature_range(h)
+    if HIDDEN * (model.steepness + most) < error > ROUNDING * abs(value) + 1e-200:
+        return Evidence(obstacle=Obstacle.NOISE)
     obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
     return Evidence(max(step.decrease, 0.0), error, forgiven(h, model.steepness, accuracy), obstacle=obstacle)
