@@ -26,11 +26,14 @@ class Monitor:
         self.start: Pair | None = None  # stands in for `best` until the follower has answered once
         self.history: list[OptimizeResult] = []
         self.fields: dict[str, Any] = {}  # what a method adds to the result
+        self.on_report: Callable[[Pair], None] | None = None
         self.on_iteration: Callable[[OptimizeResult], None] | None = None
 
     def report(self, pair: Pair) -> None:
         """Make `pair` the best point."""
         old, self.best = self.best, pair
+        if self.on_report is not None:
+            self.on_report(pair)
         if self._callback is None or (old and np.array_equal(old.x, pair.x) and np.array_equal(old.y, pair.y)):
             return
         with self._environment.user():
