@@ -6,11 +6,11 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import Protocol
 
 from .._linalg import Array
 from .._report.status import Status, Stop
 from .failure import Failure
+from .interrupts import Interrupts
 
 
 def key_of(point: Array) -> bytes:
@@ -22,6 +22,7 @@ def key_of(point: Array) -> bytes:
 class Outcome:
     key: bytes
     value: Array | Failure | None  # None: the call was not made
+    used: frozenset[int] = frozenset()  # the user's generators that calls in its process have drawn from
 
 
 def attempt(call: Callable[[Array], Array], point: Array) -> Outcome:
@@ -37,15 +38,20 @@ class Batch:
 
     def __init__(
         self,
+        name: str,
         call: Callable[[Array], Array],
         points: dict[bytes, Array],
         count: Callable[[], None],
-        keep: Callable[[bytes, Array, Array], None],
+        keep: Callable[[bytes, Array, Array, int], None],
         is_late: Callable[[], bool],
+        interrupts: Interrupts,
     ) -> None:
-        self.call, self.points, self._count, self._keep, self._is_late = call, points, count, keep, is_late
+        """`keep` also gets the count of interrupts from before the call."""
+        self.name, self.call, self.points, self.interrupts = name, call, points, interrupts
+        self._count, self._keep, self._is_late = count, keep, is_late
+        self._interrupts_before = interrupts.count
         self.failures: dict[bytes, Failure] = {}
-        self._begun: set[bytes] = set()
+        self._begun: dict[bytes, int] = {}
         self._finished: set[bytes] = set()
         self._lock = threading.Lock()
         self._closed = self._timed_out = False
@@ -63,7 +69,7 @@ class Batch:
             self._timed_out = self._timed_out or self._is_late()
             if self._closed or self._timed_out or self.failures:
                 return False
-            self._begun.add(key)
+            self._begun[key] = self.interrupts.count
             self._count()
             return True
 
@@ -78,7 +84,7 @@ class Batch:
             if isinstance(value, Failure):
                 self.failures[key] = value
             else:
-                self._keep(key, self.points[key], value)
+                self._keep(key, self.points[key], value, self._begun.get(key, self._interrupts_before))
 
     def check(self) -> None:
         """Raise unless every point has its record. Of several errors, the one that a serial run would meet."""
@@ -88,11 +94,3 @@ class Batch:
             if self._timed_out:
                 raise Stop(Status.MAXTIME)
             raise ValueError(f"workers returned {len(self._finished)} results for {len(self.points)} points.")
-
-
-class Workers(Protocol):
-    smallest_batch: int  # smaller ones are evaluated by the caller
-
-    def run(self, batch: Batch) -> None: ...
-
-    def close(self) -> None: ...

@@ -11,9 +11,16 @@ from functools import partial
 from .._input.settings import Settings
 from .._linalg import Array
 from .._report.status import Status, Stop
-from .batch import Batch, Workers, key_of
-from .checkpoint import Checkpoint
+from .batch import Batch, key_of
+from .interrupts import Interrupts
+from .replay import Replay
 from .threads import Environment
+from .workers import Workers
+
+# A map copies, pickles or queues all that it is given. These bound that, and still fill a large cluster.
+BATCH_POINTS = 4096
+BATCH_NUMBERS = 2**20
+NEW_CALLS_SHARE = 0.5  # of maxtime is left for new calls however long the replay took, so that each job advances
 
 
 @dataclass
@@ -24,58 +31,75 @@ class Channel:
     call: Callable[[Array], Array]
     limit: float = math.inf
     exhausted: Status = Status.MAXFEV
-    costly: bool = False  # whether it goes to the workers
+    costly: bool = False  # whether it goes to any workers; the others go only to forks
     count: int = 0
     records: dict[bytes, Array] = field(default_factory=dict)
 
 
 class Evaluator:
-    """By itself it is serial and holds nothing open. The driver lends it workers and a checkpoint."""
+    """By itself it is serial and holds nothing open. The driver lends it workers and a checkpoint's replay."""
 
     def __init__(self, settings: Settings) -> None:
-        self.environment = Environment()
-        self.deadline = time.monotonic() + settings.maxtime
+        self.environment, self.interrupts = Environment(), Interrupts()
+        self._maxtime, self._deadline = settings.maxtime, time.monotonic() + settings.maxtime
         self.workers: Workers | None = None
-        self.checkpoint: Checkpoint | None = None
+        self.replay: Replay | None = None
         self.on_record: Callable[[], None] | None = None
+        self._has_caught_up = False
+        self._sent: set[str] = set()  # the channels that workers have seen
 
     def evaluate(self, channel: Channel, points: Array) -> list[Array]:
         """The records at `points`. If the budget covers only some, those are made before the run is stopped."""
-        points = points + 0.0  # -0.0 and 0.0 are one point
-        keys = [key_of(point) for point in points]
-        missing = {key: point for key, point in zip(keys, points) if key not in channel.records}
+        keys = [key_of(point + 0.0) for point in points]  # -0.0 and 0.0 are one point
+        missing = {key: i for i, key in enumerate(keys) if key not in channel.records}
         if missing:
             affordable = int(min(len(missing), channel.limit - channel.count))
-            jobs = list(missing.items())[:affordable]
-            if self.checkpoint is not None:
-                jobs = [(key, point) for key, point in jobs if not self._replay(self.checkpoint, channel, key)]
-            if jobs:
+            jobs = list(missing)[:affordable]
+            if self.replay is not None:
+                jobs = self._unstored(self.replay, channel, jobs)
+            while jobs:
+                size = self._batch_size(channel, points.shape[1])
                 with self.environment.user():
-                    self._run(channel, jobs)
+                    self._run(channel, {key: points[missing[key]] + 0.0 for key in jobs[:size]})
+                del jobs[:size]
             if affordable < len(missing):
                 raise Stop(channel.exhausted)
         return [channel.records[key] for key in keys]
 
-    def _replay(self, checkpoint: Checkpoint, channel: Channel, key: bytes) -> bool:
+    def _unstored(self, replay: Replay, channel: Channel, keys: list[bytes]) -> list[bytes]:
         """A stored record counts as a call, so that a resumed run decides as the unbroken one did."""
-        record = checkpoint.take(channel.name, key)
-        if record is None:
-            return False
-        channel.count += 1
-        channel.records[key] = record
-        if self.on_record is not None:
-            self.on_record()
-        return True
+        for key in keys:
+            if (record := replay.take(channel.name, key)) is not None:
+                channel.count += 1
+                channel.records[key] = record
+                if self.on_record is not None:
+                    self.on_record()
+        if unstored := [key for key in keys if key not in channel.records]:
+            replay.admit(len(unstored))
+            if not self._has_caught_up:
+                self._deadline = max(self._deadline, time.monotonic() + NEW_CALLS_SHARE * self._maxtime)
+                self._has_caught_up = not replay.is_behind
+        return unstored
 
-    def _run(self, channel: Channel, jobs: list[tuple[bytes, Array]]) -> None:
-        if self.workers is not None and channel.costly and len(jobs) >= self.workers.smallest_batch:
-            self._run_on(self.workers, channel, dict(jobs))
+    def _workers_for(self, channel: Channel) -> Workers | None:
+        return self.workers if self.workers is not None and (channel.costly or self.workers.takes_all) else None
+
+    def _batch_size(self, channel: Channel, width: int) -> int:
+        workers = self._workers_for(channel)
+        if workers is not None and workers.draws.is_in_doubt and channel.name not in self._sent:
+            return 1  # shows which generators the function draws from, before its copies all draw alike
+        return max(1, min(BATCH_POINTS, BATCH_NUMBERS // max(width, 1)))
+
+    def _run(self, channel: Channel, points: dict[bytes, Array]) -> None:
+        if (workers := self._workers_for(channel)) is not None:
+            self._run_on(workers, channel, points)
             return
-        for key, point in jobs:
+        for key, point in points.items():
             if self._is_late(channel):
                 raise Stop(Status.MAXTIME)
             channel.count += 1
-            self._keep(channel, key, point, channel.call(point))
+            interrupts = self.interrupts.count
+            self._keep(channel, key, point, channel.call(point), interrupts)
 
     def _run_on(self, workers: Workers, channel: Channel, points: dict[bytes, Array]) -> None:
         def count() -> None:
@@ -83,16 +107,18 @@ class Evaluator:
 
         if self._is_late(channel):
             raise Stop(Status.MAXTIME)
-        with Batch(channel.call, points, count, partial(self._keep, channel), partial(self._is_late, channel)) as batch:
+        self._sent.add(channel.name)
+        keep, is_late = partial(self._keep, channel), partial(self._is_late, channel)
+        with Batch(channel.name, channel.call, points, count, keep, is_late, self.interrupts) as batch:
             workers.run(batch)
         batch.check()
 
     def _is_late(self, channel: Channel) -> bool:
-        return channel.count > 0 and time.monotonic() > self.deadline  # the start is always evaluated
+        return channel.count > 0 and time.monotonic() > self._deadline  # the start is always evaluated
 
-    def _keep(self, channel: Channel, key: bytes, point: Array, record: Array) -> None:
+    def _keep(self, channel: Channel, key: bytes, point: Array, record: Array, interrupts_before: int) -> None:
         channel.records[key] = record
-        if self.checkpoint is not None:
-            self.checkpoint.store(channel.name, point, record)
+        if self.replay is not None and self.interrupts.count == interrupts_before:  # else it may be false
+            self.replay.store(channel.name, key, point, record)
         if self.on_record is not None:
             self.on_record()

@@ -59,6 +59,24 @@ class Environment:
         return _UserCode(self)
 
 
+class ThreadSettings:
+    """What the calling thread has set for itself alone, and a worker should have too."""
+
+    def __init__(self) -> None:
+        self._errors: Any = np.geterr()
+        self._openmp = {library.filepath: library.num_threads for library in _openmp_libraries()}
+
+    def apply(self) -> None:
+        np.seterr(**self._errors)
+        for library in _openmp_libraries() if self._openmp else ():
+            if library.filepath in self._openmp:
+                library.set_num_threads(self._openmp[library.filepath])
+
+
+def _openmp_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="openmp").lib_controllers
+
+
 class _CarriedStopIteration(Exception):
     """Takes a user's StopIteration past the solver's iterators, which would take it for their own end."""
 

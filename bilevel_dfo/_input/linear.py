@@ -36,7 +36,7 @@ def read_start(value: Any, name: str) -> Array:
 
 def read_sides(lb: Any, ub: Any, name: str, size: int | None = None, strict: bool = True) -> tuple[Array, Array]:
     """Both sides in one shape. Unless `strict`, sides that nothing can meet are let through."""
-    lb, ub = floats(lb, name), floats(ub, name)
+    lb, ub = _side(lb, -np.inf, name), _side(ub, np.inf, name)
     try:
         shape = np.broadcast_shapes(lb.shape, ub.shape, (1,)) if size is None else (size,)
         lb, ub = np.broadcast_to(lb, shape), np.broadcast_to(ub, shape)
@@ -45,11 +45,21 @@ def read_sides(lb: Any, ub: Any, name: str, size: int | None = None, strict: boo
         raise ValueError(f"{name}: lb and ub must have {wanted}, not shapes {lb.shape} and {ub.shape}.") from None
     lb, ub = np.where(lb <= -OPEN, -np.inf, lb), np.where(ub >= OPEN, np.inf, ub)
     if strict and np.isnan([lb, ub]).any():
-        raise ValueError(f"{name}: lb and ub must not be NaN; use None or inf for an open side.")
+        raise ValueError(f"{name}: lb and ub must not be NaN; use -inf or inf for an open side.")
     if strict and (crossed := (lb > ub) | (lb == np.inf) | (ub == -np.inf)).any():
         i = int(crossed.argmax())
         raise ValueError(f"{name}: no value lies between lb = {lb.flat[i]} and ub = {ub.flat[i]} (entry {i}).")
     return lb, ub
+
+
+def _side(value: Any, open_side: float, name: str) -> Array:
+    """None is an open side, alone or among numbers."""
+    if value is None:
+        return np.array(open_side)
+    side = floats(value, name)
+    if np.isnan(side).any():
+        side[np.equal(np.array(value, dtype=object), np.array(None))] = open_side
+    return side
 
 
 def read_bounds(value: Any, n: int, name: str, strict: bool = True) -> tuple[Array, Array]:

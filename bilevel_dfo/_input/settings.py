@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 import os
+import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -23,6 +24,7 @@ class Settings:
     maxfev_l: float
     maxiter: float = math.inf
     maxtime: float = math.inf
+    timeout: float = math.inf
     initial_tr_radius: float | None = None
     initial_tr_radius_l: float | None = None
     final_tr_radius: float | None = None
@@ -45,15 +47,25 @@ def read_settings(options: Mapping[str, Any] | None, tol: float | None, nu: int,
     given = {name: value for name, value in (options or {}).items() if name in known and value is not None}
     if unknown := [name for name in options or {} if name not in known]:
         hints = (f"{name!r} (nearest: {difflib.get_close_matches(str(name), known, 1, 0)[0]!r})" for name in unknown)
-        warnings.warn(f"Unknown options are ignored: {', '.join(hints)}.", OptimizeWarning, stacklevel=3)
+        warn(f"Unknown options are ignored: {', '.join(hints)}.")
     checked = {name: _check(name, value) for name, value in given.items()}
     if tol is not None:
         checked.setdefault("final_tr_radius", _number("tol", tol, zero=True))
     for level in ("", "_l"):
         if checked.get(f"final_tr_radius{level}", 0) > checked.get(f"initial_tr_radius{level}", math.inf):
             raise ValueError(f"final_tr_radius{level} must not exceed initial_tr_radius{level}.")
+    if callable(checked.get("workers")) and checked.get("timeout", math.inf) < math.inf:
+        raise ValueError("timeout needs an integer workers: a call that a map-like workers runs cannot be ended.")
     budget = 2000 * (nu + 1) * (nl + 1)
     return Settings(**{"maxfev": budget, "maxfev_l": budget, **checked})
+
+
+def warn(text: str) -> None:
+    """An OptimizeWarning that points at the user's line, from any depth of the package."""
+    package, frame, level = __name__.partition(".")[0], sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, OptimizeWarning, stacklevel=level)
 
 
 def _check(name: str, value: Any) -> Any:
@@ -64,14 +76,13 @@ def _check(name: str, value: Any) -> Any:
         return count
     if name == "maxtime" or "radius" in name:
         return _number(name, value, zero=not name.startswith("initial"), infinite=name == "maxtime")
+    if name == "timeout":
+        return _number(name, value, zero=False, infinite=True)
+    if name == "rng":
+        return _read_rng(value)
     if name == "search":
         if not isinstance(value, str) or value not in ("local", "global"):
             raise ValueError(f"search must be 'local' or 'global', not {value!r}.")
-    elif name == "rng":
-        try:
-            np.random.default_rng(value)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from None
     elif name == "workers":
         if not (callable(value) or isinstance(value, numbers.Integral) and (int(value) >= 1 or value == -1)):
             raise ValueError(f"workers must be a positive int, -1 or a map-like callable, not {value!r}.")
@@ -83,6 +94,19 @@ def _check(name: str, value: Any) -> Any:
     else:
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return value
+
+
+def _read_rng(value: Any) -> Any:
+    """A seed, or a Generator that can spawn others, as SciPy's samplers ask it to."""
+    if isinstance(value, np.random.RandomState):
+        return np.random.default_rng(np.frombuffer(value.bytes(16), np.uint32).tolist())
+    try:
+        rng = np.random.default_rng(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"rng must be a seed or a numpy.random.Generator: {error}") from None
+    if not isinstance(rng.bit_generator.seed_seq, np.random.SeedSequence):
+        return np.random.default_rng(rng.bit_generator.random_raw(4).tolist())
+    return rng if isinstance(value, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence) else value
 
 
 def _number(name: str, value: Any, zero: bool, infinite: bool = False) -> float:

@@ -11,52 +11,118 @@ from scipy.optimize import OptimizeResult
 
 from .._calls.checkpoint import Checkpoint
 from .._calls.evaluator import Evaluator
+from .._calls.generators import repeatable_rng
 from .._calls.identity import identity
 from .._calls.outputs import connect
 from .._calls.problem import Pair, Problem
+from .._calls.replay import Parted
+from .._calls.solutions import Solutions
 from .._calls.workers import make_workers
-from .._input.settings import Settings
+from .._input.settings import Settings, warn
 from .._input.statement import Statement
 from .._report.display import Display
 from .._report.monitor import Monitor
-from .._report.status import Status, Stop, message
+from .._report.status import CAPS, Status, Stop, message
 
 # A method reports its points to the monitor. It returns a remark on its success, or raises Stop.
 Method = Callable[[Problem, Settings, Monitor], str]
 
 
 def drive(method: Method, statement: Statement, settings: Settings, callback: Callable | None) -> OptimizeResult:
-    evaluator = Evaluator(settings)
-    problem = Problem(statement, *connect(statement, settings, evaluator), evaluator.environment)
-    monitor = Monitor(problem, settings, callback, evaluator.environment)
-    display = Display(problem, settings, monitor)
+    run = _Run(method, statement, settings, callback)
     try:
         with ExitStack() as stack:
-            if (workers := make_workers(settings, statement)) is not None:
-                evaluator.workers = stack.enter_context(closing(workers))
-            if settings.checkpoint is not None:
-                checkpoint = Checkpoint(settings.checkpoint, identity(statement))
-                evaluator.checkpoint = stack.enter_context(closing(checkpoint))
-                settings = replace(settings, rng=checkpoint.first_rng(settings.rng))
-            stack.enter_context(closing(display)).open(evaluator)
-            with evaluator.environment.solver():
-                result = _solve(method, problem, settings, monitor)
-        display.conclude(result)
+            run.open(stack)
+            result = run.solve()
+        run.display.conclude(result)
     except BaseException as error:
-        if monitor.best or monitor.start:
-            _attach(_result(statement, monitor, Status.INTERRUPTED), error, evaluator.checkpoint)
+        if run.monitor.best or run.monitor.start:
+            _attach(run.result(Status.INTERRUPTED), error, run.checkpoint)
         raise
     return result
 
 
-def _solve(method: Method, problem: Problem, settings: Settings, monitor: Monitor) -> OptimizeResult:
-    try:
-        status, detail = Status.SUCCESS, method(problem, settings, monitor)
-    except Stop as stop:
-        status, detail = stop.status, stop.detail
-    with suppress(Stop):
-        monitor.report(_final(problem.statement, monitor))
-    return _result(problem.statement, monitor, status, detail)
+class _Run:
+    def __init__(self, method: Method, statement: Statement, settings: Settings, callback: Callable | None) -> None:
+        self._method, self._statement, self._settings, self._callback = method, statement, settings, callback
+        self._evaluator = Evaluator(settings)
+        self.checkpoint: Checkpoint | None = None
+        self._solutions: Solutions | None = None
+        self._start_at(None)
+        self.display = Display(self._problem, settings, self.monitor)
+
+    def open(self, stack: ExitStack) -> None:
+        evaluator, statement, settings = self._evaluator, self._statement, self._settings
+        if (workers := make_workers(settings, statement)) is not None:
+            evaluator.workers = stack.enter_context(closing(workers))
+        if settings.checkpoint is not None:
+            self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))
+            self._solutions = Solutions(self.checkpoint, statement)
+            evaluator.replay = self._solutions.replay
+            stack.enter_context(evaluator.interrupts)
+        stack.enter_context(closing(self.display)).open(evaluator)
+
+    def solve(self) -> OptimizeResult:
+        if self.checkpoint is None or self._solutions is None:
+            return self._solve(self._settings)
+        with suppress(Parted):
+            return self._solve_leg(self.checkpoint, self._solutions)
+        action = (
+            "goes on from the best stored solution" if self._solutions.go_on() else "starts again, as none is stored"
+        )
+        warn(
+            f"The run parts from the path in checkpoint '{self.checkpoint.path}', as after a change of options, "
+            f"release or processor. It {action}, and uses the stored values where they fit."
+        )
+        return self._solve_leg(self.checkpoint, self._solutions)
+
+    def _solve_leg(self, checkpoint: Checkpoint, solutions: Solutions) -> OptimizeResult:
+        """A leg depends on nothing before it but its origin, so that it can be replayed alone."""
+        self._start_at(solutions.origin)
+        self.display.follow(self._problem, self.monitor)
+        self.monitor.on_report = solutions.note
+        return self._solve(replace(self._settings, rng=repeatable_rng(self._settings.rng, checkpoint)))
+
+    def _start_at(self, origin: Pair | None) -> None:
+        statement, evaluator = self._statement, self._evaluator
+        if origin is not None:
+            statement = replace(
+                statement, x0=origin.x, y0=origin.y if len(origin.y) == len(statement.y0) else statement.y0
+            )
+        self._problem = Problem(statement, *connect(statement, self._settings, evaluator), evaluator.environment)
+        self.monitor = Monitor(self._problem, self._settings, self._callback, evaluator.environment)
+
+    def _solve(self, settings: Settings) -> OptimizeResult:
+        with self._evaluator.environment.solver():
+            try:
+                status, detail = Status.SUCCESS, self._method(self._problem, settings, self.monitor)
+            except Stop as stop:
+                status, detail = stop.status, stop.detail
+            self.monitor.on_report = None
+            result = self.result(status, detail)
+            with suppress(Stop):
+                self.monitor.report(self._final(status))
+        return result
+
+    def _final(self, status: Status) -> Pair:
+        pair, statement = self.monitor.best, self._problem.statement
+        if self._solutions is not None and status in (*CAPS, Status.INTERRUPTED):  # else the method has judged
+            pair = self._solutions.better_of(pair)
+        return pair or self.monitor.start or Pair(statement.x0, statement.y0, np.nan, np.nan, np.nan)
+
+    def result(self, status: Status, detail: str = "") -> OptimizeResult:
+        statement, monitor, workers = self._problem.statement, self.monitor, self._evaluator.workers
+        result = monitor.snapshot(pair := self._final(status))
+        detail = f"{detail} {workers.remark() if workers else ''}".strip()
+        text = message(status, detail, has_levels=len(statement.y0) > 0)
+        result.update(success=status == Status.SUCCESS, status=status, message=text)
+        result.update(history=monitor.history, **monitor.fields)
+        if statement.fl is None and len(statement.y0):
+            if pair is not monitor.best or "worst_cases" not in result:
+                result.update(worst_cases=result.xl[None].copy())
+            if status is Status.UNBOUNDED_L:
+                result.message += " The set of p is stated under the key 'lower' of bounds or constraints."
+        return result
 
 
 def _attach(result: OptimizeResult, error: BaseException, checkpoint: Checkpoint | None) -> None:
@@ -67,19 +133,3 @@ def _attach(result: OptimizeResult, error: BaseException, checkpoint: Checkpoint
         new.append(f"bilevel_dfo: the same call resumes from the checkpoint '{checkpoint.path}'.")
     notes = vars(error).setdefault("__notes__", [])
     notes.extend(note for note in new if note not in notes)
-
-
-def _final(statement: Statement, monitor: Monitor) -> Pair:
-    return monitor.best or monitor.start or Pair(statement.x0, statement.y0, np.nan, np.nan, np.nan)
-
-
-def _result(statement: Statement, monitor: Monitor, status: Status, detail: str = "") -> OptimizeResult:
-    result = monitor.snapshot(_final(statement, monitor))
-    text = message(status, detail, has_levels=len(statement.y0) > 0)
-    result.update(success=status == Status.SUCCESS, status=status, message=text)
-    result.update(history=monitor.history, **monitor.fields)
-    if statement.fl is None and len(statement.y0):
-        result.setdefault("worst_cases", result.xl[None].copy())
-        if status is Status.UNBOUNDED_L:
-            result.message += " The set of p is stated under the key 'lower' of bounds or constraints."
-    return result

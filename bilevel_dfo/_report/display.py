@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 import time
+from contextlib import suppress
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -27,22 +29,50 @@ COLUMNS = (  # field, width, format
 REDRAW = 0.1  # seconds
 
 
+class _Outlet:
+    """A stream whose end, such as a closed pipe or a lost terminal, does not end the run."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        with suppress(AttributeError, OSError, ValueError):  # there is no stream; it is broken; it is closed
+            try:
+                self._stream.write(text)
+                self._stream.flush()
+            except BrokenPipeError:  # what is left in its buffer would fail every later flush, the one at exit too
+                with open(os.devnull, "wb") as nowhere:
+                    os.dup2(nowhere.fileno(), self._stream.fileno())
+
+    def flush(self) -> None:
+        """Each write has done it."""
+
+
 class Display:
     def __init__(self, problem: Problem, settings: Settings, monitor: Monitor) -> None:
-        self._problem, self._settings, self._monitor = problem, settings, monitor
+        self._settings = settings
+        self.follow(problem, monitor)
         self._tqdm = optional("tqdm.auto", "progress", "options['progress']").tqdm if settings.progress else None
         self._columns = [column for column in COLUMNS if not (problem.is_minimax and column[0].endswith("_l"))]
         self._bar: Any = None
         self._started = self._drawn = time.monotonic()
 
+    def follow(self, problem: Problem, monitor: Monitor) -> None:
+        self._problem, self._monitor = problem, monitor
+        if self._settings.disp:
+            monitor.on_iteration = self._print_row
+
     def open(self, evaluator: Evaluator) -> None:
         if self._settings.disp:
             self._print(" ".join(f"{name:>{width}}" for name, width, _ in self._columns))
-            self._monitor.on_iteration = self._print_row
         if self._tqdm is not None:
             # No time to go is shown: most runs converge long before any cap.
             layout = "{percentage:3.0f}% of {desc} |{bar}| {elapsed}{postfix}"
-            self._bar = self._tqdm(total=1.0, desc=self._nearest_cap()[1], bar_format=layout, dynamic_ncols=True)
+            cap, outlet = self._nearest_cap()[1], _Outlet(sys.stderr)
+            self._bar = self._tqdm(total=1.0, desc=cap, file=outlet, bar_format=layout, dynamic_ncols=True)
             evaluator.on_record = self._tick
 
     def close(self) -> None:
@@ -62,11 +92,11 @@ class Display:
         self._print(line.rstrip())
 
     def _print(self, line: str) -> None:
-        if self._bar is None:
-            print(line, flush=True)
-        else:
-            self._bar.write(line)
-            sys.stdout.flush()
+        if self._bar is not None:
+            self._bar.clear()
+        _Outlet(sys.stdout).write(f"{line}\n")
+        if self._bar is not None:
+            self._bar.refresh()
 
     def _tick(self) -> None:
         if time.monotonic() - self._drawn >= REDRAW:
