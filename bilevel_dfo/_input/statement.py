@@ -30,6 +30,7 @@ class Statement:
     moving: MovingRows | None
     coupling: Rows  # on [xu, xl]
     nonlinear: Mapping[str, list[Constraint]]  # by level
+    first_start: Array | None = None  # the user's [x0, y0], if those are now a stored solution to go on from
 
     @property
     def has_coupling(self) -> bool:

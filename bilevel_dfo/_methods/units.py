@@ -9,6 +9,7 @@ import numpy as np
 
 from .._calls.outputs import Outputs
 from .._calls.problem import Problem
+from .._follower.feasibility import meet_linear
 from .._follower.uncertainty_set import chords
 from .._linalg import Array, largest, norm
 from .._subproblem.directions import nearest_step
@@ -65,14 +66,23 @@ class _Misfit(Exception):
 
 def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
     """`solve` in units chosen at `z`; and again if a point shows that they are far off."""
-    scale = choose_scale(problem, z)
+    start = _telling_start(problem, z)
+    scale = choose_scale(problem, start)
     for remaining in range(RESTARTS, -1, -1):
         scaled = problem.rescaled(scale, origin_for(z, scale))
+        review = _reviewer(problem, start, scaled) if remaining else lambda *_: None
         try:
-            return solve(scaled, scaled.from_user(z), _reviewer(problem, z, scaled) if remaining else lambda *_: None)
+            return solve(scaled, scaled.from_user(z), review)
         except _Misfit as misfit:
-            z, scale = misfit.z, misfit.scale
+            start, z, scale = misfit.z, misfit.z, misfit.scale
     raise AssertionError("The last solve is not reviewed.")
+
+
+def _telling_start(problem: Problem, z: Array) -> Array:
+    """The user's own start tells the units. A stored solution does not: its zeros look like tiny sizes."""
+    first = problem.statement.first_start
+    start = None if first is None else meet_linear(problem, first)
+    return z if start is None or np.isnan(problem.values(problem.lower, start[None])[0, 0]) else start
 
 
 def origin_for(z: Array, scale: Array) -> Array:
