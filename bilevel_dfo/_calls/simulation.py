@@ -124,6 +124,8 @@ class Layout:
 
     def gradients(self, record: Array, n: int) -> Array:
         """The gradient of each value, NaN where no `jac` gives it."""
+        if len(record) == 1 and np.isnan(record[0]):  # its worker died
+            record = np.full(self.jac_rows * n, np.nan)
         if len(record) != self.jac_rows * n:
             raise ValueError(f"jac in {self._names} must return one row for each value of its constraint.")
         rows = np.concatenate([record.reshape(-1, n), np.full((1, n), np.nan)])
