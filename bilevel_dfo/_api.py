@@ -76,6 +76,8 @@ def minimize_bilevel(
             The seed. Runs are repeatable without it.
         workers : int or map-like
             Evaluates batches of points in parallel. The result does not depend on it.
+        timeout : float
+            The seconds that one evaluation may take. A call that overruns is ended, and counts as a failed point.
         checkpoint : path
             A file that stores each evaluation, from which the same call resumes.
         disp, progress : bool
