@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import chain
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ from ._verdict.conclusion import objection
 from ._verdict.evidence import Evidence
 
 OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
+WARM_STARTS = 512  # the latest answers among which the nearest is sought; so a call's time does not grow with the cache
 
 
 class ReducedObjective:
@@ -84,18 +87,20 @@ class ReducedObjective:
                 f"ReducedObjective does not take the option {foreign[0]!r}; it takes {', '.join(OPTIONS)}."
             )
         self._results: dict[bytes, OptimizeResult] = {}
+        self._answers: deque[OptimizeResult] = deque(maxlen=WARM_STARTS)
+        self._size: int | None = None  # of xu
         self._idle: list[_Solver] = []  # each thread takes one for the time of a call
-        self._counts: list[tuple[int, int]] = []
+        self._counts: dict[int, tuple[int, int]] = {}  # by thread, so that they need no lock
 
     @property
     def nfev(self) -> int:
         """The calls of `fu`."""
-        return sum(upper for upper, _ in self._counts)
+        return sum(upper for upper, _ in list(self._counts.values()))
 
     @property
     def nfev_l(self) -> int:
         """The calls of `fl`."""
-        return sum(lower for _, lower in self._counts)
+        return sum(lower for _, lower in list(self._counts.values()))
 
     def __call__(self, xu: ArrayLike) -> float:
         result = self.solve(xu)
@@ -123,11 +128,10 @@ class ReducedObjective:
         return copy
 
     def _solve(self, x: Array) -> OptimizeResult:
-        known = list(self._results.values())
-        if known and len(known[0].x) != len(x):
-            raise ValueError(f"xu has {len(x)} entries, but had {len(known[0].x)} in earlier calls.")
-        known = [result for result in known if np.isfinite(result.fun_l)]
-        guess = known[int(row_norms(np.array([r.x for r in known]) - x).argmin())].xl if known else self._y0
+        if self._size not in (None, len(x)):
+            raise ValueError(f"xu has {len(x)} entries, but had {self._size} in earlier calls.")
+        known = list(self._answers)
+        guess = known[int(row_norms(np.array([r["x"] for r in known]) - x).argmin())].xl if known else self._y0
         try:
             solver = self._idle.pop()
         except IndexError:
@@ -137,15 +141,19 @@ class ReducedObjective:
         try:
             pair, stop = solver.solve(x, guess)
         finally:
-            after = solver.counts()
-            self._counts.append((after[0] - before[0], after[1] - before[1]))
+            after, (upper, lower) = solver.counts(), self._counts.get(get_ident(), (0, 0))
+            self._counts[get_ident()] = upper + after[0] - before[0], lower + after[1] - before[1]
         self._idle.append(solver)  # not after an exception, whose cause may be an xu of the wrong length
         result, status = describe(pair), Status.SUCCESS if stop is None else stop.status
         result.update(success=stop is None, status=status, message=message(status, stop.detail if stop else ""))
+        self._size = len(x)
+        if np.isfinite(result.fun_l):
+            self._answers.append(result)
         return result
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_idle": [], "_results": dict(self._results), "_counts": [(self.nfev, self.nfev_l)]}
+        copies = {"_results": dict(self._results), "_answers": self._answers.copy(), "_counts": dict(self._counts)}
+        return vars(self) | copies | {"_idle": []}
 
 
 class _Solver:
