@@ -48,7 +48,7 @@ def _measure_apart(make, **options) -> tuple[Run, dict]:
 
 def _measure(make, options) -> tuple[Run, dict]:
     run(ours(), valley(2, 2, SEED))  # loads the libraries' code, which is no cost of the run
-    before = _peak_megabytes()
+    before = peak_megabytes()
     record = run(ours(**options), make())
     if record.crash:
         raise RuntimeError(record.crash)
@@ -56,12 +56,12 @@ def _measure(make, options) -> tuple[Run, dict]:
         "evaluations": record.cost,
         "seconds": record.seconds,
         "ms per evaluation": record.ms_per_evaluation,
-        "peak MB": _peak_megabytes(),
-        "MB added by the run": _peak_megabytes() - before,
+        "peak MB": peak_megabytes(),
+        "MB added by the run": peak_megabytes() - before,
     }
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 

@@ -1,22 +1,25 @@
 """What the tests of workers, checkpoints and interruptions share. Worker processes import it too."""
 
 import os
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from bilevel_dfo import minimize_bilevel
+from bilevel_dfo import minimize_bilevel, minimize_robust
 from bilevel_dfo._calls.problem import Pair
 from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective, read_statement
 from bilevel_dfo._methods.driver import drive
 
 X0, Y0 = np.array([3.0, -2.0]), np.array([0.0, 0.5])
+linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals and /proc")
 
 
 def fu(x, y):
@@ -31,7 +34,7 @@ def solve(upper=fu, lower=fl, method=None, callback=None, **options):
     return minimize_bilevel(upper, lower, X0, Y0, method=method, callback=callback, options=options)
 
 
-def run_batch(function, size, **options):
+def run_batch(function, size, args=(), **options):
     """Evaluate `function` at x = 0, 1, ... in one batch, whatever the real methods would do."""
 
     def method(problem, settings, monitor):
@@ -40,7 +43,7 @@ def run_batch(function, size, **options):
         monitor.fields["found"] = problem.upper.values(points)[:, 0].tolist()
         return ""
 
-    objective = read_objective(function, (), 1, "fu")
+    objective = read_objective(function, args, 1, "fu")
     statement = read_statement(objective, objective, np.zeros(1), np.zeros(1), None, ())
     return drive(method, statement, read_settings(options, None, 1, 1), None)
 
@@ -77,6 +80,19 @@ class Logged:
 def assert_same(result, expected):
     assert list(result) == list(expected)
     np.testing.assert_equal(dict(result), dict(expected))
+
+
+def sql(file, statement):
+    with closing(sqlite3.connect(file, isolation_level=None)) as db:
+        return db.execute(statement).fetchall()
+
+
+def assert_refused(file, reason, call=None):
+    before = {path: path.read_bytes() for path in file.parent.iterdir()}
+    with pytest.raises(ValueError, match=reason) as caught:
+        call() if call else solve(never, never, checkpoint=file)
+    assert str(file) in str(caught.value)
+    assert {path: path.read_bytes() for path in file.parent.iterdir()} == before
 
 
 def wait_for(condition):
@@ -140,3 +156,20 @@ def fixture_run(robust, wrap, **options):
         return ""
 
     return drive(method, fixture_statement(robust, wrap), read_settings(options, None, 2, 2), None)
+
+
+def finished_run(kind, wrap, **options):
+    """The problems of data/finished-v1-*.db, in which the lowest stored value is no solution. Never change them."""
+    if kind == "robust":
+        f = wrap(lambda x, p: np.sum((x - [1, -0.5] - p) ** 2) + 0.1 * np.sum(x**4) + p[0])
+        return minimize_robust(f, X0, Y0, bounds={"lower": Bounds(-0.5, 0.5)}, options=options)
+    if kind == "wells":  # the follower's first answers lie in the higher of two wells, which the leader would prefer
+        upper = wrap(lambda x, y: np.cosh(x[0] - 1) + (x[1] - x[0] ** 2) ** 2 - y[0])
+        lower = wrap(lambda x, y: (y[0] ** 2 - 1) ** 2 + (0.3 + 0.01 * x @ x) * y[0])
+        return minimize_bilevel(upper, lower, X0, 1, bounds={"lower": Bounds(-2, 2)}, options=options)
+    constraints = {
+        "upper": NonlinearConstraint(lambda x: x[1] - x[0] ** 2, -np.inf, 0),
+        "lower": NonlinearConstraint(lambda x, y: y @ y, 0, 9),
+        "coupling": {"type": "ineq", "fun": lambda x, y: y[0] - 0.6},
+    }
+    return minimize_bilevel(wrap(fu), wrap(fl), X0, Y0, constraints=constraints, options=options)

@@ -141,7 +141,7 @@ class Checkpoint:
             for name in ("application_id", "user_version", "page_count", "page_size")
         )
         if (mark ^ int.from_bytes(APPLICATION_ID)).bit_count() > 1:
-            raise self._refusal("is not a checkpoint of bilevel_dfo")
+            raise self._refusal("is not a checkpoint of bilevel_dfo, or is damaged")
         self._check_version(version)
         is_whole = mark == int.from_bytes(APPLICATION_ID) and os.path.getsize(self._file) >= pages * page_size
         if version < 1 or not is_whole or self._db.execute("PRAGMA integrity_check(1)").fetchall() != [(b"ok",)]:
@@ -220,7 +220,8 @@ def _insert(db: sqlite3.Connection, table: str, row: Row) -> None:
     """A row that is there already is left alone: Ctrl-C may have come right after its commit."""
     values = (row.number or None, row.name, *row.blobs, checksum(row.name.encode(), *row.blobs))
     db.execute(
-        f"INSERT OR IGNORE INTO {table} (rowid, {', '.join(TABLES[table])}, crc) VALUES (?{', ?' * (len(values) - 1)})", values
+        f"INSERT OR IGNORE INTO {table} (rowid, {', '.join(TABLES[table])}, crc) VALUES (?{', ?' * (len(values) - 1)})",
+        values,
     )
 
 

@@ -46,7 +46,9 @@ class WorkerProcess:
         self._timeout, self._grace = timeout, grace
         (self._jobs, jobs), (self._control, control) = context.Pipe(), context.Pipe()
         self._far_ends = jobs, control
-        self._keeper = context.Process(target=keep, args=(context, work, jobs, control, os.getpid(), grace))
+        self._keeper = context.Process(
+            target=keep, args=(context, work, jobs, control, os.getpid(), grace), daemon=False
+        )
         self._started: Future[None] = Future()
         self._known: set[str] = set()
         self._begun = self._overran = self._is_stopping = False

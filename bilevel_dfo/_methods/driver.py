@@ -86,9 +86,8 @@ class _Run:
     def _start_at(self, origin: Pair | None) -> None:
         statement, evaluator = self._statement, self._evaluator
         if origin is not None:
-            statement = replace(
-                statement, x0=origin.x, y0=origin.y if len(origin.y) == len(statement.y0) else statement.y0
-            )
+            y0 = origin.y if len(origin.y) == len(statement.y0) else statement.y0
+            statement = replace(statement, x0=origin.x, y0=y0, first_start=np.concatenate([statement.x0, statement.y0]))
         self._problem = Problem(statement, *connect(statement, self._settings, evaluator), evaluator.environment)
         self.monitor = Monitor(self._problem, self._settings, self._callback, evaluator.environment)
 

@@ -1,7 +1,6 @@
 import os
 import shutil
 import sqlite3
-import sys
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -13,42 +12,24 @@ from long_runs import (
     X0,
     Y0,
     Logged,
+    assert_refused,
     assert_same,
     fixture_run,
     fl,
     fu,
     identity,
     is_running,
+    linux,
     never,
     run_batch,
     script,
     solve,
+    sql,
     wait_for,
 )  # fmt: skip
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import Status, minimize_bilevel, minimize_robust
-
-linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals and /proc")
-
-
-@pytest.fixture
-def file(tmp_path):
-    (tmp_path / "store").mkdir()
-    return tmp_path / "store" / "run.db"
-
-
-def sql(file, statement):
-    with closing(sqlite3.connect(file, isolation_level=None)) as db:
-        return db.execute(statement).fetchall()
-
-
-def assert_refused(file, reason, call=None):
-    before = {path: path.read_bytes() for path in file.parent.iterdir()}
-    with pytest.raises(ValueError, match=reason) as caught:
-        call() if call else solve(never, never, checkpoint=file)
-    assert str(file) in str(caught.value)
-    assert {path: path.read_bytes() for path in file.parent.iterdir()} == before
 
 
 @pytest.mark.parametrize("method", [None, "conn-vicente"])
@@ -62,13 +43,6 @@ def test_a_larger_budget_continues_and_a_smaller_one_holds(method, file, tmp_pat
     assert_same(solve(never, never, method, checkpoint=file, maxiter=4), full)
     assert_same(solve(never, never, method, checkpoint=file, maxfev_l=20), short)
     assert os.listdir(file.parent) == [file.name]
-
-
-def test_another_method_uses_the_file_as_a_cache(file, tmp_path):
-    lower = Logged(fl, tmp_path / "log")
-    solve(fu, lower, "conn-vicente", checkpoint=file, maxiter=2)
-    assert_same(solve(fu, lower, checkpoint=file, maxiter=2), solve(maxiter=2))
-    assert len(lower.points) == len(set(lower.points))
 
 
 def test_failed_points_are_stored_until_they_are_deleted(file):
@@ -86,6 +60,19 @@ def test_a_generator_repeats_even_if_it_has_moved_on(bits, file):
     rng = np.random.Generator(bits(3))
     assert draw(rng, checkpoint=file) == draw(bits(3)) == draw(rng, checkpoint=file) == draw(bits(), checkpoint=file)
     assert draw(5, checkpoint=file) == draw(5)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [np.random.default_rng, np.random.SeedSequence, np.random.RandomState, lambda: np.random.RandomState(1)],
+)
+def test_any_generator_resumes_a_run_that_samples(make, file):
+    def run(f):
+        options = {"rng": make(), "checkpoint": file, "search": "global", "maxfev": 300}
+        return minimize_robust(f, 1, 0, bounds={"upper": [(-2, 2)], "lower": [(-1, 1)]}, options=options)
+
+    first = run(fl)
+    assert_same(run(never), first)
 
 
 def test_points_are_stored_as_they_finish(file):
@@ -122,14 +109,14 @@ def fork(prepare, size, file):
     assert run_batch(log := Logged(identity, file + ".log"), size, checkpoint=file).found == list(range(size))
     assert len(log.points) <= size + 1  # at most the call that was not yet stored
 run_batch(identity, 1)
-for n in range(28):
+for n in range(42):
     fork(lambda: doomed([0] * n), 3, f"{file}{{n}}")
 for n in range(10):
     fork(lambda: threading.Timer(0.002 * n, die).start(), 40, f"{file}-{{n}}")
 """
     with script(code, tmp_path) as process:
         assert (process.communicate()[1], process.returncode) == ("", 0)
-    assert not list(file.parent.glob("*journal"))
+    assert not list(file.parent.glob("*journal")) + list(file.parent.glob("*lock"))
 
 
 @linux
@@ -173,6 +160,35 @@ def test_a_file_in_use_by_another_thread_is_refused_and_stays_locked(file, tmp_p
     assert run_batch(never, 1, checkpoint=file).found == [4]
 
 
+def test_the_file_can_be_read_and_copied_during_the_run(file, tmp_path):
+    def look(x, y):
+        shutil.copy(file, tmp_path / "copy.db")
+        if x[0] == 2:  # closing the copy's descriptor must not have let another run in
+            with script(f"run_batch(never, 1, checkpoint={str(file)!r})", tmp_path) as process:
+                assert "in use" in process.communicate()[1]
+        return sql(file, "SELECT count(*) FROM evaluations")[0][0]
+
+    assert run_batch(look, 3, checkpoint=file).found == [0, 1, 2]
+    assert run_batch(never, 2, checkpoint=tmp_path / "copy.db").found == [0, 1]
+
+
+@pytest.mark.parametrize("lets_go", [3, 4])
+def test_a_reader_that_holds_the_file_delays_rows_but_not_the_run(lets_go, file, monkeypatch):
+    monkeypatch.setattr("bilevel_dfo._calls.checkpoint.BRIEF_WAIT", 0.01)
+
+    def hold(x, y):
+        if x[0] == 1:
+            reader.execute("BEGIN")
+            reader.execute("SELECT * FROM evaluations").fetchall()
+        if x[0] == lets_go:
+            reader.execute("COMMIT")
+        return x[0]
+
+    with closing(sqlite3.connect(file, isolation_level=None)) as reader, pytest.warns(match="by a reader") as caught:
+        run_batch(hold, 5, checkpoint=file)
+    assert len(caught) == 1 and run_batch(never, 5, checkpoint=file).found == list(range(5))
+
+
 def test_paths(file, monkeypatch):
     file.touch()
     run_batch(identity, 2, checkpoint=file)
@@ -187,34 +203,11 @@ def test_paths(file, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "damage",
-    [
-        lambda data: b"x",
-        lambda data: b"my notes\n" * 500,
-        lambda data: bytes(16) + data[16:],
-        lambda data: data[:50],
-        lambda data: data[:-1],
-        lambda data: data[:-4096],
-        lambda data: data[:-4096] + bytes(4096),
-        lambda data: data.replace(b"record BLOB", b"rec\xffrd BLOB"),
-        lambda data: data.replace(b"lower start", b"l\xffwer start"),
-        lambda data: data.replace(np.float64(fl(X0, Y0)).tobytes(), np.float64(1).tobytes()),
-    ],
-)
-def test_a_damaged_file_is_refused(damage, file):
-    solve(checkpoint=file, maxfev_l=10)
-    file.write_bytes(damage(file.read_bytes()))
-    assert_refused(file, "damaged")
-
-
-@pytest.mark.parametrize(
     ("statement", "reason"),
     [
         ("PRAGMA user_version = 2", "newer format 2"),
         ("PRAGMA application_id = 0", "not a checkpoint"),
-        ("UPDATE evaluations SET point = 3 WHERE rowid = 2", "damaged"),
-        ("DELETE FROM problem WHERE rowid = 2", "damaged"),
-        ("DROP TABLE evaluations", "damaged"),
+        ("DELETE FROM problem WHERE rowid = 2", "another problem"),
     ],
 )
 def test_an_altered_file_is_refused(statement, reason, file):

@@ -2,7 +2,6 @@ import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from long_runs import (
     fu,
     identity,
     is_running,
+    linux,
     never,
     run_batch,
     script,
@@ -133,6 +133,14 @@ def test_slices_of_time_add_up_to_the_unbroken_run(clock, tmp_path):
     assert_same(solve(never, never, maxtime=0, **options), slices[-1])
 
 
+def test_a_time_shorter_than_the_replay_still_advances(clock, tmp_path, monkeypatch):
+    stored = solve(checkpoint=tmp_path / "run.db", maxiter=2).nfev_l
+    replay = []  # each report takes a minute
+    monkeypatch.setattr(evaluator.time, "monotonic", lambda: 60 * len(replay) + len(clock.points))
+    result = solve(fu, clock, callback=replay.append, checkpoint=tmp_path / "run.db", maxtime=10)
+    assert result.status == Status.MAXTIME and result.nfev_l == stored + len(clock.points) > stored
+
+
 def test_an_error_ends_even_a_worker_that_ignores_signals(tmp_path, monkeypatch):
     monkeypatch.setattr("bilevel_dfo._calls.pool.GRACE", 0.1)
     with pytest.raises(ZeroDivisionError):
@@ -140,7 +148,7 @@ def test_an_error_ends_even_a_worker_that_ignores_signals(tmp_path, monkeypatch)
     assert not multiprocessing.active_children()
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
+@linux
 @pytest.mark.parametrize("send", ["killpg", "kill"])  # as a terminal does; to the caller alone
 def test_ctrl_c_ends_workers_and_their_programs_and_stores_no_false_value(send, tmp_path):
     code = """
@@ -164,3 +172,35 @@ if __name__ == "__main__":
         assert process.communicate() == ("INTERRUPTED 4\n", "")
         wait_for(lambda: not any(map(is_running, started.pids)))
     assert run_batch(identity, 4, checkpoint=tmp_path / "run.db").found == [0, 1, 2, 3]
+
+
+@linux
+@pytest.mark.parametrize(
+    ("workers", "running"), [("ThreadPoolExecutor(2).map", 2), ("map_and_wait", 2), ("1", 1)], ids=str
+)
+def test_ctrl_c_that_reaches_the_programs_stores_no_false_failure(workers, running, tmp_path):
+    code = f"""
+from concurrent.futures import ThreadPoolExecutor
+def map_and_wait(f, points):
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(f, points))
+def simulate(x, y):
+    if x[0] < 2:
+        return [0, np.nan][int(x[0])]
+    with suppress(KeyboardInterrupt):
+        subprocess.run(["sh", "-c", "echo $$ 0 >> pids; exec sleep 600"])
+    return np.nan
+run_batch(simulate, {2 + running}, workers={workers}, checkpoint="run.db")
+"""
+    started = Logged(identity, tmp_path / "pids")
+    with script(code, tmp_path) as process:
+        wait_for(lambda: len(started.pids) == running)
+        os.killpg(process.pid, signal.SIGINT)
+        process.communicate()
+    np.testing.assert_equal(run_batch(identity, 4, checkpoint=tmp_path / "run.db").found, [0, np.nan, 2, 3])
+
+
+def test_the_callers_signal_handler_is_put_back(tmp_path):
+    before = signal.getsignal(signal.SIGINT)
+    run_batch(identity, 1, checkpoint=tmp_path / "run.db")
+    assert signal.getsignal(signal.SIGINT) is before

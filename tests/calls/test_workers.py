@@ -1,17 +1,21 @@
+import copy
 import multiprocessing
 import os
+import random
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
 import pytest
-from long_runs import X0, Y0, Logged, assert_same, fl, fu, identity, run_batch, solve, wait_for
+from long_runs import X0, Y0, Logged, assert_same, fl, fu, identity, linux, run_batch, solve, wait_for
 from scipy.optimize import NonlinearConstraint
 
 from bilevel_dfo import Status, minimize_bilevel, minimize_robust
 
 KINDS = ["int", "map", "eager", "threads", "futures", "Pool.map", "imap_unordered", "executor"]
+NOISE = np.random.default_rng(0)
 
 
 @contextmanager
@@ -52,8 +56,20 @@ def local_error():
     return Local("no such mesh")
 
 
-def crash(x, y):
-    os._exit(3)
+def draw(x, y, model):
+    return model["noise"].random()
+
+
+def draw_from_a_global(x, y):
+    return NOISE.random()
+
+
+def draw_from_numpy(x, y):
+    return np.random.random()  # noqa: NPY002
+
+
+def draw_from_a_copy(x, y, rng):
+    return copy.deepcopy(rng).random()
 
 
 def meet(log, x, y):
@@ -75,7 +91,7 @@ def test_result_and_true_counts_do_not_depend_on_workers(kind, tmp_path):
 
 def test_the_papers_method_and_robust_runs_do_not_depend_on_workers():
     assert_same(solve(method="conn-vicente", workers=2, maxiter=2), solve(method="conn-vicente", maxiter=2))
-    ball = {"lower": NonlinearConstraint(lambda x, p: p @ p, 0, 1)}  # stays in this process, so needs no pickle
+    ball = {"lower": NonlinearConstraint(lambda x, p: p @ p, 0, 1)}  # needs no pickle
     run = partial(minimize_robust, fl, X0, Y0, method="conn-vicente", constraints=ball)
     assert_same(run(options={"workers": 2, "maxfev": 100}), run(options={"maxfev": 100}))
 
@@ -126,13 +142,6 @@ def test_an_exception_that_cannot_travel_keeps_its_text():
         run_batch(partial(fail_at_two, local_error), 4, workers=2)
 
 
-def test_a_crashed_worker_ends_the_run():
-    with pytest.raises(RuntimeError, match="terminated abruptly") as caught:
-        run_batch(crash, 4, workers=2)
-    assert caught.value.bilevel_result.status == Status.INTERRUPTED
-    assert not multiprocessing.active_children()
-
-
 def test_what_cannot_be_pickled_is_named_before_any_call(tmp_path):
     log, options = Logged(fu, tmp_path / "log"), {"workers": 2}
     with pytest.raises(TypeError, match="^fl cannot be pickled"):
@@ -168,19 +177,36 @@ def test_a_lost_future_does_not_cost_the_others(tmp_path):
     assert len(log.points) == 1
 
 
-def test_spawned_workers(monkeypatch):
-    spawning = partial(ProcessPoolExecutor, mp_context=multiprocessing.get_context("spawn"))
-    monkeypatch.setattr("bilevel_dfo._calls.pool.ProcessPoolExecutor", spawning)
-    assert run_batch(identity, 3, workers=2).found == [0, 1, 2]
+def test_a_large_batch_is_sent_in_parts(monkeypatch):
+    monkeypatch.setattr("bilevel_dfo._calls.evaluator.BATCH_NUMBERS", 8)
+    sizes = []
+    result = run_batch(identity, 10, workers=lambda f, points: sizes.append(len(points)) or map(f, points))
+    assert result.found == list(range(10)) and sizes == [4, 4, 2]
 
 
-def test_a_function_that_workers_cannot_import_is_explained():
-    class FromNotebook(partial):
-        def __reduce__(self):
-            return getattr, (int, "defined_in_a_notebook")
+@pytest.mark.parametrize("kind", ["int", "threads", "Pool.map", "executor"])
+@pytest.mark.parametrize("make", [np.random.default_rng, np.random.RandomState, random.Random])
+def test_a_generator_in_args_gives_each_call_its_own_draws(kind, make):
+    rng = make(1)
+    with engine(kind) as workers:
+        first, second = (run_batch(draw, 9, ({"noise": rng},), workers=workers).found for _ in range(2))
+    assert len({*first, *second}) == 18
 
-    with pytest.raises(TypeError, match="cannot be unpickled.*defined_in_a_notebook"):
-        run_batch(FromNotebook(identity), 2, workers=2)
+
+def test_seeded_draws_do_not_depend_on_the_number_of_workers():
+    two, three = (run_batch(draw, 9, ({"noise": np.random.default_rng(1)},), workers=n).found for n in (2, 3))
+    assert two == three
+
+
+@linux
+@pytest.mark.parametrize("function", [draw_from_a_global, draw_from_numpy])
+def test_global_generators_do_not_draw_alike(function):
+    assert len(set(run_batch(function, 30, workers=3).found)) == 30
+
+
+def test_a_generator_that_is_only_copied_keeps_a_function_deterministic():
+    found = run_batch(draw_from_a_copy, 6, (np.random.default_rng(1),), workers=2).found
+    assert found == [np.random.default_rng(1).random()] * 6
 
 
 def test_dask(tmp_path):

@@ -1,11 +1,12 @@
 import copy
+import io
 import pickle
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from long_runs import assert_same, fl, never, solve
+from long_runs import assert_same, fl, linux, never, script, solve
 from scipy.optimize import OptimizeResult
 
 from bilevel_dfo import minimize_robust, plot_history
@@ -64,6 +65,29 @@ def test_the_bar_is_closed_by_an_exception(capsys):
     with pytest.raises(AssertionError):
         solve(never, never, progress=True)
     assert capsys.readouterr().err.endswith("\n")
+
+
+@linux
+def test_closed_pipes_do_not_end_the_run(tmp_path, result):
+    pytest.importorskip("tqdm")
+    code = """
+wait_for(Path("closed").exists)
+Path("fun").write_text(repr(solve(maxiter=3, disp=True, progress=True, workers=2).fun))
+"""
+    with script(code, tmp_path) as process:
+        process.stdout.close()
+        process.stderr.close()
+        (tmp_path / "closed").touch()
+        assert process.wait() == 0
+    assert float((tmp_path / "fun").read_text()) == result.fun
+
+
+def test_a_closed_or_missing_stream_does_not_end_the_run(monkeypatch, result):
+    closed = io.StringIO()
+    closed.close()
+    for stream in (closed, None):
+        monkeypatch.setattr(sys, "stdout", stream)
+        assert_same(solve(maxiter=3, disp=True), result)
 
 
 def test_a_missing_package_names_its_extra(monkeypatch, result, tmp_path):
