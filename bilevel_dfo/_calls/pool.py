@@ -46,9 +46,9 @@ class Pool:
         self._size = min(size, WINDOWS_WORKERS) if sys.platform == "win32" else size
         self._kit, self._timeout, self._patient = kit, timeout, patient
         self._context = start_context()
-        self.takes_all = self._context.get_start_method() == "fork"
+        self.takes_all = forks = self._context.get_start_method() == "fork"
         self.draws = kit.draws
-        self._work = partial(serve, kit if self.takes_all else pickle.dumps(kit), ThreadSettings())
+        self._work = partial(serve, kit if forks else pickle.dumps(kit), ThreadSettings(forks))
         self._calls: dict[str, _Call] = {}
         self._workers: list[WorkerProcess] = []
         self._busy: dict[WorkerProcess, bytes] = {}  # with the key of its point

@@ -35,8 +35,9 @@ class Loss:
 
 def start_context() -> Any:
     """Forks where multiprocessing would: they need no main guard, and see a notebook's functions and globals."""
-    method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
-    return multiprocessing.get_context("fork" if method == "fork" else "spawn")  # a keeper must be the caller's child
+    known, method = multiprocessing.get_all_start_methods(), multiprocessing.get_start_method(allow_none=True)
+    forks = (method if method in known else known[0]) == "fork"  # joblib's workers have a method of their own
+    return multiprocessing.get_context("fork" if forks else "spawn")  # a keeper must be the caller's own child
 
 
 class WorkerProcess:

@@ -62,19 +62,15 @@ class Environment:
 class ThreadSettings:
     """What the calling thread has set for itself alone, and a worker should have too."""
 
-    def __init__(self) -> None:
+    def __init__(self, forks: bool) -> None:
         self._errors: Any = np.geterr()
-        self._openmp = {library.filepath: library.num_threads for library in _openmp_libraries()}
+        libraries = ThreadpoolController().select(user_api="openmp").lib_controllers if forks else []
+        self._openmp = [(library, library.num_threads) for library in libraries]
 
     def apply(self) -> None:
         np.seterr(**self._errors)
-        for library in _openmp_libraries() if self._openmp else ():
-            if library.filepath in self._openmp:
-                library.set_num_threads(self._openmp[library.filepath])
-
-
-def _openmp_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="openmp").lib_controllers
+        for library, n in self._openmp:
+            library.set_num_threads(n)
 
 
 class _CarriedStopIteration(Exception):

@@ -199,6 +199,11 @@ def test_workers_inside_a_pools_worker():
         assert pool.apply(run_batch, (identity, 3), {"workers": 2}).found == [0, 1, 2]
 
 
+def test_workers_under_a_start_method_of_another_package(monkeypatch):
+    monkeypatch.setattr(multiprocessing, "get_start_method", lambda allow_none: "loky")
+    assert run_batch(lambda x, y: x[0], 2, timeout=600).found == [0, 1]
+
+
 def test_spawned_workers_get_args_once_and_start_outside_the_timeout(spawning, tmp_path):
     arrivals, options = Logged(identity, tmp_path / "log"), {"timeout": TIMEOUT, "maxiter": 1}
     result = minimize_bilevel(with_data, with_data, X0, Y0, Data(arrivals.path), options=options)
