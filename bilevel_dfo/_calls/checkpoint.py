@@ -24,7 +24,7 @@ TABLES = {  # the text column, then the blobs. The first files of format 1 have 
     "evaluations": ("source", "point", "record"),
     "solutions": ("kind", "value"),
 }
-START, BEST = "start", "best"  # the kinds of solutions
+START, BEST, ASIDE = "start", "best", "aside"  # the kinds of rows in the table of solutions
 NO_DAMAGE = ("BUSY", "LOCKED", "CANTOPEN", "PERM", "IOERR", "FULL", "NOMEM")  # SQLite's errors with other causes
 FLUSH_SHARE = 0.1  # of the run's time
 BRIEF_WAIT, LAST_WAIT = 2.0, 30.0  # seconds for a reader to let go: during the run, and at its end
@@ -228,7 +228,7 @@ def _insert(db: sqlite3.Connection, table: str, row: Row) -> None:
 def _table_of(row: Row) -> str:
     if len(row.blobs) == 2:
         return "evaluations"
-    if row.name in (START, BEST):
+    if row.name in (START, BEST, ASIDE):
         return "solutions"
     return "generators" if row.blobs[0].startswith(b'{"') and row.blobs[0].endswith(b"}") else "problem"
 

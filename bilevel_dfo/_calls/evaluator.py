@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -41,7 +42,7 @@ class Evaluator:
 
     def __init__(self, settings: Settings) -> None:
         self.environment, self.interrupts = Environment(), Interrupts()
-        self._maxtime, self._deadline = settings.maxtime, time.monotonic() + settings.maxtime
+        self._maxtime, self.deadline = settings.maxtime, time.monotonic() + settings.maxtime
         self.workers: Workers | None = None
         self.replay: Replay | None = None
         self.on_record: Callable[[], None] | None = None
@@ -75,9 +76,10 @@ class Evaluator:
                 if self.on_record is not None:
                     self.on_record()
         if unstored := [key for key in keys if key not in channel.records]:
+            replay.is_aside = isinstance(sys.exception(), Stop)
             replay.admit(len(unstored))
             if not self._has_caught_up:
-                self._deadline = max(self._deadline, time.monotonic() + NEW_CALLS_SHARE * self._maxtime)
+                self.deadline = max(self.deadline, time.monotonic() + NEW_CALLS_SHARE * self._maxtime)
                 self._has_caught_up = not replay.is_behind
         return unstored
 
@@ -114,7 +116,7 @@ class Evaluator:
         batch.check()
 
     def _is_late(self, channel: Channel) -> bool:
-        return channel.count > 0 and time.monotonic() > self._deadline  # the start is always evaluated
+        return channel.count > 0 and time.monotonic() > self.deadline  # the start is always evaluated
 
     def _keep(self, channel: Channel, key: bytes, point: Array, record: Array, interrupts_before: int) -> None:
         channel.records[key] = record

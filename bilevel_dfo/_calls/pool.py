@@ -56,7 +56,8 @@ class Pool:
 
     def run(self, batch: Batch) -> None:
         if batch.name not in self._calls:
-            self._calls[batch.name] = _Call(*self._kit.pack(batch.call))
+            packed, names = self._kit.pack(batch.call)
+            self._calls[batch.name] = _Call(packed, names or batch.name)
         waiting, give_up = deque(batch.points), math.inf
         # No call waits in a queue, so each is counted as it starts, and none starts after maxtime or an error.
         while (waiting or self._busy) and time.monotonic() < give_up:

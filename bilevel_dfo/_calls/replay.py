@@ -6,9 +6,11 @@ Only the last leg is replayed, but the values of all are served.
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._linalg import Array
 from .batch import key_of
-from .checkpoint import Checkpoint
+from .checkpoint import ASIDE, Checkpoint
 from .rows import to_array, to_blob
 
 
@@ -24,12 +26,14 @@ class Replay:
         self._ahead: set[tuple[str, bytes]] = set()  # the leg's points that the run has not asked for yet
         self.last = max(leg_start, checkpoint.last_number("evaluations"))  # the number of the last row
         self._holes = self.last - leg_start  # the leg's rows that were damaged or deleted
+        aside = {to_array(row.blobs[0])[0] for row in checkpoint.rows("solutions") if row.name == ASIDE}
+        self.is_aside = False  # whether the run is tidying up after a stop, with calls that a longer one would not make
         for number, source, (point, record) in checkpoint.rows("evaluations"):
             entry = source, key_of(to_array(point))
             self._records[entry] = record
-            if number > leg_start:
+            self._holes -= number > leg_start
+            if number > leg_start and number not in aside:
                 self._ahead.add(entry)
-                self._holes -= 1
 
     @property
     def is_behind(self) -> bool:
@@ -43,13 +47,15 @@ class Replay:
 
     def admit(self, calls: int) -> None:
         """Raise `Parted` unless so many new calls can lie on the stored path: at its end, or in its holes."""
-        if self.is_behind:
+        if self.is_behind and not self.is_aside:
             self._holes -= calls
             if self._holes < 0:
                 raise Parted
 
     def store(self, source: str, key: bytes, point: Array, record: Array) -> None:
         self.last += 1
+        if self.is_aside:
+            self._checkpoint.add("solutions", ASIDE, to_blob(np.array([self.last])))
         self._checkpoint.add("evaluations", source, to_blob(point), to_blob(record), number=self.last)
         if self.is_behind:  # the run may yet start a new leg, with empty caches
             self._records[source, key] = to_blob(record)

@@ -31,7 +31,7 @@ class Solutions:
             if row.name == START:
                 leg_start, rows = int(number), []
                 self._begin(Pair(x, y, *values))
-            else:
+            elif row.name == BEST:
                 rows = [*(old for old in rows if old[:8] == row.blobs[0][:8]), row.blobs[0]]
                 self._follow(Pair(x, y, *values))
         self.replay = Replay(checkpoint, leg_start)
@@ -45,6 +45,7 @@ class Solutions:
         if self._repeats and self._repeats[0] == self._row(pair):
             self._repeats.popleft()
         else:
+            self._repeats.clear()
             self._checkpoint.add("solutions", BEST, self._row(pair))
             self._follow(pair)
 

@@ -9,6 +9,10 @@ from long_runs import X0, Y0, Logged, assert_same, finished_run, fl, fu, never, 
 from scipy.optimize import OptimizeWarning, rosen
 
 from bilevel_dfo import Status, trust_region_dfo
+from bilevel_dfo._input.settings import read_settings
+from bilevel_dfo._input.statement import read_objective, read_statement
+from bilevel_dfo._methods.driver import drive
+from bilevel_dfo._report.status import Stop
 
 OTHER = {"initial_tr_radius_l": 0.37, "initial_tr_radius": 0.37}  # another path, whatever the release
 # fun and x, as the first release returned them
@@ -89,6 +93,25 @@ def test_a_run_that_went_on_by_value_itself_resumes_exactly(rng, file, tmp_path)
     assert_same(solve(fu, lower, checkpoint=file, rng=rng(), **OTHER), unbroken)
     assert len(lower.points) == len(set(lower.points))
     assert sql(file, "SELECT * FROM solutions") == sql(twin, "SELECT * FROM solutions")
+
+
+def test_calls_made_after_a_stop_are_no_part_of_the_path(file):
+    def run(function, **options):
+        def method(problem, settings, monitor):
+            try:
+                for x in range(4):
+                    problem.upper.values(np.array([[x, 0.0]]))
+            except Stop:
+                problem.lower.values(np.array([[x, 1.0]]))
+                raise
+            return ""
+
+        objective = read_objective(function, (), 1, "fu")
+        statement = read_statement(objective, objective, np.zeros(1), np.zeros(1), None, ())
+        return drive(method, statement, read_settings({"checkpoint": file, **options}, None, 1, 1), None)
+
+    assert run(fu, maxfev=2).status == run(fu, maxfev=1).status == Status.MAXFEV
+    assert run(fu).nfev == run(never).nfev == 4  # parting would warn
 
 
 def test_a_replay_adds_nothing_to_the_file(file):
