@@ -43,6 +43,11 @@ def run_batch(function, size, args=(), **options):
         monitor.fields["found"] = problem.upper.values(points)[:, 0].tolist()
         return ""
 
+    return run_method(method, function, args, **options)
+
+
+def run_method(method, function, args=(), **options):
+    """Drive a scripted method, with one variable at each level and `function` as both objectives."""
     objective = read_objective(function, args, 1, "fu")
     statement = read_statement(objective, objective, np.zeros(1), np.zeros(1), None, ())
     return drive(method, statement, read_settings(options, None, 1, 1), None)

@@ -5,13 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from long_runs import X0, Y0, Logged, assert_same, finished_run, fl, fu, never, solve, sql
+from long_runs import X0, Y0, Logged, assert_same, finished_run, fl, fu, never, run_method, solve, sql
 from scipy.optimize import OptimizeWarning, rosen
 
 from bilevel_dfo import Status, trust_region_dfo
-from bilevel_dfo._input.settings import read_settings
-from bilevel_dfo._input.statement import read_objective, read_statement
-from bilevel_dfo._methods.driver import drive
+from bilevel_dfo._calls.problem import Pair
 from bilevel_dfo._report.status import Stop
 
 OTHER = {"initial_tr_radius_l": 0.37, "initial_tr_radius": 0.37}  # another path, whatever the release
@@ -65,6 +63,22 @@ def test_a_run_that_is_cut_short_is_no_worse_than_the_stored_one(budget, file):
     assert result.status == Status.MAXFEV_L and result.fun == pytest.approx(stored.fun, abs=1e-7)
 
 
+@pytest.mark.parametrize(("x", "fun_l", "returned"), [(2.0, 0.5, 1.0), (1.0, 1.0, 1.0), (1.0, 0.5, 3.0)])
+def test_only_a_better_answer_of_the_follower_overturns_the_stored_solution(x, fun_l, returned, file):
+    def run(x, fun, fun_l):
+        def method(problem, settings, monitor):
+            problem.upper.values(np.array([[fun, 0.0]]))
+            monitor.report(Pair(np.array([x]), np.array([fun]), fun, fun_l, 0.0))
+            raise Stop(Status.MAXITER)
+
+        return run_method(method, fu, checkpoint=file).fun
+
+    run(1.0, 1.0, 1.0)
+    with parting():
+        assert run(x, 3.0, fun_l) == returned
+    assert run(x, 3.0, fun_l) == returned
+
+
 def test_a_stored_solution_is_checked_as_any_other(file):
     fooled = finished_run("wells", lambda f: f, checkpoint=file, challenge=False, initial_tr_radius_l=0.1)
     with parting():
@@ -106,9 +120,7 @@ def test_calls_made_after_a_stop_are_no_part_of_the_path(file):
                 raise
             return ""
 
-        objective = read_objective(function, (), 1, "fu")
-        statement = read_statement(objective, objective, np.zeros(1), np.zeros(1), None, ())
-        return drive(method, statement, read_settings({"checkpoint": file, **options}, None, 1, 1), None)
+        return run_method(method, function, checkpoint=file, **options)
 
     assert run(fu, maxfev=2).status == run(fu, maxfev=1).status == Status.MAXFEV
     assert run(fu).nfev == run(never).nfev == 4  # parting would warn
