@@ -13,7 +13,7 @@ from bilevel_dfo import ReducedObjective, minimize_bilevel
 from .cost import peak_megabytes
 from .report.markdown import print_table
 
-CALLS, BLOCK = 20_000, 2_000  # of one ReducedObjective; those that are timed together
+CALLS, BLOCK = 20_000, 2_000  # of one ReducedObjective; those that are timed after them
 
 
 def _fu(x, y, *_):
@@ -51,14 +51,18 @@ def with_args():
 
 
 def with_cache():
-    reduced, rng = ReducedObjective(_fu, _fl, np.zeros(2), options={"challenge": False}), np.random.default_rng(0)
-    for done in range(0, CALLS, BLOCK):
-        began = time.process_time()
-        for x in rng.normal(size=(BLOCK, 2)):
+    """A new object and a much used one take turns, so that a change in the machine's speed hits both."""
+    new, used = (ReducedObjective(_fu, _fl, np.zeros(2), options={"challenge": False}) for _ in range(2))
+    rng, seconds = np.random.default_rng(0), {new: 0.0, used: 0.0}
+    for x in rng.normal(size=(CALLS, 2)):
+        used(x)
+    for x in rng.normal(size=(BLOCK, 2)):
+        for reduced in seconds:
+            began = time.process_time()
             reduced(x)
-        if done in (0, CALLS - BLOCK):
-            each = 1e3 * (time.process_time() - began) / BLOCK
-            yield {"calls of one ReducedObjective": f"{done + 1:,} to {done + BLOCK:,}", "CPU ms per call": each}
+            seconds[reduced] += time.process_time() - began
+    for earlier, total in zip((0, CALLS), seconds.values()):
+        yield {"earlier calls of a ReducedObjective": earlier, "CPU ms per call": 1e3 * total / BLOCK}
 
 
 if __name__ == "__main__":
