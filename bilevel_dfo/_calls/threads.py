@@ -59,6 +59,20 @@ class Environment:
         return _UserCode(self)
 
 
+class ThreadSettings:
+    """What the calling thread has set for itself alone, and a worker should have too."""
+
+    def __init__(self, forks: bool) -> None:
+        self._errors: Any = np.geterr()
+        libraries = ThreadpoolController().select(user_api="openmp").lib_controllers if forks else []
+        self._openmp = [(library, library.num_threads) for library in libraries]
+
+    def apply(self) -> None:
+        np.seterr(**self._errors)
+        for library, n in self._openmp:
+            library.set_num_threads(n)
+
+
 class _CarriedStopIteration(Exception):
     """Takes a user's StopIteration past the solver's iterators, which would take it for their own end."""
 
