@@ -57,7 +57,8 @@ class Problem:
         self.is_moving = statement.moving is not None
         coupled = self._follower.a[:, : self.nu].any() or self._follower.a_eq[:, : self.nu].any()
         self.follower_set_varies = bool(coupled or self.is_moving)
-        self._same_region = None if self.follower_set_varies else self._follower.section(np.zeros(self.nu))
+        self._any_section = self._follower.section(np.zeros(self.nu))
+        self._same_region = None if self.follower_set_varies else self._any_section
         self._moving_rows = lru_cache(maxsize=4 * self.nu + 16)(self._call_moving)
         self._section = lru_cache(maxsize=4 * self.nu + 16)(self._make_section)
 
@@ -168,7 +169,7 @@ class Problem:
         return Rows(rows.a * scale / divisor[:, None], (rows.lb - shift) / divisor, (rows.ub - shift) / divisor)
 
     def _make_section(self, key: bytes) -> Polytope:
-        region = self._follower.section(np.frombuffer(key))
+        region = self._follower.section(np.frombuffer(key)).sharing(self._any_section)
         if not self.is_moving:
             return region
         rows, nl = self._moving_rows(key), self.nl

@@ -16,9 +16,11 @@ from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE
 from .._subproblem.merit import TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
+from .._verdict.remaining_gain import STIFF, curvature_range
 from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
+LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
 MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
@@ -94,7 +96,7 @@ class Follower:
             return Answer(x, guess, np.array([np.nan]), LowerStatus.INFEASIBLE)
         if self.problem.lower.main.layout is None:  # the first value tells whether there are `Terms`
             self.problem.lower_at(x, y[None])
-        confirm = not accuracy or self.needs_evidence
+        confirm, count = not accuracy or self.needs_evidence, self.problem.lower.count
         accuracy = accuracy**2 if confirm else accuracy  # evidence counts on a last step that squares the error
         goal = Goal(
             max(accuracy * self._settings.inexact, self.finest),
@@ -107,6 +109,13 @@ class Follower:
         end = solve_locally(self.function(x), y, warm if self._settings.reuse else None, goal, watch)
         if end is None:
             return Answer(x, y, np.array([np.nan]), LowerStatus.FAILED, Evidence(obstacle=Obstacle.FAILURES))
+        least, most = curvature_range(end.warm.axes)
+        if (
+            self.problem.lower.count - count > LONG_SOLVE * (len(y) + 1)
+            and most > STIFF * least
+            and not self.noise.has_kinks
+        ):
+            self.obstacle = Obstacle.STIFFNESS
         self.obstacle = end.evidence.obstacle or self.obstacle
         is_feasible = holds(self.problem.lower, end.best.values, self.noise) and end.is_consistent
         is_feasible = is_feasible or end.best.violation == 0 or (bool(accuracy) and end.is_nearly_feasible)

@@ -85,9 +85,6 @@ class Branches(Reduced[Answer]):
             return None
         return self.judge([replace(origin.response, x=x, y=self.follower.predict(origin.response, x))])[0]
 
-    def visit(self, points: Array, origin: Point, slope: float | None) -> list[Point]:
-        raise NotImplementedError
-
     def sharpen(self, at: Point, accuracy: float = 1e-12) -> Point:
         rivals = [self.follower.sharpen(rival, max(accuracy, 1e-6)) for rival in at.rivals]
         return self.choose([self.follower.sharpen(at.response, accuracy), *rivals])

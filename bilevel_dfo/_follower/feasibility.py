@@ -13,7 +13,6 @@ from .._engine import Sample, StepRules, trust_region
 from .._linalg import Array, largest, norm
 from .._models.function import Function
 from .._models.noise import Noise
-from .._models.stencil import Derivatives
 from .._models.terms import Composition
 from .._search.newton import NewtonSearch
 from .._subproblem.polytope import Polytope

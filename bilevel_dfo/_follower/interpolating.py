@@ -11,14 +11,13 @@ from .._engine import Rules, Sample, trust_region
 from .._input.settings import Settings
 from .._linalg import Array, norm, row_norms
 from .._models.interpolation import interpolate
-from .._search.interpolation import InterpolationSearch, Sampler, cross
+from .._search.interpolation import GTOL, InterpolationSearch, Sampler, cross
 from .._subproblem.polytope import Polytope
 from .feasibility import holds, meet_linear
 from .lower_cache import LowerCache
 from .response import Candidate, LowerStatus, Reduced, Response
 
-GTOL = 1e-5  # the paper's epsilon_g
-FINAL_RADIUS = 1e-5  # its delta
+FINAL_RADIUS = 1e-5  # the paper's delta
 
 
 def trial_tolerance(step: float, slope: float) -> float:
@@ -68,7 +67,7 @@ class _LowerLevel(Sampler[Sample]):
         return samples
 
 
-class PaperReduced(Reduced[Response]):
+class PaperReduced(Reduced[Response], Sampler[Candidate[Response]]):
     """Each value of the reduced function is one run of Algorithm 5.1 on the lower level."""
 
     def __init__(self, problem: Problem, settings: Settings, z: Array) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 from .._calls.problem import Pair, Problem
 from .._engine import Ending, Sample
 from .._linalg import Array
-from .._search.interpolation import Sampler
 from .._subproblem.polytope import Polytope
 from .._verdict.evidence import Evidence
 
@@ -68,7 +67,7 @@ class Candidate(Sample, Generic[R]):
         return self.response.status in (LowerStatus.INFEASIBLE, LowerStatus.UNBOUNDED)
 
 
-class Reduced(Sampler[Candidate[R]]):
+class Reduced(Generic[R]):
     """The leader's domain is the shadow of the joint polytope: where the follower has a feasible point."""
 
     def __init__(self, problem: Problem) -> None:

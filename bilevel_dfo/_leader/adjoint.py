@@ -266,7 +266,10 @@ class AdjointSearch(Search[Point]):
             self._failed_bounds.note_failure(self.problem.leader, self.best.x, trial.x)
         if accepted:
             self.best, self._has_moved = trial, True
-            self._fruitless *= step.decrease < 10 * self.noise() or step.length < self._final
+            self._fruitless *= (
+                step.decrease < 10 * (self.noise() + TIE * self._model.steepness * step.length)
+                or step.length < self._final
+            )
             if self._ratio > 1.6 and step.length < self.width and step.decrease > 5 * self.noise():
                 self._soften(step.move)
         elif is_null:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from .._follower.feasibility import FEASIBLE
 
 import numpy as np
 
 from .._calls.problem import Problem
 from .._engine import Sample
+from .._follower.feasibility import FEASIBLE
 from .._follower.start import feasible_start
 from .._input.settings import Settings
 from .._leader.descent import Descent

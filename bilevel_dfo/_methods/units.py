@@ -136,9 +136,7 @@ def _lengths(
     turn = np.zeros(len(z))  # the change in slope across the probes
     for _ in range(9):
         slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
-        gain[
-            todo & (gain == 0) & (bend * trial > 4 * slope) & (lowest >= 1) & (trial > SLACK)
-        ] = -1  # an offset, at its minimum
+        gain[todo & (gain == 0) & (bend * trial > 4 * slope) & (lowest >= 1)] = -1  # an offset, at its minimum
         # At a kink it stays the same however short they get, and says nothing of the unit.
         unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))
         turn = np.where(todo, bend * trial, turn)

@@ -12,7 +12,6 @@ from .._linalg import TINY, Array, largest, norm, row_norms
 from .._subproblem.directions import nearest_step
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
-from .._subproblem.polytope import Polytope
 from .function import Function
 from .stencil import Derivatives, Stencil, even_steps, quadratic_forms
 

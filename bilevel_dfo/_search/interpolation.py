@@ -19,6 +19,8 @@ from .._subproblem.stationarity import projected_gradient
 from .._verdict.evidence import Evidence
 from .._verdict.verdict import concluded
 
+GTOL = 1e-5  # the paper's epsilon_g
+
 
 class Sampler(ABC, Generic[S]):
     """A function that can only be sampled."""
@@ -67,6 +69,7 @@ class InterpolationSearch(Search[S]):
         self._checked: tuple[Array, float] | None = None  # where the geometry was last repaired, and how widely
         self._first_slope: float | None = None
         self._slope = np.inf
+        self._jump = 0.0  # the largest change over the last few steps, which halve as the radius collapses
         self._resample(radius, known)
         self._move_to_lowest(known)
 
@@ -151,7 +154,11 @@ class InterpolationSearch(Search[S]):
         return norm(self.best.x - centre) <= 0.5 * old_width and old_width >= 0.1 * width
 
     def evidence(self, ending: Ending) -> Evidence:
-        return concluded(Evidence(0.0 if ending in (Ending.CRITICAL, Ending.SMALL_RADIUS) else np.inf), ending)
+        """The paper's tests: a small gradient; or a small radius, if the function has shown itself continuous there."""
+        gain = {Ending.CRITICAL: 0.0, Ending.SMALL_RADIUS: self._jump}.get(ending, np.inf)
+        return concluded(
+            Evidence(gain, tolerance=(self._first_slope or 0.0) * max(self.final_radius, GTOL) ** 0.5), ending
+        )
 
     def attempt(self, step: Step) -> tuple[S, float]:
         def visit(move: Array) -> S:
@@ -159,6 +166,7 @@ class InterpolationSearch(Search[S]):
 
         trial, ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, visit, 0.0)
         self._is_news = self.set.is_new(trial)
+        self._jump = self._jump if trial.failed else max(abs(trial.f - self.best.f), self._jump / 4)
         return trial, ratio
 
     def is_to_blame(self) -> bool:

@@ -20,7 +20,7 @@ from .._verdict.evidence import Evidence
 from .._verdict.remaining_gain import REACH, curvature_range, free_hessian, weigh_step
 
 TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
-REPAIRS = 12  # each is followed by a new descent; a stiff valley takes a few
+REPAIRS = 6  # whose promised gain did not come
 RESTART_RADIUS = 1e-2  # in units, after a repair
 FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
 VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
@@ -321,7 +321,8 @@ class NewtonSearch(Search[Sample]):
         is_wanted = self._confirm or has_stalled or not self.consistent
         if self.is_flat or self._is_proven or self.function.noise.has_kinks or not (is_wanted and self._repairs_left):
             return None
-        self._repairs_left -= 1
+        has_gained = self._evidence_at is not None and self._evidence_at.f - self.best.f > 0.3 * self.evidence.gain
+        self._repairs_left -= not (self._confirm and has_gained)
         if self._has_misjudged_noise(has_stalled):
             self._measured_at = None
             self._take_stencil()

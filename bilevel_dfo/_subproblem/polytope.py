@@ -85,9 +85,20 @@ class Polytope:
         return np.concatenate([np.eye(len(fixed))[fixed], a]), np.concatenate([self.lb[fixed], b])
 
     @cached_property
+    def _spaces(self) -> tuple[Array, Array]:
+        """The null space and the pseudo-inverse of the equalities."""
+        rows = self.equalities[0]
+        return null_space(rows), np.linalg.pinv(rows, 1e-10) if len(rows) else rows.T
+
+    @property
     def hull(self) -> Array:
         """Orthonormal columns that span the moves which keep the equalities."""
-        return null_space(self.equalities[0])
+        return self._spaces[0]
+
+    def sharing(self, other: Polytope) -> Polytope:
+        """Itself, with the factorisation of `other`, whose equalities differ at most in their sides."""
+        vars(self)["_spaces"] = other._spaces
+        return self
 
     @cached_property
     def _one_sided(self) -> tuple[Array, Array]:
@@ -124,11 +135,12 @@ class Polytope:
             return None
         if self.is_box or self.holds(self.clip(z), 0.1):
             return self.clip(z)
-        a, b = self._one_sided
+        (a, b), (a_eq, b_eq) = self.inequalities, self.equalities
         for leeway in (0.0, 0.01, 0.3, 0.5):  # later passes remove the rounding of earlier ones
-            move = _least_distance(a, b - a @ z + leeway * _allowance(a, b, z))
-            if move is not None:
-                z = self.clip(z + move)
+            onto = self._spaces[1] @ (b_eq - a_eq @ z)
+            room = b - a @ (z + onto) + leeway * _allowance(a, b, z)
+            if (move := _least_distance(a @ self.hull, room, ROUNDING * (1 + np.abs(b)))) is not None:
+                z = self.clip(z + onto + self.hull @ move)
                 if self.holds(z, max(0.1, 2 * leeway)):
                     return z
         return None
@@ -145,8 +157,12 @@ def _allowance(a: Array, b: Array, points: Array) -> Array:
     return ROUNDING * ((np.abs(points) + 1) @ np.abs(a).T + np.abs(b))
 
 
-def _least_distance(a: Array, b: Array) -> Array | None:
+def _least_distance(a: Array, b: Array, rounding: Array) -> Array | None:
     """The shortest d with a d <= b, by Lawson and Hanson's reduction to non-negative least squares."""
+    is_moved = row_norms(a) > 1e-10  # the equalities decide the other rows
+    if (b < -rounding)[~is_moved].any():
+        return None
+    a, b = a[is_moved], b[is_moved]
     size = -b.min(initial=0.0)
     if size == 0:
         return np.zeros(a.shape[1])
