@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from typing import Any
+
 import numpy as np
 
 from .._calls.problem import Problem
@@ -30,6 +32,7 @@ class Answer(Response):
     error: float = np.inf  # estimated distance from the exact answer
     is_confirmed: bool = False
     cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
+    is_cross_constant: bool = False  # they were found unchanged after a step
 
     @property
     def is_predictable(self) -> bool:
@@ -87,8 +90,7 @@ class Follower:
         accuracy: float,
         radius: float | None = None,
         watch: Watch | None = None,
-        tie: float = 0.0,
-        distance: float = 0.0,
+        hints: dict[str, Any] | None = None,
     ) -> Answer:
         """Descend from `guess` until the error is below `accuracy`. At 0, until there is evidence for that."""
         x = self.problem.snap(x, slice(len(x)))
@@ -103,8 +105,7 @@ class Follower:
             self.finest,
             radius or self.radius,
             confirm,
-            tie,
-            distance,
+            **(hints or {}),
         )
         end = solve_locally(self.function(x), y, warm if self._settings.reuse else None, goal, watch)
         if end is None:
@@ -127,7 +128,11 @@ class Follower:
         """The answer at `x` on the same branch as `old`."""
         guess = self.predict(old, x) if guess is None else guess
         tie = 0.0 if old.cross is None else TIE * largest(old.cross[0])  # the leader cannot aim at a tie more exactly
-        return replace(self.solve(x, guess, old.warm, accuracy, tie=tie, distance=norm(x - old.x)), cross=old.cross)
+        shift = None if old.cross is None else old.cross @ (x - old.x)
+        answer = self.solve(
+            x, guess, old.warm, accuracy, hints={"tie": tie, "distance": norm(x - old.x), "shift": shift}
+        )
+        return replace(answer, cross=old.cross, is_cross_constant=old.is_cross_constant)
 
     def sharpen(self, answer: Answer, accuracy: float) -> Answer:
         if answer.error <= accuracy > 0 or answer.is_confirmed:

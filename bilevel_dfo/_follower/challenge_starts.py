@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from .._calls.problem import Problem
 from .._linalg import Array, largest
+from .._models.stencil import QUADRATIC
 from .black_box import Answer
 from .feasibility import scatter, search_box
 from .uncertainty_set import onto_edge
@@ -49,6 +50,8 @@ def ray_starts(problem: Problem, answer: Answer, effort: Effort, rng: np.random.
     ends, stops = _ray_ends(problem, answer, effort, rng), np.array(effort.stops)
     if not len(ends):
         return []
+    if effort is LIGHT and _is_convex_quadratic(problem, answer, ends):
+        return []
     points = answer.y + stops[:, None] * (ends - answer.y)[:, None, :]
     values = problem.lower_at(answer.x, points.reshape(-1, len(answer.y))).reshape(len(ends), len(stops), -1)
     doubt = answer.doubt() + 1e-9 * abs(answer.f)
@@ -73,6 +76,20 @@ def ray_starts(problem: Problem, answer: Answer, effort: Effort, rng: np.random.
         together = np.where(together == 0, gain, together)
     combined = [(True, answer.y + together)] if np.count_nonzero(together) > 1 else []
     return combined + [(bool(level <= 2), y) for level, _, y in starts]
+
+
+def _is_convex_quadratic(problem: Problem, answer: Answer, ends: Array) -> bool:
+    """Whether fl, at the far end of every ray, is what its convex model at the answer says. Then no other minimum is."""
+    warm = answer.warm
+    if warm is None or not (warm.is_quadratic and answer.is_predictable) or len(answer.values) > 1:
+        return False
+    h, moves = warm.axes, ends - warm.stencil.centre.x
+    hull = warm.stencil.function.region.hull
+    if np.linalg.eigvalsh(hull.T @ h @ hull).min(initial=0.0) < -QUADRATIC * largest(h):
+        return False
+    slopes, bends = moves @ warm.derivatives.gradients[0], 0.5 * ((moves @ h) * moves).sum(axis=1)
+    misses = problem.lower_at(answer.x, ends)[:, 0] - warm.stencil.centre.f - slopes - bends
+    return bool((np.abs(misses) <= 10 * QUADRATIC * largest(np.abs(slopes) + bends)).all())
 
 
 def _ray_ends(problem: Problem, answer: Answer, effort: Effort, rng: np.random.Generator) -> Array:

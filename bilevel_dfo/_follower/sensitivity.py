@@ -18,6 +18,8 @@ from .._subproblem.stationarity import fit_multipliers
 from .black_box import Answer, Follower
 from .feasibility import joint_function
 
+CONSTANT = 1e-3  # mixed derivatives that a step has changed by less than this share are not measured again
+
 
 @dataclass(frozen=True)
 class Conditions:
@@ -44,23 +46,36 @@ class Sensitivity:
         assert answer.warm is not None
         self._problem, self.answer, self._warm = follower.problem, answer, answer.warm
         own, nu = answer.warm.stencil, len(answer.x)
-        self._nu, self._own_steps = nu, len(own.steps)
+        self._nu, self._own_steps, self._is_new = nu, len(own.steps), previous is None
         centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
         function = joint_function(self._problem, self._problem.lower, follower.noise, centre.x)
         self._form = function.composition(centre)
         self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
-        steps = padded(own.steps, before=nu)
-        in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
-        more = Stencil.take(function, centre, in_x, own.errors)
-        self.stencil = replace(
-            more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
+        self.stencil = Stencil(
+            function, centre, padded(own.steps, before=nu), own.rises, own.errors, is_assumed=own.is_assumed
         )
         self._hessians = np.zeros((len(own.base), len(centre.x), len(centre.x)))
         self._hessians[:, nu:, nu:] = answer.warm.derivatives.hessians
         if answer.cross is not None:
             self._set_cross(answer.cross)
-        if previous is not None and not answer.warm.offset:
-            self._match_secant(previous)
+        # The slopes of fl in x serve only to measure its mixed derivatives.
+        self._spans_x = False
+        if previous is None or len(own.base) > 1 or not (own.is_assumed or answer.is_cross_constant):
+            self._extend_to_x()
+            if previous is not None and not answer.warm.offset:
+                self._match_secant(previous)
+
+    def _extend_to_x(self) -> None:
+        if self._spans_x:
+            return
+        own, (function, centre) = self._warm.stencil.real(), (self.stencil.function, self.stencil.centre)
+        self._warm, self._own_steps, self._spans_x = replace(self._warm, stencil=own), len(own.steps), True
+        steps = padded(own.steps, before=self._nu)
+        in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
+        more = Stencil.take(function, centre, in_x, own.errors)
+        self.stencil = replace(
+            more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
+        )
 
     def _widths(self, directions: Array) -> Array:
         own = self._warm.stencil
@@ -110,10 +125,13 @@ class Sensitivity:
     def cost_of_measuring(self) -> float:
         """In units of one `probe`."""
         p, n = self._own_steps, len(self.stencil.steps)
+        if not self._spans_x:
+            return np.inf
         return (p * (p + 1) / 2 + p * (n - p)) / (n + 1)
 
     def measure(self) -> None:
         """Every second derivative that involves y."""
+        self._extend_to_x()
         nu = self._nu
         self._hessians[:, nu:, nu:] = self._warm.stencil.with_diagonal(self._hessians[:, nu:, nu:])
         self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps)
@@ -126,7 +144,7 @@ class Sensitivity:
         own = self._warm.stencil
         if self._warm.offset:  # the remembered ones belong to another distance from a flat minimum
             return np.inf
-        if not (norm(direction) > 0 and self._own_steps):
+        if own.is_assumed or not (norm(direction) > 0 and self._own_steps):
             return 0.0
         direction = direction / norm(direction)
         width = float(self._widths(direction[None])[0])
@@ -179,6 +197,9 @@ class Sensitivity:
         weights = self._form.weights(self.stencil.base, self._warm.multipliers, self._warm.shares)
         axes = self._form.hessian(weights, derivatives.gradients, hessians)
         self._warm = replace(self._warm, derivatives=derivatives, axes=axes)
+        if not self._is_new and self._spans_x and (old := self.answer.cross) is not None:
+            self.answer.is_cross_constant = largest(self._hessians[:, nu:, :nu] - old) <= CONSTANT * largest(old)
+        self._is_new = True
         self.answer.warm, self.answer.cross = self._warm, self._hessians[:, nu:, :nu].copy()
 
     def resolution(self) -> Array:

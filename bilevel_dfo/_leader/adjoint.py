@@ -69,6 +69,8 @@ class AdjointSearch(Search[Point]):
             self._upper = (
                 Bundle(function, at) if look_for_kink(function, at, move, self._upper.stencil.errors) else self._upper
             )
+        if isinstance(self._upper, Composite) and self._upper.errors[0] < 0.1 * function.noise.level(at.values)[0]:
+            self._upper = Composite(function, at)  # it was noise, not a kink
         self._z, self._measured = at.x, None
         self._bend = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
         self._tilt = np.zeros(len(at.x))  # the same for its gradient, once that is measured

@@ -36,10 +36,13 @@ class FarLook:
     def better(self, hunch: Array | None) -> Point | None:
         """A better point on a few rays, if there is one. With a `hunch`, the local model is not to be trusted."""
         steps = list(cross(*self.branches.domain(self.point), NEAR * self.radius, len(self.point.x)))
-        steps = steps[:: -(-len(steps) // DIRECTIONS) or 1] + (
-            [hunch] if hunch is not None and len(steps) > 2 and hunch.any() else []
-        )
-        ends = [self._along(self.radius * step / norm(step), hunch is not None) for step in steps]
+        steps = ([hunch] if hunch is not None and len(steps) > 2 and hunch.any() else []) + steps[
+            :: -(-len(steps) // DIRECTIONS) or 1
+        ]
+        ends: list[Point | None] = []
+        for step in steps:
+            if len(steps) <= DIRECTIONS or not any(ends):  # of many, the first gain will do
+                ends.append(self._along(self.radius * step / norm(step), hunch is not None))
         return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
 
     def _along(self, unit: Array, is_blind: bool) -> Point | None:

@@ -8,7 +8,7 @@ from .._engine import Sample, Step
 from .._linalg import Array
 from .._subproblem.merit import Model
 from .function import Function
-from .stencil import Derivatives, take_stencil
+from .stencil import Derivatives, assume_stencil, is_as_expected, take_stencil
 
 
 class Composite:
@@ -19,11 +19,16 @@ class Composite:
         stencil = take_stencil(function, at, None)
         self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(at.x), len(at.x))))
         self._columns, self._multipliers, self._shares = stencil.base, np.zeros(self.form.constraints), np.empty(0)
-        self.is_central = True
+        self.is_central = self._is_quadratic = True
 
     def move(self, function: Function, at: Sample) -> None:
-        self.function, self.stencil = function, take_stencil(function, at, self.derivatives)
-        self._adopt(self.derivatives.hessians)
+        hessians = self.derivatives.hessians
+        change = hessians @ (at.x - self.stencil.centre.x)
+        expected = Derivatives(self.derivatives.gradients + change, hessians)
+        assumed = assume_stencil(function, at, expected, change) if self._is_quadratic else None
+        self.function, self.stencil = function, assumed or take_stencil(function, at, self.derivatives)
+        self._adopt(hessians)
+        self._is_quadratic = is_as_expected(self.derivatives.gradients, expected.gradients, change, self.stencil)
         self._columns, self.is_central = self.stencil.base, False
 
     def centre(self) -> None:

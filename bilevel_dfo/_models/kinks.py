@@ -21,6 +21,8 @@ def look_for_kink(function: Function, at: Sample, move: Array, errors: Array) ->
 
     Zoom in on the largest of three second differences: their spread over the width is the jump in slope.
     """
+    if function.noise.is_presumed:  # noise is uneven too
+        function.measure_noise(at)
     move = move * max(1.0, SHORTEST / max(norm(move), TINY))
     t = np.linspace(
         -min(0.25, float(function.region.room(at.x, -move))), min(1.0, float(function.region.room(at.x, move))), 5

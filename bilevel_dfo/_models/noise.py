@@ -14,6 +14,7 @@ DIVISIONS = 256  # of the line, which a function with a coarse grid of points ca
 # Irregular, so that rounding errors at the positions are unrelated.
 _POSITIONS = np.array([0, 61, 157, 256, 29, 107, 203, 231]) / DIVISIONS
 FORGETTINGS = 2  # finding a kink again costs about as much as a solve
+PRINTED_DIGITS = 12  # at most; with more, rounding does not matter
 NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
 
 
@@ -30,7 +31,7 @@ class Noise:
         self.slope = np.empty(0)  # along the line; stands in for gradients until there are some
         self._size = 0.0  # |f| where the floor was measured
         self._is_absolute, self._is_given, self._place = False, False, np.empty(0)
-        self._forgettings = 0
+        self._forgettings, self.is_presumed = 0, False
         self._kinks: set[int] = set()  # the columns in which one was found
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
 
@@ -80,6 +81,11 @@ class Noise:
         self._forgettings += 1
         self._kinks = set() if self._forgettings <= FORGETTINGS else self._kinks
         return not self._kinks
+
+    def take_as_exact(self, at: Sample, slope: Array) -> None:
+        """Without a measure: until the far check of a model, or a stall, says otherwise."""
+        self.floor, self.slope, self._place, self.is_presumed = np.zeros(len(slope)), slope, at.x, True
+        self._size = max(abs(at.f), self._own(slope))
 
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
@@ -150,11 +156,12 @@ class Noise:
         if self.floor is not None and size < self._size / 10:
             self._is_absolute = self._own(floor) > self._own(self.floor) / 3
         self.floor, self._size, self._place = floor, size, at.x
+        self.is_presumed = False
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:
         formats = np.array([_format_of(value) for value in values if value])
         digits, decimals = formats.max(axis=0)
-        printed = digits <= 12 and roughness < 10.0 ** -formats[:, 1].max() * 1.5
+        printed = digits <= PRINTED_DIGITS and roughness < 10.0 ** -formats[:, 1].max() * 1.5
         self._digits, self._decimals = (int(digits), int(decimals)) if printed else (0, 0)
         return bool(printed)
 
@@ -175,6 +182,11 @@ def _roughness(t: Array, table: Array) -> Array:
     residual = rises - basis @ (basis.T @ rises)
     scatter = np.sqrt((residual**2).sum(axis=0) / (len(t) - basis.shape[1]))
     return np.where(scatter > 8 * EPS * np.abs(table[0]) + 1e-9 * np.abs(rises).max(axis=0), scatter, 0)
+
+
+def looks_printed(values: Array) -> bool:
+    """Whether a value at a point in no special place has few digits."""
+    return any(3 < _format_of(value)[0] <= PRINTED_DIGITS for value in values[:3] if value)
 
 
 def _format_of(value: float) -> tuple[int, int]:

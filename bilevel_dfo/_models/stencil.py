@@ -9,14 +9,19 @@ from functools import cached_property
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_norms
+from .._linalg import EPS, TINY, Array, dual_basis, irregular, largest, norm, row_norms
 from .._subproblem.directions import feasible_directions
 from .._subproblem.polytope import Polytope
 from .function import Function
+from .noise import looks_printed
 
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
 BEND_FACTOR = 3.0  # by which the curvature there may differ from that at the stencil
+FIRST_WIDTH = 1e-5  # in units: the best for exact values, the cube root of the rounding unit
+STRAIGHT = 1e-3  # a second difference above this share of the first may be noise
+LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
+QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
 REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 
@@ -84,6 +89,7 @@ class Stencil:
     rises: Array
     errors: Array
     complete: bool = True  # no direction was lost to failed points
+    is_assumed: bool = False  # the rises are a model's, and will not do for second differences
 
     @classmethod
     def take(cls, function: Function, centre: Sample, steps: Array, errors: Array) -> Stencil:
@@ -103,6 +109,9 @@ class Stencil:
         return cls(
             function, centre, points[good] - centre.x, values[good] - function.columns(centre), errors, is_complete
         )
+
+    def real(self) -> Stencil:
+        return Stencil.take(self.function, self.centre, self.steps, self.errors) if self.is_assumed else self
 
     @cached_property
     def dual(self) -> Array:
@@ -151,6 +160,8 @@ class Stencil:
 
     def refitted(self, hessians: Array, attempts: int = 4) -> tuple[Stencil, Derivatives]:
         """Measure the diagonal; if it shows that this stencil's widths are far off, start again with better ones."""
+        if self.is_assumed:
+            return self.real().refitted(hessians, attempts)
         hessians = self.with_diagonal(hessians)
         derivatives, lengths = Derivatives(self.gradients(hessians), hessians), row_norms(self.steps)
         directions = self.steps / lengths[:, None]
@@ -159,7 +170,11 @@ class Stencil:
             return replace(self, errors=errors).refitted(hessians, attempts - 1)
         wanted = derivatives.widths(errors, directions, self.function.length)
         wanted = np.minimum(wanted, self.function.region.room(self.centre.x, directions) / 2)
-        if not attempts or not largest(np.log10(wanted / lengths)) > 1:
+        is_linear = (
+            not hessians.any()
+            and (errors <= LINEAR * lengths.min(initial=1.0) * row_norms(derivatives.gradients)).all()
+        )
+        if not attempts or is_linear or not largest(np.log10(wanted / lengths)) > 1:
             return self, derivatives
         return take_stencil(self.function, self.centre, derivatives).refitted(hessians, attempts - 1)
 
@@ -258,15 +273,31 @@ class Stencil:
 
 def take_stencil(function: Function, at: Sample, derivatives: Derivatives | None, axes: Array | None = None) -> Stencil:
     """The stencil that suits `derivatives` and the noise at `at`."""
+    if derivatives is None and function.noise.floor is None and (stencil := _if_exact(function, at)) is not None:
+        return stencil
     if function.noise.is_stale(at.f):
         function.measure_noise(at)
     if derivatives is None:  # take the slope along the noise line for a curvature too
-        n = len(at.x)
-        derivatives = Derivatives(
-            np.zeros((len(function.noise.slope), n)), function.noise.slope[:, None, None] * np.eye(n)
-        )
+        n, slope = len(at.x), function.noise.slope
+        derivatives = Derivatives(np.zeros((len(slope), n)), slope[:, None, None] * np.eye(n))
     errors = derivatives.errors(function, at)
     return Stencil.take(function, at, plan_steps(function, at.x, derivatives, errors, axes), errors)
+
+
+def _if_exact(function: Function, at: Sample) -> Stencil | None:
+    """The first stencil, if two of its points show that the noise needs no measuring: they lie on a line with `at`."""
+    steps = even_steps(function.region, at.x, FIRST_WIDTH)
+    if function.grain or not len(steps):
+        return None
+    base, factor = function.columns(at), -1.0 if function.region.room(at.x, -steps[0]) >= 1 else 2.0
+    one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
+    is_straight = np.abs(other - factor * one) <= STRAIGHT * np.abs(one) + 4 * EPS * np.abs(base)
+    if not (is_straight.all() and one.any()) or looks_printed(base + one):
+        return None
+    stencil = Stencil.take(function, at, steps, function.noise.level(base))
+    slope = np.abs(stencil.rises).max(axis=0, initial=0.0) / FIRST_WIDTH
+    function.noise.take_as_exact(at, slope)
+    return replace(stencil, errors=function.noise.level(base, slope * largest(at.x)))
 
 
 def take_stencil_like(
@@ -280,3 +311,31 @@ def take_stencil_like(
         return at
     errors = derivatives.errors(function, at)
     return Stencil.take(function, at, steps, errors) if (errors < 1e3 * old.errors).all() else at
+
+
+def assume_stencil(
+    function: Function, at: Sample, expected: Derivatives, change: Array, axes: Array | None = None
+) -> Stencil | None:
+    """The stencil of a quadratic function, for one call that checks it; None if the gradients are not as `expected`.
+
+    They have been predicted to move by `change`, and are as uncertain as that.
+    """
+    errors = expected.errors(function, at)
+    steps = plan_steps(function, at.x, expected, errors, axes)
+    if len(steps) < 2 or function.noise.matters or function.grain or function.noise.is_stale(at.f):
+        return None
+    weights = irregular(len(steps))
+    point = function.place((at.x + 2 * weights @ steps / weights.sum())[None])
+    moves = np.concatenate([point - at.x, steps])
+    rises = moves @ expected.gradients.T + 0.5 * quadratic_forms(expected.hessians, moves)
+    miss = np.abs(function.near(at, point)[0] - function.columns(at) - rises[0])
+    allowed = 5 * errors + QUADRATIC * norm(moves[0]) * row_norms(change) / len(at.x) ** 0.5
+    return Stencil(function, at, steps, rises[1:], errors, is_assumed=True) if (miss <= allowed).all() else None
+
+
+def is_as_expected(found: Array, expected: Array, change: Array, stencil: Stencil) -> bool:
+    """Whether gradients that were predicted to move by `change` have done so, as those of a quadratic do."""
+    miss = row_norms((found - expected) @ stencil.steps.T)
+    return bool(
+        (miss <= 5 * stencil.errors * len(stencil.steps) + QUADRATIC * row_norms(change @ stencil.steps.T)).all()
+    )

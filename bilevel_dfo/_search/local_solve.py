@@ -11,7 +11,7 @@ from .._engine import Ending, Sample, StepRules, trust_region
 from .._linalg import Array, norm
 from .._models.bundle import Bundle
 from .._models.function import Function
-from .._models.stencil import Stencil, take_stencil_like
+from .._models.stencil import Stencil, assume_stencil, take_stencil_like
 from .._verdict.evidence import Evidence
 from .._verdict.verdict import concluded
 from .bundle import BundleSearch
@@ -30,6 +30,7 @@ class Goal:
     confirm: bool  # whether the answer needs evidence
     tie: float = 0.0  # a slope that counts as none
     distance: float = 0.0  # about how far the answer lies from the start, if there is a warm start
+    shift: Array | None = None  # how the gradients are expected to differ from those of the warm start's function
 
     def rules(self, n: int) -> StepRules:
         """A curved valley takes about as many steps as the cube root of its condition number, for each turn."""
@@ -51,7 +52,7 @@ def solve_locally(
     function: Function, z: Array, warm: WarmStart | None, goal: Goal, watch: Watch | None
 ) -> Solution | None:
     """Descend from `z`; None if the function fails there."""
-    start = _begin(function, z, warm)
+    start = _begin(function, z, warm, goal)
     best = start.centre if isinstance(start, Stencil) else start
     if best.failed:
         return None
@@ -70,10 +71,17 @@ def solve_locally(
     return Solution(search.best, ending, warm, error, evidence, search.consistent, search.best.violation == 0)
 
 
-def _begin(function: Function, z: Array, warm: WarmStart | None) -> Sample | Stencil:
+def _begin(function: Function, z: Array, warm: WarmStart | None, goal: Goal) -> Sample | Stencil:
     """The start or, if `warm` tells how to size it, its stencil: one batch for parallel workers instead of two."""
     if warm is None or warm.offset or function.noise.has_kinks:
         return function.sample(z)
+    if warm.is_quadratic and goal.shift is not None and not goal.confirm and not (at := function.sample(z)).failed:
+        change = warm.derivatives.hessians @ (at.x - warm.stencil.centre.x)
+        expected = replace(warm.derivatives, gradients=warm.derivatives.gradients + change + goal.shift)
+        if (
+            stencil := assume_stencil(function, at, expected, np.abs(change) + np.abs(goal.shift), warm.axes)
+        ) is not None:
+            return stencil
     return take_stencil_like(function, z, warm.stencil, warm.derivatives, warm.axes)
 
 

@@ -12,7 +12,15 @@ from .._models.bundle import Bundle
 from .._models.function import Function
 from .._models.kinks import look_for_kink
 from .._models.secant import secant_update, weighted_update
-from .._models.stencil import Derivatives, Stencil, quadratic_forms, take_stencil
+from .._models.stencil import (
+    QUADRATIC,
+    Derivatives,
+    assume_stencil,
+    is_as_expected,
+    Stencil,
+    quadratic_forms,
+    take_stencil,
+)
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
@@ -39,6 +47,7 @@ class WarmStart:
     axes: Array  # the Hessian of the Lagrangian
     last_step: Array  # the model's step from the stencil's centre, which brings its gradients to those of the answer
     offset: float  # at a flat minimum, how far from it the curvature can be measured; else 0
+    is_quadratic: bool  # as far as is known
     bundle: Bundle | None = None  # if the function has kinks; it then takes the place of the stencil
 
 
@@ -71,10 +80,17 @@ class NewtonSearch(Search[Sample]):
         self._repairs_left = REPAIRS if confirm else 1
         self._enough = max(accuracy, 0.1 * accuracy**0.5) if confirm else accuracy  # the repair brings one more step
         self._is_central = warm is None
+        self.is_quadratic = warm is None or (warm.is_quadratic and (stencil is None or stencil.is_assumed))
         if warm is None:
             stencil = take_stencil(function, start, None)
             self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(start.x), len(start.x))))
-            self.is_at_a_kink()
+            if (
+                not self.is_at_a_kink()
+                and function.noise.matters
+                and self.stencil.errors[0] < 0.1 * function.noise.level(self.stencil.base)[0]
+            ):
+                self._take_stencil()
+                self.measure()
         else:
             self.stencil = stencil or take_stencil(function, start, warm.derivatives, warm.axes)
             self._adopt(warm.derivatives.hessians)
@@ -82,7 +98,14 @@ class NewtonSearch(Search[Sample]):
     def warm_start(self, offset: float) -> WarmStart:
         last_step = (self.best.x - self.stencil.centre.x) / self.stretch
         return WarmStart(
-            self.stencil, self.derivatives, self.multipliers, self.shares, self._hessian(), last_step, offset
+            self.stencil,
+            self.derivatives,
+            self.multipliers,
+            self.shares,
+            self._hessian(),
+            last_step,
+            offset,
+            self.is_quadratic,
         )
 
     def _adopt(self, hessians: Array) -> None:
@@ -98,6 +121,7 @@ class NewtonSearch(Search[Sample]):
 
     def _centre(self) -> None:
         if not self._is_central:
+            self.stencil = self.stencil.real()
             self._adopt(self.stencil.with_diagonal(self.derivatives.hessians))
             self._is_central = True
 
@@ -139,7 +163,17 @@ class NewtonSearch(Search[Sample]):
     def _follow(self) -> None:
         """Take the stencil at a new iterate, and learn curvature from the change in slope."""
         old, move = self.derivatives, self.best.x - self.stencil.centre.x
+        change = old.hessians @ move
+        expected = Derivatives(old.gradients + change, old.hessians)
+        if self.is_quadratic and (
+            assumed := assume_stencil(self.function, self.best, expected, change, self._hessian())
+        ):
+            self.stencil, self.derivatives, self._is_central, self.stretch = assumed, expected, False, 1.0
+            return
         self._take_stencil()
+        self.is_quadratic = is_as_expected(
+            self.stencil.gradients(old.hessians), expected.gradients, change, self.stencil
+        )
         hessians = old.hessians
         if norm(move) > self.stencil.width:
             residuals = self.stencil.credible(self.stencil.gradients(hessians) - old.gradients - hessians @ move)
@@ -160,14 +194,18 @@ class NewtonSearch(Search[Sample]):
             self._fit_multipliers()
         step = self._step(radius)
         width = self.stencil.width
-        if not self._is_central and step.length < 2 * width and self.accuracy < 0.05 * width:
+        if (
+            not (self._is_central or self.stencil.is_assumed)
+            and step.length < 2 * width
+            and self.accuracy < 0.05 * width
+        ):
             self._centre()
             step = self._step(radius)
         self.multipliers, self.shares, self.consistent = step.multipliers, step.shares, step.consistent
         if not step.decrease > self._doubt(step) or step.length < max(
             1e-15 * largest(self.best.x), self.function.grain
         ):
-            self.error = min(step.length, width) + (0 if self._is_central else 0.05 * width)
+            self.error = min(step.length, width) + (0 if self._is_central or self.stencil.is_assumed else 0.05 * width)
             return None
         return step
 
@@ -278,6 +316,8 @@ class NewtonSearch(Search[Sample]):
             return
         self.best = trial
         length, width = step.length * self.stretch, self.stencil.width
+        is_foreseen = abs(1 - self._ratio) < 10 * QUADRATIC and length > 100 * width
+        self.is_quadratic |= is_foreseen
         if self.stretch >= 2.5:
             self.has_leapt = True
             if self._wear == 0:
