@@ -15,6 +15,7 @@ from .feasibility import meet_linear, meet_nonlinear, noise_of
 from .response import Candidate, LowerStatus, Reduced
 
 Point = Candidate[Answer]
+FIRST_ACCURACY = 1e-2  # in units; the first step asks for more if it needs it
 MAX_RIVALS = 3  # each costs a lower solve at every step
 
 
@@ -30,7 +31,7 @@ class Branches(Reduced[Answer]):
         self.noise = noise_of(problem.upper)
 
     def first(self, z: Array) -> Point:
-        return self.choose([self.follower.solve(z[: self.problem.nu], z[self.problem.nu :], None, 1e-3)])
+        return self.choose([self.follower.solve(z[: self.problem.nu], z[self.problem.nu :], None, FIRST_ACCURACY)])
 
     def move(self, origin: Point, x: Array, accuracy: float, guess: Array | None = None) -> Point:
         """The candidate at `x`, or near it if the follower has no feasible point there."""

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.linalg import qr
 
 from .._engine import Sample
-from .._linalg import TINY, Array, largest, norm, null_space, padded, row_norms
+from .._linalg import TINY, Array, irregular, largest, norm, null_space, padded, row_norms
 from .._models.secant import weighted_update
-from .._models.stencil import Derivatives, Stencil, even_steps, quadratic_forms
+from .._models.stencil import QUADRATIC, Derivatives, Stencil, even_steps, quadratic_forms
 from .._subproblem.pieces import Pieces
 from .._subproblem.polytope import Polytope
 from .._subproblem.stationarity import fit_multipliers
@@ -188,6 +188,17 @@ class Sensitivity:
             return (ahead - back) * norm(adjoint) / (2 * width)
 
         return None if function.grain else (change, own.noise[0] * norm(adjoint) / width)
+
+    def check_quadratic(self) -> bool:
+        """After `measure`: whether fl is quadratic in y, by one call farther out. The solves to come are told."""
+        own, derivatives = self._warm.stencil, self._warm.derivatives
+        if self._own_steps > 1 and not own.function.noise.matters:
+            _, found, expected, noise = own.bend_along(
+                irregular(len(own.steps)) @ own.steps / len(own.steps), derivatives
+            )
+            is_quadratic = bool((np.abs(found - expected) <= QUADRATIC * np.abs(expected) + 3 * noise).all())
+            self.answer.warm = self._warm = replace(self._warm, is_quadratic=is_quadratic)
+        return self._own_steps > 1 and self._warm.is_quadratic
 
     def remember(self) -> None:
         """Hand what was learned back to the answer, for the solves that start from it."""

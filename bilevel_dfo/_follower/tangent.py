@@ -55,6 +55,11 @@ class Tangent:
     def lower_hessian(self) -> Array:
         return self.free.T @ self.conditions.k[:, self.nu :] @ self.free
 
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether the follower is indifferent along some direction."""
+        return bool(len(self.lower_hessian) and np.linalg.matrix_rank(self.lower_hessian) < len(self.lower_hessian))
+
     def adjoint(self, g: Array) -> Array:
         """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
         return -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=1e-9)[0]

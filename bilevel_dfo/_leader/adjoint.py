@@ -39,6 +39,7 @@ class AdjointSearch(Search[Point]):
 
     def __init__(self, branches: Branches, start: Point, final_radius: float) -> None:
         self.branches, self.problem, self.best, self._final = branches, branches.problem, start, final_radius
+        self._short = final_radius**0.5  # a Newton step of this length leaves the final error
         self.merit, self.evidence, self._quasi_newton = Merit(), Evidence(), QuasiNewton()
         self._failed_bounds, self._ties = FailedBounds(len(start.x)), Ties(branches)
         self._has_moved = self._finished = self._is_last = self._has_failed = self._is_blocked = False
@@ -48,7 +49,10 @@ class AdjointSearch(Search[Point]):
         self._measured: tuple[Array, Face, Measurement] | None = None
         self._model_upper()
         self._sensitivity = Sensitivity(branches.follower, start.response)
+        self._tangent = Tangent(self._sensitivity.conditions(), self.problem.nu)
         self._measure_follower()
+        if self._sensitivity.check_quadratic() and isinstance(self._upper, Composite):
+            self._measure_own_curvature(self._upper)
 
     def _measure_follower(self) -> None:
         self._sensitivity.measure()
@@ -83,9 +87,40 @@ class AdjointSearch(Search[Point]):
         return Sample(point.response.z, point.values)
 
     def _linearise(self) -> None:
+        """A reduced Hessian that was measured stays, however the estimate of the surface changes."""
         self._sensitivity.remember()
-        self._is_unbiased = False
-        self._tangent = Tangent(self._sensitivity.conditions(), self.problem.nu)
+        old, self._tangent = self._tangent, Tangent(self._sensitivity.conditions(), self.problem.nu)
+        self._is_unbiased, self._tilt = False, 0 * self._tilt
+        if self._measured is not None and self._tangent.is_on_piece_of(old):
+            self._set_reduced_hessian(*self._tangent.frame, self._carried(old))
+
+    def _carried(self, old: Tangent) -> Array:
+        """The reduced Hessian along the `old` surface, in the coordinates of the present one."""
+        basis = old.frame[0] @ (old.frame[1] @ self._tangent.frame[0])
+        return basis.T @ self._hessian() @ basis
+
+    def _hessian(self) -> Array:
+        return self._upper.hessian() + self._bend
+
+    def _set_reduced_hessian(self, basis: Array, coordinates: Array, h: Array) -> None:
+        self._bend = self._bend + coordinates.T @ (h - basis.T @ self._hessian() @ basis) @ coordinates
+
+    def _measure_own_curvature(self, upper: Composite) -> None:
+        """A quadratic follower responds linearly, so the reduced Hessian is fu's own, and takes calls of fu alone."""
+        self._step(1.0)
+        g, z = upper.gradient(), self.best.response.z
+        face = Face.at(self._tangent, self.problem.leader, self.best.x, np.empty((0, len(z))), g, 0.0)
+        if len(face.coordinates) > 1 and not upper.function.noise.matters:
+            along = face.basis.T @ self._hessian() @ face.basis
+            found = measure(
+                face,
+                lambda moves: upper.lagrangian(upper.function.place(z + moves)),
+                g @ face.basis,
+                along,
+                upper.errors[0],
+                0.0,
+            )
+            self._set_reduced_hessian(face.basis, face.coordinates, found.hessian)
 
     def _follow(self) -> None:
         """Bring the models to a new iterate."""
@@ -102,15 +137,12 @@ class AdjointSearch(Search[Point]):
             self._measure_follower()
         else:
             self._linearise()
-        if not self._is_measured():
-            self._tilt, self._measured = 0 * self._tilt, None
+        self._measured = self._measured if self._is_measured() else None
         basis, coordinates = self._tangent.frame
         if self._measured is None and norm(coordinates @ move) > self.width and self._tangent.is_on_piece_of(old):
             # Only the curvature along the surface can be learned from steps along it.
-            h, change = upper.hessian() + self._bend, (g - old.reduced(old_g)) @ basis
-            carried = old.frame[0] @ (old.frame[1] @ basis)  # the old surface, in the new coordinates
-            learned = self._quasi_newton.updated(carried.T @ h @ carried, coordinates @ move, change)
-            self._bend = self._bend + coordinates.T @ (learned - basis.T @ h @ basis) @ coordinates
+            h, change = self._carried(old), (g - old.reduced(old_g)) @ basis
+            self._set_reduced_hessian(basis, coordinates, self._quasi_newton.updated(h, coordinates @ move, change))
 
     def propose(self, radius: float) -> Step | None:
         if self._finished or self.branches.follower.noise.has_kinks:
@@ -121,16 +153,14 @@ class AdjointSearch(Search[Point]):
         step = self._step(radius)
         if self._repaired is self.best:
             return step if step.decrease > 0 and step.length > 0 else None
-        if self._refine(step):
+        if step.length > self._short and self._refine(step):
             step = self._step(radius)
         is_feasible = self.merit.excess(self.best.values[1:]) <= 1e-6
-        is_short = step.length <= 0.4 * self._final**0.5 or (
-            step.decrease < self._bias() * step.length and self._rejections
-        )
+        is_short = step.length <= self._short or (step.decrease < self._bias() * step.length and self._rejections)
         return None if (is_short and is_feasible) or not step.decrease > 0.5 * self.noise() else step
 
     def _step(self, radius: float) -> Step:
-        model = self._upper.model(self._sample(self.best), self._upper.hessian() + self._bend)
+        model = self._upper.model(self._sample(self.best), self._hessian())
         self._model = replace(model, g=model.g + self._tilt)
         leader = self._failed_bounds.within(self.problem.leader, self.best.x) & self._ties.region(self.best)
         self._subproblem = ResponseRegion(self._tangent.conditions, leader, self.best.x, radius)
@@ -168,9 +198,10 @@ class AdjointSearch(Search[Point]):
     def _centre(self, upper: Composite) -> None:
         """Measure fu's own curvature again. What was learned beside it stays, unless it belongs to a far steeper place."""
         old = upper.hessian()
-        upper.centre()
-        self._bend = self._bend + old - upper.hessian()
-        if largest(old) > 30 * largest(upper.hessian()):
+        upper.centre(in_full := self._tangent.has_ties or self._fruitless > 1)
+        basis, coordinates = self._tangent.frame
+        self._bend = coordinates.T @ basis.T @ (self._bend + old - upper.hessian()) @ basis @ coordinates
+        if in_full or largest(old) > 30 * largest(upper.hessian()):
             self._bend, self._quasi_newton = 0 * self._bend, QuasiNewton()
 
     def _sharpen(self, accuracy: float, allowed: float) -> bool:
@@ -218,7 +249,7 @@ class AdjointSearch(Search[Point]):
 
     def attempt(self, step: Step) -> tuple[Point, float]:
         upper, z, nu = self._upper, self.best.response.z, self.problem.nu
-        accuracy = min(self._accuracy_for(step), self._final**2 if self._is_last else np.inf)
+        accuracy = 0.1 * self._final if self._is_last else self._accuracy_for(step)
 
         def visit(move: Array) -> Point:
             trial = self.branches.move(self.best, (z + move)[:nu], accuracy, (z + move)[nu:])
@@ -286,7 +317,7 @@ class AdjointSearch(Search[Point]):
         evidence, end, self._is_last = self.evidence, trial if accepted else self.best, False
         miss = 0.0 if trial.failed else abs(self.merit(self.best.values) - self.merit(trial.values) - step.decrease)
         self._finished = end.violation <= 1e-9 or not step.consistent or not accepted
-        if accepted and miss > 30 * max(evidence.error, evidence.tolerance):
+        if accepted and miss > 30 * evidence.error + evidence.tolerance:
             self._finished, self._measured = False, None
         if accepted and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
@@ -301,6 +332,7 @@ class AdjointSearch(Search[Point]):
         ):
             self._model_upper()
         elif self._rejections < KINK_SUSPICION and self._repaired is not self.best:
+            self._measured = None
             self._confirm_follower()
             if isinstance(upper, Composite) and not self.branches.follower.noise.has_kinks:
                 upper.move(self._function(), self._sample(self.best))
@@ -380,6 +412,8 @@ class AdjointSearch(Search[Point]):
         ):
             upper.function.measure_noise(self._sample(self.best))
             upper.move(self._function(), self._sample(self.best))
+        if self._fruitless > 1 and isinstance(upper, Composite) and not upper.function.noise.matters:
+            self._centre(upper)  # what is learned off the face has misled the last steps
         step = self._step(RESTART_RADIUS)
         for _ in range(10):
             if not (isinstance(upper, Bundle) and upper.renew(self._sample(self.best), step, self._final)):
@@ -401,7 +435,7 @@ class AdjointSearch(Search[Point]):
         elif not found.is_complete:
             self.evidence = Evidence(obstacle=Obstacle.FAILURES)
         else:
-            self._bend = self._bend + face.coordinates.T @ (found.hessian - along) @ face.coordinates
+            self._set_reduced_hessian(face.basis, face.coordinates, found.hessian)
             self._tilt = (found.gradient - g @ face.basis) @ face.coordinates
             self._measured = self.best.response.z, face, found
         return found.kink is None and found.is_complete
@@ -448,8 +482,9 @@ class AdjointSearch(Search[Point]):
         """Down the slope of fu in x, if a second-order model may be blind: on a plateau, or at a tie of the follower."""
         if self._measured is None:
             return None
-        has_ties = np.linalg.matrix_rank(self._tangent.lower_hessian) < len(self._tangent.lower_hessian)
-        return -self._upper.gradient()[: self.problem.nu] if has_ties or self._measured[2].is_level else None
+        return (
+            -self._upper.gradient()[: self.problem.nu] if self._tangent.has_ties or self._measured[2].is_level else None
+        )
 
     def across_ties(self) -> list[Point]:
         return self._ties.across(self.best)

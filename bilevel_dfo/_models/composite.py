@@ -31,9 +31,11 @@ class Composite:
         self._is_quadratic = is_as_expected(self.derivatives.gradients, expected.gradients, change, self.stencil)
         self._columns, self.is_central = self.stencil.base, False
 
-    def centre(self) -> None:
-        """Measure the diagonal again, which makes the differences central."""
+    def centre(self, in_full: bool) -> None:
+        """Measure the diagonal again, which makes the differences central; or all second derivatives."""
         self.stencil, self.derivatives = self.stencil.refitted(self.derivatives.hessians)
+        if in_full:
+            self._adopt(self.stencil.with_mixed(self.derivatives.hessians))
         self.is_central = True
 
     def _adopt(self, hessians: Array) -> None:

@@ -53,7 +53,7 @@ def forgiven(h: Array, steepness: float, accuracy: float) -> float:
     curvature can be believed only if the gradient is below that curvature, which needs gain < least^2 / largest.
     """
     least, most = curvature_range(h)
-    return 0.1 * least * min(accuracy, 0.3 * least / most) if most else 0.1 * steepness * accuracy
+    return 2 * least * min(accuracy, 0.03 * least / most) if most else 0.1 * steepness * accuracy
 
 
 def weigh_step(
