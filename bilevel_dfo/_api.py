@@ -9,18 +9,20 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ._input.linear import read_start
+from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
 from ._input.settings import read_settings
 from ._input.statement import read_objective, read_statement
 from ._methods.conn_vicente import conn_vicente
 from ._methods.default import default_method
 from ._methods.driver import Method, drive
+from ._methods.handed import handed_method
 
 
 def minimize_bilevel(
     fu: Callable[..., Any],
-    fl: Callable[..., Any],
+    fl: Callable[..., Any] | LowerSolver,
     x0u: ArrayLike,
-    x0l: ArrayLike,
+    x0l: ArrayLike | None = None,
     args: Any = (),
     method: str | None = None,
     *,
@@ -36,9 +38,11 @@ def minimize_bilevel(
     ----------
     fu, fl : callable
         The leader's and the follower's objective, ``f(xu, xl, *args) -> float``. NaN and inf mark a failed
-        point. Neither is called outside the bounds and linear constraints, or twice at one point.
+        point. Neither is called outside the bounds and linear constraints, or twice at one point. A
+        `LowerSolver` may take the place of `fl`.
     x0u, x0l : array_like
-        The starts, of shapes (nu,) and (nl,). An infeasible start is moved to a feasible one.
+        The starts, of shapes (nu,) and (nl,). An infeasible start is moved to a feasible one. A `LowerSolver`
+        needs no `x0l`.
     args : tuple, optional
         Further arguments of `fu` and `fl`.
     method : {None, "conn-vicente"}, optional
@@ -110,9 +114,15 @@ def minimize_bilevel(
     >>> res.success, res.x.round(4), res.xl.round(4)
     (True, array([0.5]), array([0.5]))
     """
-    x0, y0 = read_start(x0u, "x0u"), read_start(x0l, "x0l")
-    upper, lower = read_objective(fu, args, len(x0), "fu"), read_objective(fl, args, len(x0), "fl")
-    statement = read_statement(upper, lower, x0, y0, bounds, constraints)
+    x0 = read_start(x0u, "x0u")
+    upper, y0 = read_objective(fu, args, len(x0), "fu"), read_lower(fl, x0l)
+    if isinstance(fl, LowerSolver):
+        if _method_named(method) is conn_vicente:
+            raise ValueError("method='conn-vicente' does not take a LowerSolver; the default method does.")
+        settings = handed_settings(read_settings(options, tol, len(x0), 0), options)
+        return drive(handed_method, read_handed(upper, fl, x0, y0, bounds, constraints), settings, callback)
+    assert y0 is not None
+    statement = read_statement(upper, read_objective(fl, args, len(x0), "fl"), x0, y0, bounds, constraints)
     return drive(_method_named(method), statement, read_settings(options, tol, len(x0), len(y0)), callback)
 
 

@@ -17,15 +17,18 @@ from scipy.optimize import OptimizeResult
 from ._calls.evaluator import Evaluator
 from ._calls.outputs import connect
 from ._calls.problem import Pair, Problem
+from ._calls.solves import WARM_STARTS
 from ._follower.branches import Branches, Point
 from ._follower.challenge import challenge
 from ._follower.challenge_starts import EXHAUSTIVE, LIGHT
 from ._follower.feasibility import scatter
 from ._follower.response import LowerStatus
 from ._input.linear import read_start
+from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
 from ._input.settings import Settings, read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
 from ._linalg import Array, largest, row_norms
+from ._methods.handed import HandedSolver
 from ._methods.units import choose_scale
 from ._report.monitor import describe
 from ._report.status import Status, Stop, message
@@ -34,7 +37,6 @@ from ._verdict.conclusion import objection
 from ._verdict.evidence import Evidence
 
 OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
-WARM_STARTS = 512  # the latest answers among which the nearest is sought; so a call's time does not grow with the cache
 
 
 class ReducedObjective:
@@ -67,8 +69,8 @@ class ReducedObjective:
     def __init__(
         self,
         fu: Callable[..., Any],
-        fl: Callable[..., Any],
-        x0l: ArrayLike,
+        fl: Callable[..., Any] | LowerSolver,
+        x0l: ArrayLike | None = None,
         args: Any = (),
         *,
         bounds: Any = None,
@@ -76,7 +78,7 @@ class ReducedObjective:
         options: Mapping[str, Any] | None = None,
     ) -> None:
         self._args = read_objective(fu, args, 0, "fu").args
-        self._fu, self._fl, self._y0 = fu, read_objective(fl, args, 0, "fl").fun, read_start(x0l, "x0l")
+        self._fu, self._fl, self._y0 = fu, fl, read_lower(fl, x0l)
         # Read once, since they may be iterators. One item stands alone: a list that holds pairs would read as pairs.
         levels = by_level(bounds, "bounds", BOUND_LEVELS)
         self._bounds = {level: items[0] if len(items) == 1 else items for level, items in levels.items()}
@@ -89,7 +91,7 @@ class ReducedObjective:
         self._results: dict[bytes, OptimizeResult] = {}
         self._answers: deque[OptimizeResult] = deque(maxlen=WARM_STARTS)
         self._size: int | None = None  # of xu
-        self._idle: list[_Solver] = []  # each thread takes one for the time of a call
+        self._idle: list[_Solver | HandedSolver] = []  # each thread takes one for the time of a call
         self._counts: dict[int, tuple[int, int]] = {}  # by thread, so that they need no lock
 
     @property
@@ -135,11 +137,10 @@ class ReducedObjective:
         try:
             solver = self._idle.pop()
         except IndexError:
-            fu, fl = (read_objective(f, self._args, len(x), name) for f, name in ((self._fu, "fu"), (self._fl, "fl")))
-            solver = _Solver(read_statement(fu, fl, x, self._y0, self._bounds, self._constraints), self._settings)
+            solver = self._new_solver(x)
         before = solver.counts()
         try:
-            pair, stop = solver.solve(x, guess)
+            pair, stop = solver.solve(x, np.empty(0) if guess is None else guess)
         finally:
             after, (upper, lower) = solver.counts(), self._counts.get(get_ident(), (0, 0))
             self._counts[get_ident()] = upper + after[0] - before[0], lower + after[1] - before[1]
@@ -150,6 +151,14 @@ class ReducedObjective:
         if np.isfinite(result.fun_l):
             self._answers.append(result)
         return result
+
+    def _new_solver(self, x: Array) -> _Solver | HandedSolver:
+        fu, given = read_objective(self._fu, self._args, len(x), "fu"), (self._bounds, self._constraints)
+        if isinstance(self._fl, LowerSolver):
+            return HandedSolver(read_handed(fu, self._fl, x, self._y0, *given), handed_settings(self._settings, None))
+        assert self._y0 is not None
+        fl = read_objective(self._fl, self._args, len(x), "fl")
+        return _Solver(read_statement(fu, fl, x, self._y0, *given), self._settings)
 
     def __getstate__(self) -> dict[str, Any]:
         copies = {"_results": dict(self._results), "_answers": self._answers.copy(), "_counts": dict(self._counts)}

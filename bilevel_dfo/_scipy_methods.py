@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from ._api import minimize_bilevel
 from ._input.linear import read_bounds, read_start
+from ._input.lower_solver import LowerSolver, read_lower
 from ._input.settings import read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
 from ._linalg import Array
@@ -71,8 +72,8 @@ def trust_region_dfo(
 
 
 def bilevel_method(
-    fl: Callable[..., Any],
-    x0l: ArrayLike,
+    fl: Callable[..., Any] | LowerSolver,
+    x0l: ArrayLike | None = None,
     bounds: Any = None,
     constraints: Any = (),
     options: Mapping[str, Any] | None = None,
@@ -98,20 +99,20 @@ def bilevel_method(
     >>> minimize(lambda x, y: (x - 1) ** 2 + y**2, [0], method=method).xl.round(4)
     array([0.5])
     """
-    read_objective(fl, (), 0, "fl")
+    y0 = read_lower(fl, x0l)
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
     bounds, constraints = (
         by_level(bounds, "bounds", BOUND_LEVELS),
         by_level(constraints, "constraints", CONSTRAINT_LEVELS),
     )
-    return _BilevelMethod(fl, read_start(x0l, "x0l"), bounds, constraints, dict(options or {}))
+    return _BilevelMethod(fl, y0, bounds, constraints, dict(options or {}))
 
 
 @dataclass(frozen=True, eq=False)
 class _BilevelMethod:
-    fl: Callable[..., Any]
-    x0l: Array
+    fl: Callable[..., Any] | LowerSolver
+    x0l: Array | None
     bounds: dict[str, list]
     constraints: dict[str, list]
     options: dict[str, Any]
@@ -132,10 +133,7 @@ class _BilevelMethod:
             raise ValueError("bilevel_method does not take jac=True. Let the objective return its value alone.")
         x = read_start(x0, "x0")
         bounds = _joined(self.bounds, by_level(bounds, "bounds", BOUND_LEVELS))
-        bounds = {
-            "upper": _as_bounds(bounds["upper"], len(x)),
-            "lower": _as_bounds(bounds["lower"], len(self.x0l), "lower"),
-        }
+        bounds = {"upper": _as_bounds(bounds["upper"], len(x)), "lower": _as_bounds(bounds["lower"], None, "lower")}
         constraints = _joined(self.constraints, by_level(constraints, "constraints", CONSTRAINT_LEVELS))
         given = self.options | _own(options)
         return minimize_bilevel(
@@ -163,6 +161,6 @@ def _joined(one: dict[str, list], other: dict[str, list]) -> dict[str, list]:
     return {level: one[level] + other[level] for level in one}
 
 
-def _as_bounds(items: list, n: int, level: str = "upper") -> list:
+def _as_bounds(items: list, n: int | None, level: str = "upper") -> list:
     """A list of several sets of pairs would itself read as pairs."""
     return [item if callable(item) else Bounds(*read_bounds(item, n, f"bounds[{level!r}]")) for item in items]

@@ -19,7 +19,8 @@ def read_number(value: Any, name: str, verb: str = "be") -> float:
         raise TypeError(f"{name} must {verb} a number, not {value!r:.80}.")
     array = read_values(value, name if verb == "be" else f"what {name} returns")
     if array.size != 1:
-        raise ValueError(f"{name} must {verb} a scalar, not an array of shape {array.shape}.")
+        hint = " If it returns the follower's answer, pass it as LowerSolver(solve)." * (name == "fl")
+        raise ValueError(f"{name} must {verb} a scalar, not an array of shape {array.shape}.{hint}")
     return array.item()
 
 

@@ -62,7 +62,7 @@ def _side(value: Any, open_side: float, name: str) -> Array:
     return side
 
 
-def read_bounds(value: Any, n: int, name: str, strict: bool = True) -> tuple[Array, Array]:
+def read_bounds(value: Any, n: int | None, name: str, strict: bool = True) -> tuple[Array, Array]:
     if isinstance(value, Bounds):
         return read_sides(value.lb, value.ub, name, n, strict)
     try:

@@ -36,6 +36,9 @@ class Statement:
     def has_coupling(self) -> bool:
         return bool(self.nonlinear["coupling"] or len(self.coupling.a))
 
+    def for_workers(self) -> Statement:
+        return self
+
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
     if not callable(fun):

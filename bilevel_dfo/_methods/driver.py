@@ -17,7 +17,9 @@ from .._calls.outputs import connect
 from .._calls.problem import Pair, Problem
 from .._calls.replay import Parted
 from .._calls.solutions import Solutions
+from .._calls.solves import HandedProblem
 from .._calls.workers import make_workers
+from .._input.lower_solver import HandedStatement
 from .._input.settings import Settings, warn
 from .._input.statement import Statement
 from .._report.display import Display
@@ -53,7 +55,7 @@ class _Run:
 
     def open(self, stack: ExitStack) -> None:
         evaluator, statement, settings = self._evaluator, self._statement, self._settings
-        if (workers := make_workers(settings, statement)) is not None:
+        if (workers := make_workers(settings, statement.for_workers())) is not None:
             evaluator.workers = stack.enter_context(closing(workers))
         if settings.checkpoint is not None:
             self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))
@@ -88,7 +90,7 @@ class _Run:
         if origin is not None:
             y0 = origin.y if len(origin.y) == len(statement.y0) else statement.y0
             statement = replace(statement, x0=origin.x, y0=y0, first_start=np.concatenate([statement.x0, statement.y0]))
-        self._problem = Problem(statement, *connect(statement, self._settings, evaluator), evaluator.environment)
+        self._problem = _pose(statement, self._settings, evaluator)
         self.monitor = Monitor(self._problem, self._settings, self._callback, evaluator.environment)
 
     def _solve(self, settings: Settings) -> OptimizeResult:
@@ -113,7 +115,7 @@ class _Run:
         statement, monitor, workers = self._problem.statement, self.monitor, self._evaluator.workers
         result = monitor.snapshot(pair := self._final(status))
         detail = f"{detail} {workers.remark() if workers else ''}".strip()
-        text = message(status, detail, has_levels=len(statement.y0) > 0)
+        text = message(status, detail, has_levels=len(statement.y0) > 0 or statement.fl is not None)
         result.update(success=status == Status.SUCCESS, status=status, message=text)
         result.update(history=monitor.history, **monitor.fields)
         if statement.fl is None and len(statement.y0):
@@ -122,6 +124,12 @@ class _Run:
             if status is Status.UNBOUNDED_L:
                 result.message += " The set of p is stated under the key 'lower' of bounds or constraints."
         return result
+
+
+def _pose(statement: Statement, settings: Settings, evaluator: Evaluator) -> Problem:
+    if isinstance(statement, HandedStatement):
+        return HandedProblem.pose(statement, settings, evaluator)
+    return Problem(statement, *connect(statement, settings, evaluator), evaluator.environment)
 
 
 def _attach(result: OptimizeResult, error: BaseException, checkpoint: Checkpoint | None) -> None:

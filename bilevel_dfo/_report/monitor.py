@@ -63,7 +63,7 @@ class Monitor:
     def snapshot(self, pair: Pair) -> OptimizeResult:
         result = describe(pair)
         result.update(nfev=self._problem.upper.count, nit=len(self.history))
-        if self._problem.nl:
+        if self._problem.nl or not self._problem.is_minimax:
             result.update(nfev_l=self._problem.lower.count)
         return result
 

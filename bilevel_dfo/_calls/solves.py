@@ -1,0 +1,227 @@
+"""The calls of a `LowerSolver`, and of the cheap upper level at its answers, in the user's units."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .._input.functions import UserFunction, read_values
+from .._input.linear import read_bounds
+from .._input.lower_solver import CALLS_PER_SOLVE, MAX_ANSWER, HandedStatement
+from .._input.settings import Settings
+from .._linalg import Array, largest, row_norms
+from .._report.status import Status
+from .batch import key_of
+from .evaluator import Channel, Evaluator
+from .outputs import Outputs, Source
+from .problem import Pair, Problem
+
+WARM_STARTS = 512  # the latest answers among which the nearest is sought; so a call's time does not grow with the cache
+
+
+@dataclass(frozen=True)
+class SolveCall:
+    """From [xu, tol, the warm start if there is one] to [0, the object's `fun`, xl], or to [NaN] if there is none."""
+
+    solve: UserFunction
+    takes_start: bool
+    takes_tol: bool
+
+    def __call__(self, point: Array) -> Array:
+        x = point[self.solve.pieces[0]].copy()
+        tol, start = point[len(x)].item(), point[len(x) + 1 :].copy()
+        keywords: dict[str, Any] = {"tol": tol} if self.takes_tol else {}
+        if self.takes_start:
+            keywords["x0"] = start if len(start) else None
+        return _record(self.solve.fun(x, *self.solve.args, **keywords))
+
+
+def _record(returned: Any) -> Array:
+    def field(name: str, default: Any) -> Any:
+        return returned.get(name, default) if isinstance(returned, Mapping) else getattr(returned, name, default)
+
+    given, fun, success = field("x", returned), field("fun", None), field("success", None)
+    if given is None or not (success is None or success):
+        return np.array([np.nan])
+    y = np.atleast_1d(read_values(given, "what solve returns"))
+    if y.ndim != 1 or not 0 < len(y) <= MAX_ANSWER:
+        raise ValueError(f"solve must return a 1-D array of 1 to {MAX_ANSWER:,} entries; its shape is {y.shape}.")
+    fun = fun.item() if isinstance(fun, np.ndarray) and fun.size == 1 else fun
+    head = [0.0, float(fun) if isinstance(fun, numbers.Real) else np.nan]
+    return np.concatenate([head, y]) if np.isfinite(y).all() else np.array([np.nan])
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """What `solve` returned at `x`, with the upper level's `values` there. `y` is empty if it failed."""
+
+    x: Array
+    tol: float
+    y: Array
+    fun: float
+    values: Array
+
+    @property
+    def failed(self) -> bool:
+        return not np.isfinite(self.values[0])
+
+
+class Solves:
+    """All answers so far. `tol` is the tolerance of the next solves; 0 if the solver takes none."""
+
+    def __init__(self, statement: HandedStatement, settings: Settings, evaluator: Evaluator) -> None:
+        self._statement, self._evaluator, nu = statement, evaluator, len(statement.x0)
+        solver, self._reuses = statement.solver, settings.reuse
+        loosest, self.tightest = solver.tol or (0.0, 0.0)
+        self.tol = self.loosest = (
+            loosest if settings.inexact and min(settings.maxfev, settings.maxfev_l) > 1 else self.tightest
+        )
+        assert statement.fl is not None
+        call = SolveCall(statement.fl, solver.warm_start, solver.tol is not None)
+        self.channel = Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, costly=True)
+        # Calls of fu are not worth a worker, and a checkpoint would hold a whole predicted answer for each.
+        cheap = Evaluator(settings)
+        cheap.environment, cheap.deadline = evaluator.environment, np.inf
+        own = Source(cheap, "leader", nu, None, statement.nonlinear["upper"]) if statement.nonlinear["upper"] else None
+        main = Source(cheap, "upper", nu + MAX_ANSWER, statement.fu, statement.nonlinear["coupling"], settings.maxfev)
+        self.upper = Outputs(main, own)
+        self.answers: dict[bytes, Answer] = {}  # the tightest at each xu
+        self.nl = 0 if statement.first_guess is None else len(statement.first_guess)
+
+    @contextmanager
+    def reserve(self) -> Iterator[None]:
+        """Hold back the calls that it takes to solve one loose answer again."""
+        channels = [self.channel, self.upper.main.channel] * (self.loosest > self.tightest)
+        for channel in channels:
+            channel.limit -= 1
+        try:
+            yield
+        finally:
+            for channel in channels:
+                channel.limit += 1
+
+    def at(self, xs: Array, starts: Array | None = None) -> list[Answer]:
+        """The answers at `xs`. The warm starts are `starts`, or else the nearest answers."""
+        xs = xs + 0.0
+        new = {x.tobytes(): i for i, x in enumerate(xs) if self.known(x) is None}
+        guesses = [self._start(xs[i], None if starts is None else starts[i]) for i in new.values()]
+        points = np.array([np.concatenate([xs[i], [self.tol], y]) for i, y in zip(new.values(), guesses)])
+        try:
+            if new:
+                self._evaluator.evaluate(self.channel, points)
+        finally:  # a budget may end the batch half way
+            for i, point in zip(new.values(), points):
+                if (record := self.channel.records.get(key_of(point + 0.0))) is not None:
+                    self._keep(xs[i], record)
+        return [answer for x in xs if (answer := self.known(x))]
+
+    def known(self, x: Array) -> Answer | None:
+        """The tightest answer at `x`, if it is tight enough."""
+        answer = self.answers.get((x + 0.0).tobytes())
+        return answer if answer and answer.tol <= self.tol else None
+
+    def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
+        """The upper level's rows, with each answer moved into the "lower" bounds."""
+        points = np.concatenate([xs, ys], axis=1)
+        for x, y in zip(xs, points[:, xs.shape[1] :]) if self._statement.answer_bounds else ():
+            np.clip(y, *self.box(x), out=y)
+        return self.upper.values(points, with_entries)
+
+    def box(self, x: Array) -> tuple[Array, Array]:
+        lb, ub = self._fixed_box
+        for function in filter(callable, self._statement.answer_bounds):
+            with self._evaluator.environment.user():
+                low, high = read_bounds(function(x.copy()), self.nl, "what bounds['lower'] returns")
+            lb, ub = np.maximum(lb, low), np.minimum(ub, high)
+        return lb, ub
+
+    @cached_property
+    def _fixed_box(self) -> tuple[Array, Array]:
+        name, lb, ub = "bounds['lower'], on what solve returns", np.full(self.nl, -np.inf), np.full(self.nl, np.inf)
+        for low, high in (read_bounds(b, self.nl, name) for b in self._statement.answer_bounds if not callable(b)):
+            lb, ub = np.maximum(lb, low), np.minimum(ub, high)
+        return lb, ub
+
+    def _start(self, x: Array, predicted: Array | None) -> Array:
+        if not self._statement.solver.warm_start:
+            return np.empty(0)
+        latest = islice(reversed(self.answers.values()), WARM_STARTS)
+        first, good = self._statement.first_guess, [answer for answer in latest if len(answer.y)]
+        if not (good and self._reuses):
+            return np.empty(0) if first is None else first
+        if predicted is None:
+            predicted = good[int(row_norms(np.array([answer.x for answer in good]) - x).argmin())].y
+        return np.clip(predicted, *self.box(x))
+
+    def _keep(self, x: Array, record: Array) -> None:
+        y, fun, values = record[2:], np.nan, np.array([np.nan])
+        if len(y):
+            if len(y) != (nl := self.nl or len(y)):
+                source = "its earlier answers" if any(len(a.y) for a in self.answers.values()) else "x0l"
+                raise ValueError(f"solve returned {len(y)} entries, against {nl} in {source}. Keep their number.")
+            self.nl, fun = nl, float(record[1])
+            values = self.values(x[None], y[None])[0]
+        self.answers[x.tobytes()] = Answer(x, self.tol, y, fun, values)
+
+    def outside(self, answer: Answer) -> float:
+        """How far `answer` lies beyond the "lower" bounds."""
+        return largest(answer.y - np.clip(answer.y, *self.box(answer.x))) if len(answer.y) else 0.0
+
+    def pair(self, answer: Answer) -> Pair:
+        y = answer.y if len(answer.y) else np.full(max(self.nl, 1), np.nan)
+        maxcv = np.nanmax([self._statement.leader.violation(answer.x), self.outside(answer), *answer.values[1:]])
+        return Pair(answer.x, y, float(answer.values[0]), answer.fun, float(maxcv))
+
+
+class _Reduced(Outputs):
+    """The upper level as a function of xu alone: each new point takes a solve."""
+
+    def __init__(self, solves: Solves, channel: Channel) -> None:
+        super().__init__(solves.upper.main, solves.upper.extra)
+        self._solves, self._channel, self.has_gradients = solves, channel, False
+
+    @property
+    def count(self) -> int:
+        return self._channel.count
+
+    def values(self, points: Array, with_entries: bool = False) -> Array:
+        answers = self._solves.at(points)
+        rows = [self._solves.values(a.x[None], a.y[None], with_entries)[0] for a in answers if not a.failed]
+        table = np.full((len(points), len(rows[0]) if rows else 1), np.nan)
+        table[[not answer.failed for answer in answers]] = rows or np.nan
+        return table
+
+
+class HandedProblem(Problem):
+    """To the choice of a start and of units it is a problem in xu alone. Their probes are kept as answers."""
+
+    statement: HandedStatement
+    solves: Solves
+
+    @classmethod
+    def pose(cls, statement: HandedStatement, settings: Settings, evaluator: Evaluator) -> HandedProblem:
+        solves = Solves(statement, settings, evaluator)
+        levels = _Reduced(solves, solves.upper.main.channel), _Reduced(solves, solves.channel)
+        problem = cls(statement, *levels, evaluator.environment)
+        problem.solves = solves
+        return problem
+
+    def rescaled(self, scale: Array, origin: Array | None = None) -> HandedProblem:
+        problem = HandedProblem(self.statement, self.upper, self.lower, self._environment, scale, origin)
+        problem.solves = self.solves
+        return problem
+
+    @property
+    def cost(self) -> int:
+        return self.lower.count + self.upper.count // CALLS_PER_SOLVE
+
+    def pair(self, x: Array, y: Array, upper: Array, lower: Array) -> Pair:
+        x = self.to_user(x)
+        return self.solves.pair(self.solves.known(x) or Answer(x, 0.0, y, np.nan, upper))

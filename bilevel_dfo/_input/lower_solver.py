@@ -1,0 +1,145 @@
+"""A follower that is given as the user's own solver, and the statement of such a problem."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from .._linalg import Array
+from .functions import UserFunction
+from .linear import floats, read_start
+from .settings import Settings
+from .statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
+
+MAX_ANSWER = 100_000  # entries; every answer is kept
+CALLS_PER_SOLVE = 100  # how many calls of fu are taken to cost as much as one solve
+
+
+@dataclass(frozen=True)
+class LowerSolver:
+    """A solver of your own for the follower. It takes the place of `fl`.
+
+    The leader models how the whole answer moves with `xu`, and so needs few solves. It takes `fu` and the coupling
+    constraints to be far cheaper than a solve, and also calls them at predicted answers.
+
+    Parameters
+    ----------
+    solve : callable
+        ``solve(xu, *args)`` returns the follower's answer: a vector of fixed length, or an object with ``x``, such as
+        an `OptimizeResult`. It may hold whatever the leader needs, prices too. None, NaN or ``success=False`` mean
+        that there is no answer at this `xu`.
+    warm_start : bool, optional
+        Whether `solve` also gets ``x0=``, the predicted answer. At first that is `x0l`, which may be None.
+    tol : (float, float), optional
+        The loosest and the tightest tolerance. `solve` then also gets ``tol=``, as loose as the leader's next
+        decision allows. The answer that is returned was solved at the tightest.
+
+    Examples
+    --------
+    >>> from scipy.optimize import linprog
+    >>> from bilevel_dfo import LowerSolver, minimize_bilevel
+    >>> plan = LowerSolver(lambda stock: linprog([-3, -2], [[1, 1]], stock, bounds=(0, 2)))
+    >>> res = minimize_bilevel(lambda stock, made: stock**2 / 4 - made @ [3, 0.5], plan, 0.5, bounds=[(0, 9)])
+    >>> res.success, res.x.round(4), res.xl.round(4)
+    (True, array([2.]), array([2., 0.]))
+    """
+
+    solve: Callable[..., Any]
+    _: KW_ONLY
+    warm_start: bool = False
+    tol: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.solve):
+            raise TypeError(f"solve must be callable, not {type(self.solve).__name__}.")
+        if not isinstance(self.warm_start, bool | np.bool_):
+            raise TypeError(f"warm_start must be True or False, not {self.warm_start!r:.80}. A first start is x0l.")
+        if self.tol is not None:
+            pair = floats(self.tol, "tol")
+            if pair.shape != (2,) or not math.inf > pair[0] >= pair[1] > 0:
+                raise ValueError(f"tol must be (loosest, tightest), with loosest >= tightest > 0, not {self.tol!r}.")
+            object.__setattr__(self, "tol", tuple(pair.tolist()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class HandedStatement(Statement):
+    """Its variables are xu alone, as only an answer tells the length of xl. Its `fl` is `solve`."""
+
+    solver: LowerSolver
+    first_guess: Array | None
+    answer_bounds: list  # as given
+
+    def for_workers(self) -> Statement:
+        """Only `solve` is sent to them, so nothing else needs to be picklable."""
+        assert self.fl is not None
+        return replace(self, fu=self.fl, nonlinear={level: [] for level in self.nonlinear})
+
+
+def read_lower(fl: Any, x0l: Any) -> Array | None:
+    """Check the follower, and return its start."""
+    if not isinstance(fl, LowerSolver):
+        read_objective(fl, (), 0, "fl")
+        if x0l is None:
+            raise TypeError("x0l is needed with a function fl. Only a LowerSolver can do without it.")
+    return None if x0l is None else read_start(x0l, "x0l")
+
+
+def read_handed(
+    fu: UserFunction, solver: LowerSolver, x0: Array, y0: Array | None, bounds: Any, constraints: Any
+) -> HandedStatement:
+    bounds = by_level(bounds, "bounds", BOUND_LEVELS)
+    constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
+    if constraints["lower"]:
+        raise ValueError("A LowerSolver takes no constraints['lower']: they belong inside solve.")
+    constraints["coupling"] = [
+        NonlinearConstraint(_Product(c.A), c.lb, c.ub) if isinstance(c, LinearConstraint) else c
+        for c in constraints["coupling"]
+    ]
+    _check_signature(solver, fu.args)
+    solve = UserFunction(solver.solve, fu.args, (slice(len(x0)),), "solve")
+    box = bounds["upper"][0] if len(bounds["upper"]) == 1 else bounds["upper"]
+    common = read_statement(fu, solve, x0, np.empty(0), box, constraints)
+    return HandedStatement(**vars(common), solver=solver, first_guess=y0, answer_bounds=bounds["lower"])
+
+
+def handed_settings(settings: Settings, options: Mapping[str, Any] | None) -> Settings:
+    for name in ("initial_tr_radius_l", "final_tr_radius_l"):
+        if getattr(settings, name) is not None:
+            raise ValueError(f"A LowerSolver does not take the option {name!r}. Its accuracy is set by its own tol.")
+    if (options or {}).get("maxfev") is None:
+        return replace(settings, maxfev=CALLS_PER_SOLVE * settings.maxfev)
+    return settings
+
+
+@dataclass(frozen=True, eq=False)
+class _Product:
+    """The rows of a linear coupling constraint. A sparse matrix stays sparse."""
+
+    a: Any
+
+    def __call__(self, xu: Array, xl: Array) -> Array:
+        if self.a.shape[1] != (n := len(xu) + len(xl)):
+            raise ValueError(f"constraints['coupling']: the matrix must have {n} columns, not {self.a.shape[1]}.")
+        return self.a @ np.concatenate([xu, xl])
+
+
+def _check_signature(solver: LowerSolver, args: tuple) -> None:
+    keywords = dict.fromkeys(["x0"] * bool(solver.warm_start) + ["tol"] * bool(solver.tol))
+    try:
+        signature = inspect.signature(solver.solve, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind("xu", *args, **keywords)
+    except TypeError:
+        given = ", ".join(["xu", *["*args"] * bool(args), *(f"{name}=..." for name in keywords)])
+        raise TypeError(
+            f"solve is called as solve({given}), but takes {signature}. It returns the follower's answer; "
+            "an objective fl(xu, xl) is passed without LowerSolver."
+        ) from None
