@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from ._input.linear import read_start
 from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
+from ._input.robust import read_robust
 from ._input.settings import read_settings
 from ._input.statement import read_objective, read_statement
 from ._methods.conn_vicente import conn_vicente
@@ -129,10 +130,11 @@ def minimize_bilevel(
 def minimize_robust(
     f: Callable[..., Any],
     x0: ArrayLike,
-    p0: ArrayLike,
+    p0: ArrayLike | None,
     args: Any = (),
     method: str | None = None,
     *,
+    scenarios: ArrayLike | None = None,
     bounds: Any = None,
     constraints: Any = (),
     tol: float | None = None,
@@ -146,18 +148,24 @@ def minimize_robust(
     f : callable
         ``f(x, p, *args) -> float``.
     x0, p0 : array_like
-        The starting design, and a value of the uncertain parameters.
+        The starting design, and a value of the uncertain parameters. With `scenarios`, `p0` is None or one of them.
+    scenarios : array_like, optional
+        A finite uncertainty set, one `p` to a row, in place of "lower" bounds and constraints. At most 100,000 rows.
     args, method, tol, callback, options
         As in `minimize_bilevel`. Both ``maxfev`` and ``maxfev_l`` cap the calls of `f`.
     bounds, constraints
         As in `minimize_bilevel`, without "coupling". The "lower" ones state the uncertainty set. Its nonlinear
-        constraints, ``fun(x, p)``, are taken to be cheap, and are called more often than `f`.
+        constraints, ``fun(x, p)``, are taken to be cheap, and are called more often than `f`. The "robust" ones
+        must hold for every `p` in the set: a `NonlinearConstraint` or dict with ``fun(x, p)``, which is called right
+        after `f` at the same point, or a `LinearConstraint` on ``[x, p]``.
 
     Returns
     -------
     OptimizeResult
         As from `minimize_bilevel`. ``xl`` is the worst case found and ``fun`` its value; ``nfev`` counts all calls
         of `f`. The rows of ``worst_cases`` are the values of `p` that attain ``fun``, with ``xl`` first.
+        ``binding_cases`` has an array for each entry of the robust constraints, with a row for each `p` at which it
+        binds. ``maxcv`` includes their worst violation found.
 
     Examples
     --------
@@ -166,11 +174,9 @@ def minimize_robust(
     >>> round(res.fun, 6), sorted(res.worst_cases[:, 0].tolist())
     (1.0, [-1.0, 1.0])
     """
-    x, p = read_start(x0, "x0"), read_start(p0, "p0")
-    statement = read_statement(read_objective(f, args, len(x), "f"), None, x, p, bounds, constraints)
-    if statement.has_coupling:
-        raise ValueError("minimize_robust takes no constraints['coupling']: they would hold at one worst case only.")
-    return drive(_method_named(method), statement, read_settings(options, tol, len(x), len(p)), callback)
+    statement = read_robust(f, x0, p0, args, bounds, constraints, scenarios)
+    settings = read_settings(options, tol, len(statement.x0), len(statement.y0), rows=statement.scenarios)
+    return drive(_method_named(method), statement, settings, callback)
 
 
 def _method_named(name: str | None) -> Method:

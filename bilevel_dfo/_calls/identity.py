@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import zlib
+
 import numpy as np
 
+from .._input.functions import Constraint
+from .._input.robust import Product
 from .._input.statement import Statement
 from .._linalg import Array
 
@@ -28,8 +32,17 @@ def identity(statement: Statement) -> dict[str, Array]:
     for level in ("upper", "lower", "coupling"):
         parts = [[c.jac is not None, c.lb.size, *c.lb.flat, *c.ub.flat] for c in statement.nonlinear[level]]
         facts[f"{level} nonlinear constraints"] = [number for part in parts for number in part]
+    if statement.robust:  # only if given, so that older problems keep their identity
+        facts["robust constraints"] = [number for c in statement.robust for number in _numbers(c)]
+    if statement.scenarios is not None:
+        facts["scenarios"] = [len(statement.scenarios), zlib.crc32(statement.scenarios.tobytes())]
     return {name: np.array(value, dtype=float).ravel() + 0.0 for name, value in facts.items()}
 
 
 def _rows(a: Array, b: Array) -> list[list[float]]:
     return sorted(np.column_stack([a, b]).tolist())
+
+
+def _numbers(constraint: Constraint) -> list[float]:
+    matrix = constraint.fun.fun.matrix.flat if isinstance(constraint.fun.fun, Product) else ()
+    return [constraint.lb.size, *constraint.lb.flat, *constraint.ub.flat, *matrix]

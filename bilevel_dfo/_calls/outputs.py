@@ -132,7 +132,7 @@ def connect(statement: Statement, settings: Settings, evaluator: Evaluator) -> t
     own = Source(evaluator, "leader", nu, None, nonlinear["upper"]) if nonlinear["upper"] else None
     if statement.fl is None:  # one function, one cache and one budget serve both levels
         budget = min((settings.maxfev, Status.MAXFEV), (settings.maxfev_l, Status.MAXFEV_L))
-        both = Source(evaluator, "upper", n, statement.fu, [], *budget)
+        both = Source(evaluator, "upper", n, statement.fu, statement.robust, *budget)
         uncertainty = Source(evaluator, "set", n, None, nonlinear["lower"]) if nonlinear["lower"] else None
         return Outputs(both, own), Outputs(both, uncertainty, sign=-1)
     upper = Source(evaluator, "upper", n, statement.fu, nonlinear["coupling"], settings.maxfev, Status.MAXFEV)

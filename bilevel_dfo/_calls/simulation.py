@@ -71,13 +71,16 @@ class Layout:
         self.length, self._names = len(record), ", ".join(sorted({c.fun.name for c in constraints}))
         source, sign, side, equal, jac_row = [0], [1.0], [0.0], [False], [-1]
         at, self.jac_rows, sizes = 1, 0, []
+        self.residuals: list[list[int]] = []  # for each entry of the constraints, its places among the values
         for constraint in constraints:
             size = int(record[at])
             sizes.append(size)
             name = f"{constraint.fun.name}, which returned {size} values"
             lb, ub = read_sides(constraint.lb, constraint.ub, name, size)
+            self.residuals += [[] for _ in range(size)]
             for direction, sides in ((-1.0, lb), (1.0, ub)):
                 for i in np.flatnonzero(np.isfinite(sides)).tolist():
+                    self.residuals[i - size].append(len(source))
                     source.append(at + 1 + i)
                     sign.append(direction)
                     side.append(sides[i])

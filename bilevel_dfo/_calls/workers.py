@@ -52,9 +52,10 @@ def make_workers(settings: Settings, statement: Statement) -> Workers | None:
 
 
 def _functions(statement: Statement, levels: Iterable[str]) -> list[UserFunction]:
-    """The objectives, and the nonlinear constraints of `levels`."""
+    """The objectives, the robust constraints, and the nonlinear constraints of `levels`."""
     constraints = (part for level in levels for c in statement.nonlinear[level] for part in (c.fun, c.jac))
-    return [function for function in (statement.fu, statement.fl, *constraints) if function is not None]
+    robust = (c.fun for c in statement.robust)
+    return [function for function in (statement.fu, statement.fl, *robust, *constraints) if function is not None]
 
 
 def _cpu_count() -> int:

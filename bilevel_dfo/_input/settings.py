@@ -8,7 +8,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -40,7 +40,10 @@ class Settings:
     progress: bool = False
 
 
-def read_settings(options: Mapping[str, Any] | None, tol: float | None, nu: int, nl: int) -> Settings:
+def read_settings(
+    options: Mapping[str, Any] | None, tol: float | None, nu: int, nl: int, rows: Sized | None = None
+) -> Settings:
+    """The default budget also covers twenty passes over `rows`, a table of scenarios."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
     known = [field.name for field in fields(Settings)]
@@ -56,7 +59,7 @@ def read_settings(options: Mapping[str, Any] | None, tol: float | None, nu: int,
             raise ValueError(f"final_tr_radius{level} must not exceed initial_tr_radius{level}.")
     if callable(checked.get("workers")) and checked.get("timeout", math.inf) < math.inf:
         raise ValueError("timeout needs an integer workers: a call that a map-like workers runs cannot be ended.")
-    budget = 2000 * (nu + 1) * (nl + 1)
+    budget = 2000 * (nu + 1) * (nl + 1) + (0 if rows is None else 20 * len(rows))
     return Settings(**{"maxfev": budget, "maxfev_l": budget, **checked})
 
 

@@ -31,6 +31,8 @@ class Statement:
     coupling: Rows  # on [xu, xl]
     nonlinear: Mapping[str, list[Constraint]]  # by level
     first_start: Array | None = None  # the user's [x0, y0], if those are now a stored solution to go on from
+    robust: tuple[Constraint, ...] = ()  # they hold for every xl in the follower's set
+    scenarios: Array | None = None  # a finite set, one xl to a row
 
     @property
     def has_coupling(self) -> bool:
@@ -68,7 +70,7 @@ def read_statement(
         parts = [Rows(padded(part.a, widths[-1] - part.a.shape[1]), part.lb, part.ub) for part in parts]
         rows[level] = Rows.stack(parts, widths[-1])
         pieces = (slice(None),) if level == "upper" else _both(nu)
-        nonlinear[level] = [_read_nonlinear(c, pieces, name) for c in items if not isinstance(c, LinearConstraint)]
+        nonlinear[level] = [read_nonlinear(c, pieces, name) for c in items if not isinstance(c, LinearConstraint)]
     for name, functions in (("bounds", moving_bounds), ("constraints", moving_rows)):
         for function in functions:
             _check_arity(function, ("xu",), (), f"A bare function in {name}['lower']")
@@ -86,6 +88,8 @@ def by_level(value: Any, name: str, levels: tuple[str, ...]) -> dict[str, list]:
     """A list of items for each level. SciPy's own forms belong to the upper level."""
     if not isinstance(value, Mapping) or (name == "constraints" and ("fun" in value or "type" in value)):
         value = {"upper": value}
+    if name == "constraints" and "robust" in value and "robust" not in levels:
+        raise ValueError("constraints['robust'] belongs to minimize_robust; 'coupling' holds at the follower's answer.")
     for key in value:
         if key not in levels:
             raise ValueError(f"{name} has the unknown level {key!r}; the levels are {', '.join(map(repr, levels))}.")
@@ -126,7 +130,7 @@ def _read_box(items: list, n: int, name: str) -> Polytope:
     return Polytope.box(*read_sides(box.lb, box.ub, name, n))
 
 
-def _read_nonlinear(item: Any, pieces: tuple[slice, ...], name: str) -> Constraint:
+def read_nonlinear(item: Any, pieces: tuple[slice, ...], name: str) -> Constraint:
     args: tuple = ()
     if isinstance(item, NonlinearConstraint):
         fun, jac, lb, ub = item.fun, item.jac, item.lb, item.ub

@@ -43,6 +43,8 @@ def _refuse_what_it_cannot_do(problem: Problem, settings: Settings) -> None:
     statement = problem.statement
     for name, asked in (
         ("coupling constraints", statement.has_coupling),
+        ("robust constraints", statement.robust),
+        ("scenarios", statement.scenarios is not None),
         ("nonlinear upper constraints", statement.nonlinear["upper"]),
         ("search='global'", settings.search == "global"),
     ):

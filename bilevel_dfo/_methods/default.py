@@ -15,6 +15,7 @@ from .._input.settings import Settings
 from .._leader.descent import Descent
 from .._leader.global_search import GlobalSearch
 from .._leader.leader import Leader, Outcome
+from .._leader.robust import RobustLeader, with_generic_case
 from .._linalg import Array
 from .._report.monitor import Monitor, describe
 from .._report.status import CAPS, Status, Stop
@@ -23,9 +24,9 @@ from .units import Review, in_fitting_units
 
 def default_method(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     rng = np.random.default_rng(settings.rng)
-    return run_leader(
-        lambda scaled: Descent(scaled, settings, rng), problem, feasible_start(problem, monitor, rng), settings, monitor
-    )
+    z = feasible_start(problem, monitor, rng)
+    kind, z = (RobustLeader, with_generic_case(problem, z)) if problem.is_minimax else (Descent, z)
+    return run_leader(lambda scaled: kind(scaled, settings, rng), problem, z, settings, monitor)
 
 
 def run_leader(
@@ -112,7 +113,7 @@ class _Run:
     def _watch(self, point: Sample, radius: float | None) -> None:
         self._monitor.fields.update(self.leader.fields(point))
         pair, old, self._last = self.leader.pair(point), self._feasible, point
-        if old is not None and np.array_equal(old.x, point.x):  # a truer answer of the follower
+        if old is not None and (np.array_equal(old.x, point.x) or not self._holds(old)):  # a truer answer of the follower
             self._feasible = old = None
         if pair.maxcv <= FEASIBLE and (old is None or point.f < old.f):
             self._feasible = point

@@ -120,7 +120,8 @@ class _Run:
         result.update(history=monitor.history, **monitor.fields)
         if statement.fl is None and len(statement.y0):
             if pair is not monitor.best or "worst_cases" not in result:
-                result.update(worst_cases=result.xl[None].copy())
+                none = [cases[:0] for cases in result.get("binding_cases", ())]
+                result.update(worst_cases=result.xl[None].copy(), binding_cases=none)
             if status is Status.UNBOUNDED_L:
                 result.message += " The set of p is stated under the key 'lower' of bounds or constraints."
         return result

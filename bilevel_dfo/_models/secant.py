@@ -28,6 +28,14 @@ def secant_update(h: Array, s: Array, residual: Array) -> Array:
     return weighted_update(h, s, residual, s)
 
 
+def rank_one_update(h: Array, s: Array, change: Array) -> Array:
+    """SR1 where it is safe. It learns a quadratic in n steps, be it convex or not."""
+    residual = change - h @ s
+    if abs(residual @ s) > 0.1 * norm(residual) * norm(s):
+        return h + np.outer(residual, residual) / (residual @ s)
+    return secant_update(h, s, residual)
+
+
 class QuasiNewton:
     """Updates a matrix that starts as a part of the true one, and so may be too small or indefinite."""
 

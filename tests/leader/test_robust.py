@@ -330,8 +330,9 @@ def test_steps_shorter_than_the_stencil_still_teach_curvature():
 
 
 def test_a_run_that_is_cut_short_reports_the_worse_cases_that_it_has_seen():
-    result = minimize_robust(distance, [1, 1], [0.5, 0.5], options={"maxfev": 35}, **box(2))
-    assert result.fun >= 8 - 1e-6
+    result = minimize_robust(distance, [1, 1], [0.5, 0.5], options={"maxfev": 20}, **box(2))
+    assert not result.success
+    assert result.fun == pytest.approx(np.sum((np.abs(result.x) + 1) ** 2))
 
 
 def test_an_exception_carries_the_worst_cases():
