@@ -35,12 +35,13 @@ class Curvature:
     def learn_peak(self, move: Array, row: Row, heir: Row, carried: float, owner: Case) -> Array:
         """Give the peak of `owner` its part of the change in slope from `row` to `heir`; return the rest."""
         change, peak = heir.slope(len(move)) - row.slope(len(move)), owner.peaks.get(row.j)
-        if peak is None:
-            return change
-        own, bend = 0 * change, peak.bend
-        if heir.value > carried and change @ move > 0:
+        own = 0 * change
+        if heir.value > carried and change @ move:
             fixed = 2 * (carried - row.value - row.slope(len(move)) @ move)  # the curvature that the old p shows
             own = float(np.clip(1 - fixed / (change @ move), 0, 1)) * change
+        if peak is None:
+            return change - own
+        bend = peak.bend
         if bend is not None and own @ move < FADED * (move @ bend @ move):
             bend = FADED * bend
         if own @ move > 1e-3 * norm(own) * norm(move):
@@ -54,6 +55,12 @@ class Curvature:
             self.shared = 0.1 * self.shared
         values, vectors = np.linalg.eigh(np.nan_to_num(self._quasi_newton.updated(self.shared, move, change)))
         self.shared = vectors * np.maximum(values, 0) @ vectors.T
+
+    def soften(self, move: Array, steps: list[tuple[Row, float, Row, float]], noise: float) -> None:
+        """Slopes teach nothing over a step shorter than their differences, but values can show too high a curvature."""
+        seen = 2 * sum(force * (heir.value - row.value - row.slope(len(move)) @ move) for row, force, heir, _ in steps)
+        if max(seen, 10 * noise) < FADED * (move @ self.shared @ move):
+            self.shared = FADED * self.shared
 
     def adopt(self, h: Array, binding: Binding) -> None:
         """A Hessian that was measured, and so includes the peaks' parts."""

@@ -11,7 +11,7 @@ from .._follower.working_set import SHADOW, Case, Design
 from .._linalg import Array, largest, norm, padded
 from .._verdict.evidence import Evidence
 from .case_evidence import Weighing
-from .case_model import CaseModel
+from .case_model import FOLLOWING, CaseModel
 
 SCOUTED_STEP = 0.03  # in units: a shorter way is unlikely to raise a new peak
 PATIENCE = 3  # iterations for which a case is kept that holds no step; twice as many if it cannot be found again by a climb
@@ -54,6 +54,7 @@ class CaseSearch(Search[Design]):
     def resume(self) -> None:
         """Forget the reasons to stop: the working set has changed."""
         self.is_stuck, self.evidence = False, Evidence()  # stuck: the constraints cannot be met from here
+        self.model.wants_central = False
         self._futile_steps = self._blames = self._small_failures = 0
         self._weighings, self._weighed, self._retry = WEIGHINGS, list[Case](), 1.0
 
@@ -94,6 +95,8 @@ class CaseSearch(Search[Design]):
         if norm(move) > 3 * model.width(model.is_central):
             model.measure(design, [heir.case for _, _, heir, _ in steps])
             model.curvature.learn(move, steps)
+        else:
+            model.curvature.soften(move, steps, model.noise())
         model.binding = [(heir, force) for _, force, heir, _ in steps]
 
     def _judged(self, trial: _Trial) -> _Trial:
@@ -217,7 +220,7 @@ class CaseSearch(Search[Design]):
         if accepted:
             self._arrival = self._trial, trial.x - old.x, model.level(old) + model.model.change(step.move)
             model.design, self._small_failures = trial, min(self._small_failures, 1)
-            self._prune([self._trial.heir(row.case, row.j) for row, _ in model.binding])
+            self._prune([self._trial.heir(row.case, row.j) for row, _ in model.binding], step.decrease)
         elif not (trial.failed or trial.violation) and abs(model.level(trial) - model.level(old)) < 1e-2 * step.decrease:
             self._small_failures += 2  # a plateau, whose slope is the error of a peak
         elif step.decrease < SMALL_GAIN * model.size() and not trial.failed:
@@ -225,15 +228,20 @@ class CaseSearch(Search[Design]):
             if self._small_failures == 1:
                 model.doubt_peaks()
 
-    def _prune(self, held: list[Case]) -> None:
+    def _prune(self, held: list[Case], decrease: float) -> None:
+        """Retire the cases that have long been idle, unless a step like the last would bring them into play."""
         design, cases = self.best, self._cases
-        for case in design.cases:
+        for case in design.cases + list[Case](design.tangents):
             case.idle = 0 if case in held else case.idle + 1
-        for tangent in design.tangents:
-            tangent.idle = 0 if tangent in held else tangent.idle + 1
-        design.tangents = [t for t in design.tangents if t.idle <= PATIENCE * 2 and t.values[t.j] <= design.values[t.j]]
+        for tangent in [tangent for tangent in design.tangents if tangent in held]:
+            real = cases.borrow(design, design.x, tangent)  # if the design has crossed the kink, this is the same plane
+            if real is not None and abs(real.values[tangent.j] - tangent.values[tangent.j]) <= 0.1 * decrease:
+                real.idle, real.slopes, tangent.idle = 0, real.slopes if real.is_measured else None, 3 * PATIENCE
+        design.tangents = [t for t in design.tangents if t.idle <= 2 * PATIENCE and t.values[t.j] <= design.values[t.j]]
         cases.tidy(design, [case for case in held if case.peaks])
+        bars = design.levels - self.model.tolerances(decrease) / FOLLOWING
         idle = [case for case in design.cases if case.idle > PATIENCE * (2 if case.peaks or not cases.has_peaks else 1)]
+        idle = [case for case in idle if not any(case.values[j] > bars[j] for j in case.peaks)]
         cases.retire(design, [case for case in idle if case not in design.tops()])
 
     def repair(self, radius: float) -> float | None:
