@@ -12,7 +12,7 @@ from .harness.cache import peer_runs
 from .harness.differences import central_gradient
 from .harness.meter import run
 from .harness.ours import ours
-from .harness.referee import tight_minimum, true_response, true_value
+from .harness.referee import tight_minimum, true_response, true_value, worst_violation
 from .problems.problem import Problem
 from .problems.region import Region
 from .problems.suites import REFERENCES, SUITES
@@ -25,6 +25,9 @@ def reference(p: Problem) -> float:
         feasible = [pair for pair in pairs if p.upper_region().violation(pair[0]) <= 1e-8]
         return min(feasible, key=lambda pair: true_value(p, *pair))
 
+    if p.robust:  # the two solvers' answers that the referee finds feasible
+        ends = [r.path[-1][:2] for r in (*peer_runs(p).values(), run(ours(), p))]
+        return true_value(p, *lowest(end for end in ends if worst_violation(p, end[0]) <= 1e-6))
     best = lowest(r.path[-1][:2] for r in (*peer_runs(p).values(), run(ours(), p)) if r.path)
     refined = (_exchange if p.minmax else _nested)(p, *best)
     return true_value(p, *lowest([best, *refined]))

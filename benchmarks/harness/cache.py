@@ -17,7 +17,10 @@ FOLDER = Path(__file__).parents[1] / ".peer_cache"
 def peer_runs(p: Problem, seconds: float | None = None) -> dict[str, Run]:
     """Where a user would suspect several lower minima, the multistart takes the place of the slowest peer."""
     left_out, default = ("COBYQA/COBYQA", 4.0) if p.minmax or p.family.startswith("SMD") else ("COBYQA/multistart", 8.0)
-    return {name: _cached(name, p, seconds or default) for name in PEERS if name != left_out}
+    names = [name for name in PEERS if name != left_out and (p.minmax or name != "exchange")]
+    if p.robust or p.scenarios is not None:  # a nested loop cannot state these
+        names, default = ["exchange"], 30.0
+    return {name: _cached(name, p, seconds or default) for name in names}
 
 
 def _cached(peer: str, p: Problem, seconds: float) -> Run:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+
 from bilevel_dfo import minimize_bilevel, minimize_robust
 
 from ..problems.problem import Problem
@@ -9,8 +12,10 @@ from ..problems.problem import Problem
 
 def solve(p: Problem, method: str | None = None, callback=None, **options):
     given = {"method": method, "bounds": p.bounds, "constraints": p.constraints, "callback": callback}
+    if p.robust:
+        given["constraints"] = p.constraints | {"robust": NonlinearConstraint(p.robust, -np.inf, 0)}
     if p.minmax:
-        return minimize_robust(p.fu, p.x0u, p.x0l, options=options, **given)
+        return minimize_robust(p.fu, p.x0u, p.x0l, scenarios=p.scenarios, options=options, **given)
     return minimize_bilevel(p.fu, p.fl, p.x0u, p.x0l, options=options, **given)
 
 

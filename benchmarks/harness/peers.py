@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 from ..problems.problem import Problem
 from ..problems.region import Region
 from .differences import central_gradient
+from .exchange import exchange
 
 FEASIBLE = 1e-6
 
@@ -123,4 +124,5 @@ PEERS = {
     "SLSQP/SLSQP": partial(_nested, _slsqp, _slsqp),
     "NLopt/NLopt": partial(_nested, _nlopt, _nlopt),
     "COBYQA/multistart": partial(_nested, _cobyqa, _multistart),
+    "exchange": exchange,
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from enum import StrEnum
 
 import numpy as np
@@ -26,7 +27,7 @@ class Verdict(StrEnum):
 def verdict(p: Problem, xu: np.ndarray, xl: np.ndarray) -> Verdict:
     region = p.lower_region(xu)
     feasible = p.upper_region().violation(xu) <= FEASIBLE and region.violation(xl) <= FEASIBLE
-    if not (feasible and np.isfinite([p.fu(xu, xl), p.fl(xu, xl)]).all()):
+    if not (feasible and worst_violation(p, xu) <= FEASIBLE and np.isfinite([p.fu(xu, xl), p.fl(xu, xl)]).all()):
         return Verdict.INFEASIBLE
     value = p.fl(xu, xl)
     floor = value - (1e-4 if p.digits else 1e-5) * max(1, abs(value))
@@ -37,6 +38,14 @@ def verdict(p: Problem, xu: np.ndarray, xl: np.ndarray) -> Verdict:
     # The follower's error must not be what brings the leader on target.
     solved = on_target(p, xu, xl) and on_target(p, xu, true_response(p, xu, xl))
     return Verdict.SOLVED if solved else Verdict.ADMISSIBLE
+
+
+def worst_violation(p: Problem, xu: np.ndarray) -> float:
+    """Of the robust constraints, each taken as the objective of a follower."""
+    if p.robust is None:
+        return 0.0
+    sides = (replace(p, fl=lambda x, q, i=i: -p.robust(x, q)[i]) for i in range(len(p.robust(xu, p.x0l))))
+    return max(-side.fl(xu, true_response(side, xu, p.x0l)) for side in sides)
 
 
 def on_target(p: Problem, xu: np.ndarray, xl: np.ndarray) -> bool:
@@ -64,6 +73,9 @@ def tight_minimum(fun, start: np.ndarray, region: Region) -> np.ndarray:
 
 def _lower_solutions(p: Problem, xu: np.ndarray, near: np.ndarray) -> Iterator[np.ndarray]:
     """Feasible lower points that include the best. They come lazily, since one refutation is enough."""
+    if p.scenarios is not None:
+        yield from p.scenarios
+        return
     if p.response is not None:
         yield p.response(xu)
         return

@@ -12,7 +12,7 @@ RADIUS = 0.5  # of the implementation error
 
 def corners(n: int) -> Problem:
     """The squared distance to the farthest corner of a cube. All corners are worst cases at the answer."""
-    return _in_box(
+    return in_box(
         "corners",
         lambda x, p: (x - p) @ (x - p),
         np.linspace(1.5, -0.8, n),
@@ -37,17 +37,17 @@ def polynomials() -> list[Problem]:
 
 def mwp() -> list[Problem]:
     return [
-        _in_box("MWP1", _mwp1, [2, 2], [1, 1], (-5, 5), (-5, 5), convex=True),
-        _in_box("MWP3", _mwp3, [-2, 2], [1, 1], (-5, 5), (-3, 3)),
-        _in_box("MWP5", _mwp5, [2] * 3, [0] * 3, (-5, 5), (-1, 1), convex=True),
-        _in_box("MWP7", _mwp7, [2] * 5, [0] * 5, (-5, 5), (-3, 3), convex=True),
-        _in_box("MWP9", _mwp9, [4], [7], (0, 10), (0, 10), best=3.0, response=lambda x: x),
-        _in_box("MWP11", _mwp11, [6], [4], (0, 10), (0, 10)),
-        _in_box("MWP12", _mwp12, [0, 0.5], [5, 5], ([-0.5, 0], [0.5, 1]), (0, 10), convex=True),
+        in_box("MWP1", _mwp1, [2, 2], [1, 1], (-5, 5), (-5, 5), convex=True),
+        in_box("MWP3", _mwp3, [-2, 2], [1, 1], (-5, 5), (-3, 3)),
+        in_box("MWP5", _mwp5, [2] * 3, [0] * 3, (-5, 5), (-1, 1), convex=True),
+        in_box("MWP7", _mwp7, [2] * 5, [0] * 5, (-5, 5), (-3, 3), convex=True),
+        in_box("MWP9", _mwp9, [4], [7], (0, 10), (0, 10), best=3.0, response=lambda x: x),
+        in_box("MWP11", _mwp11, [6], [4], (0, 10), (0, 10)),
+        in_box("MWP12", _mwp12, [0, 0.5], [5, 5], ([-0.5, 0], [0.5, 1]), (0, 10), convex=True),
     ]
 
 
-def _in_box(family, f, x0, p0, upper, lower, **more) -> Problem:
+def in_box(family, f, x0, p0, upper, lower, **more) -> Problem:
     bounds = {"upper": Bounds(*upper), "lower": Bounds(*lower)}
     x0, p0 = np.array(x0, float), np.array(p0, float)
     return Problem(family, f, lambda x, p: -f(x, p), x0, p0, bounds, minmax=True, **more)
@@ -55,7 +55,7 @@ def _in_box(family, f, x0, p0, upper, lower, **more) -> Problem:
 
 def _in_ball(family, g, x0, **more) -> Problem:
     more["constraints"] = {"lower": [NonlinearConstraint(lambda x, p: p @ p, -np.inf, RADIUS**2)]}
-    return _in_box(family, lambda x, p: g(x + p), x0, np.zeros(len(x0)), (), (-RADIUS, RADIUS), **more)
+    return in_box(family, lambda x, p: g(x + p), x0, np.zeros(len(x0)), (), (-RADIUS, RADIUS), **more)
 
 
 def _polynomial(z):

@@ -27,6 +27,8 @@ class Problem:
     convex: bool = False  # one descent finds the follower's answer
     minmax: bool = False  # fl is -fu
     digits: int | None = None  # solvers see this many significant digits
+    robust: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None  # at most 0 for every xl in the set
+    scenarios: np.ndarray | None = None  # a finite set, one xl to a row
 
     @property
     def name(self) -> str:
@@ -48,6 +50,10 @@ class Problem:
     @property
     def budget(self) -> int:
         return 1000 * self.cost_unit
+
+    def case_values(self, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
+        """The objective of a min-max problem, and then its robust constraints."""
+        return np.r_[self.fu(xu, xl), self.robust(xu, xl) if self.robust else []]
 
     def upper_region(self) -> Region:
         return Region.of(len(self.x0u), self.bounds.get("upper"), self.constraints.get("upper", []))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from .applied import chain, pricing, ridge, tolls, valley
+from .forall import blend, depot, fits, watson
 from .minmax import bowl, corners, mwp, polynomials
 from .paper import quadratic, quartic
 from .problem import Problem
@@ -40,7 +41,11 @@ def _minmax() -> list[Problem]:
     return [*polynomials(), bowl(2), bowl(5), corners(1), corners(3), *mwp()]
 
 
-SUITES = {"applied": _applied, "rounded": _rounded, "smd": _smd, "minmax": _minmax}
+def _forall() -> list[Problem]:
+    return [*fits(), *watson(), blend(3, 2, SEED), blend(6, 4, SEED), depot(2, 30, SEED), depot(5, 200, SEED)]
+
+
+SUITES = {"applied": _applied, "rounded": _rounded, "smd": _smd, "minmax": _minmax, "forall": _forall}
 
 
 def load(suite: str) -> dict[str, Problem]:

@@ -55,7 +55,7 @@ def print_remarks(scores: Scores) -> None:
 
 
 def _peers(scores: Scores, name: str) -> list[Score]:
-    return [column[name] for solver, column in scores.items() if solver in PEERS]
+    return [column[name] for solver, column in scores.items() if solver in PEERS and name in column]
 
 
 def _cheapest(scores: Scores, name: str, cost: str) -> float:
