@@ -126,10 +126,19 @@ class FollowedCases(Cases):
         noise = self.noise if j == 0 else Noise(lambda: np.empty(0, bool))
         return Function(evaluate, region, noise, bend=bend, grain=largest(problem.grain[problem.nu :]))
 
+    def new_peak(self, design: Design, case: Case, j: int) -> Peak:
+        """Its first step keeps clear of the known ones. A convex function's curvature holds from one to the next."""
+        rivals = sorted((other for other in design.cases if j in other.peaks), key=lambda other: norm(other.p - case.p))
+        if not rivals:
+            return Peak(self._radius)
+        h = rivals[0].peaks[j].curvature
+        is_convex = h is not None and np.trace(h) < 0 and self.shape.is_curved
+        return Peak(min(self._radius, 0.25 * norm(case.p - rivals[0].p)), h if is_convex else None)
+
     def follow(self, design: Design, case: Case, j: int, tolerance: float, trail: list[Sample] | None = None) -> Case:
         """`trail` gathers the points on the way."""
         rivals = [other for other in design.cases if other is not case and j in other.peaks]
-        peak = case.peaks.get(j) or Peak(min([self._radius, *(0.25 * norm(case.p - rival.p) for rival in rivals)]))
+        peak = case.peaks.get(j) or self.new_peak(design, case, j)
         if peak.is_kinked:
             return self._solve(design, case, j, tolerance)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -51,7 +53,9 @@ class Survey:
             bar = levels[j] + self._tolerances[j] + 3 * cases.errors[j]
             high = sorted((case for case in self._samples if case.values[j] > bar), key=lambda case: -case.values[j])
             for case in high[: len(design.x) + 1]:
-                if case.values[j] > design.values[j] or self._is_apart(case, j):
+                if cases.shape.faces_at(design.x, case.p) == self._n > 1:  # a vertex is taken for a peak, for now
+                    design.add(case).peaks.setdefault(j, replace(cases.new_peak(design, case, j), is_vertex=True))
+                elif case.values[j] > design.values[j] or self._is_apart(case, j):
                     self._climb(case, j)
 
     def search(self) -> None:
