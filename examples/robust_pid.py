@@ -69,7 +69,10 @@ def draw(results):
     for ax, (name, res) in zip(figure.subplots(1, 2, sharey=True), results.items()):
         for plant in grid(4):
             ax.plot(TIMES, simulate(tuple(res.x), plant)[2], color="0.75", lw=0.5)
-        for plants, colour, label in ((res.worst_cases, "b", "worst_cases"), (res.binding_cases[0], "r", "binding_cases")):
+        for plants, colour, label in (
+            (res.worst_cases, "b", "worst_cases"),
+            (res.binding_cases[0], "r", "binding_cases"),
+        ):
             for k, plant in enumerate(plants):
                 ax.plot(TIMES, simulate(tuple(res.x), tuple(plant))[2], colour, lw=1.3, label=None if k else label)
         ax.axhline(1 + LIMIT, color="k", ls="--", lw=1, label="limit")

@@ -58,6 +58,8 @@ def _worst_cases(p: Problem, x: np.ndarray, kept: list, restarts: int, rng) -> l
 
     columns = np.transpose([p.case_values(x, case) for case in points])
     return [
-        climb(i, [points[column.argmax()], *region.scatter(restarts)]) if np.ptp(column) or len(points) < 2 else points[0]
+        climb(i, [points[column.argmax()], *region.scatter(restarts)])
+        if np.ptp(column) or len(points) < 2
+        else points[0]
         for i, column in enumerate(columns)
     ]

@@ -70,7 +70,9 @@ class Climb(Search[Sample]):
         if step.is_cut and step.decrease <= self._tolerance and not self.rejections:  # the foot of a hill is flat too
             return step if step.decrease > 10 * self._slope_error * step.length else None
         self._left = max(step.decrease, 0.0)
-        return step if step.decrease > max(0.01 * self._tolerance, self._error, self._slope_error * step.length) else None
+        return (
+            step if step.decrease > max(0.01 * self._tolerance, self._error, self._slope_error * step.length) else None
+        )
 
     def _step(self, radius: float) -> Step:
         """With no curvature yet, along the projected gradient."""

@@ -189,7 +189,11 @@ class FollowedCases(Cases):
             return case
         top = self.follow(design, case, j, tolerance)
         peak = top.peaks[j]
-        return top if peak.is_confirmed or (peak.is_vertex and not peak.is_kinked) else self._solve(design, top, j, tolerance)
+        return (
+            top
+            if peak.is_confirmed or (peak.is_vertex and not peak.is_kinked)
+            else self._solve(design, top, j, tolerance)
+        )
 
     def _solve(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
         """Climb with the single-level solver, which measures its curvature and follows kinks."""
@@ -200,7 +204,9 @@ class FollowedCases(Cases):
             return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
 
         noise = self._noises.setdefault(j, Noise(self.shape.equalities))
-        goal = Goal(max(min(tolerance / max(self.spread[j], TINY), 1e-6), self._finest), self._finest, peak.radius, True)
+        goal = Goal(
+            max(min(tolerance / max(self.spread[j], TINY), 1e-6), self._finest), self._finest, peak.radius, True
+        )
         end = solve_locally(replace(lowered, evaluate=evaluate, noise=noise), case.p, None, goal, None)
         if end is None:
             return case

@@ -8,7 +8,7 @@ from .._calls.problem import Pair, Problem
 from .._input.settings import Settings
 from .._linalg import Array, padded
 from .._verdict.evidence import Obstacle
-from .working_set import Case, Cases, Design
+from .working_set import Cases, Design
 
 SHORTLIST = 0.1  # the share of the table that is looked at before a pass is spent
 GLANCE = 3  # rows for each case that can bind, in each iteration
@@ -57,12 +57,17 @@ class Scenarios(Cases):
         levels = design.levels
         self._scan(design, int(SHORTLIST * len(self._rows)), levels)
         if (design.values <= levels + tolerances + 3 * self.errors).all():
-            self._scan(design, len(self._rows), levels - [self.tie(design, j) for j in range(len(levels))])  # ties are reported
+            self._scan(
+                design, len(self._rows), levels - [self.tie(design, j) for j in range(len(levels))]
+            )  # ties are reported
 
     def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
         if not self._failures:
             return None
-        return Obstacle.FAILURES, f"At the result, {self._failures} of the scenarios fail, so its worst case is unknown."
+        return (
+            Obstacle.FAILURES,
+            f"At the result, {self._failures} of the scenarios fail, so its worst case is unknown.",
+        )
 
     def _scan(self, design: Design, count: int, levels: Array) -> None:
         """Evaluate the first `count` rows in one batch, rank them anew, and add the highest above `levels`."""

@@ -44,7 +44,9 @@ def read_robust(f: Any, x0: Any, p0: Any, args: Any, bounds: Any, constraints: A
     else:
         table, bounds = _read_table(scenarios), by_level(bounds, "bounds", BOUND_LEVELS)
         if bounds["lower"] or levels["lower"]:
-            raise ValueError("scenarios is the whole set of p, and cannot be combined with 'lower' bounds or constraints.")
+            raise ValueError(
+                "scenarios is the whole set of p, and cannot be combined with 'lower' bounds or constraints."
+            )
         p = table[0] if p0 is None else _row_of(table, read_start(p0, "p0"))
         bounds = {"upper": _as_given(bounds["upper"]), "lower": Bounds(p, p)}  # so no search moves p off the table
     robust = tuple(_read_limit(item, len(x), len(p)) for item in levels.pop("robust"))

@@ -47,7 +47,10 @@ class Weighing:
             model.doubt_peaks()  # with no curvature to stop it, a slope's error is a gain over the whole reach
             step = model.step(REACH, least)
         blur = np.sqrt(20 * model.noise() * self._rise) * norm(step.move)
-        gain, tolerance = step.decrease if model.is_feasible() else np.inf, max(0.1 * final, 100 * final**2) * model.size()
+        gain, tolerance = (
+            step.decrease if model.is_feasible() else np.inf,
+            max(0.1 * final, 100 * final**2) * model.size(),
+        )
         return Evidence(gain, 3 * model.error(step.move) + blur, tolerance), step
 
     def _sharpened(self) -> Step:
@@ -87,9 +90,14 @@ class Weighing:
         model, n = self._model, self._n
         region, z = model.subproblem.region, model.subproblem.z
         slopes = np.array([row.slope(n) for row, _ in model.binding])
-        g, is_piece = [force for _, force in model.binding] @ slopes, np.array([row.j in model.goals for row, _ in model.binding])
+        g, is_piece = (
+            [force for _, force in model.binding] @ slopes,
+            np.array([row.j in model.goals for row, _ in model.binding]),
+        )
         steepness, kinks = largest(slopes[is_piece]), slopes[is_piece] - slopes[is_piece][0]
-        normals = padded(np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]]), after=len(z) - n)
+        normals = padded(
+            np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]]), after=len(z) - n
+        )
         a, b = region.inequalities
         faces = a[b - a @ z < 1e-9]
         forces = fit_multipliers(faces @ region.hull, padded(g, after=len(z) - n) @ region.hull)[0]
@@ -142,7 +150,9 @@ class Weighing:
         heirs = {(row.case, row.j): carried[row.case] for row, _ in model.binding}
         for (case, j), heir in heirs.items():
             if (peak := heir.peaks.get(j)) is not None and (peak.is_kinked or not peak.is_vertex):
-                heirs[case, j] = model.heir(there, heir, j, min(model.tolerances()[j], 1e-4 * self._cases.spread[j] * (move @ move)))
+                heirs[case, j] = model.heir(
+                    there, heir, j, min(model.tolerances()[j], 1e-4 * self._cases.spread[j] * (move @ move))
+                )
         model.measure(there, list(heirs.values()))
         if any(heir.is_blind for heir in heirs.values()):
             return None

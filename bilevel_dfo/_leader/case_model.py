@@ -118,7 +118,11 @@ class CaseModel:
             step = self._solve(used, radius)
             if not self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):
                 # The Hessian depends on the multipliers.
-                if is_rerun or h is not None or largest(self.curvature.hessian(self.binding) - used) <= 0.2 * largest(used):
+                if (
+                    is_rerun
+                    or h is not None
+                    or largest(self.curvature.hessian(self.binding) - used) <= 0.2 * largest(used)
+                ):
                     break
                 is_rerun = True
         return step

@@ -105,5 +105,8 @@ class Rows:
         values, slopes = self._linear(self.pieces)
         level = (values + slopes @ step.move).max()
         level += CROSSING * max(step.decrease, 0.0) + 1e-14 * (abs(level) + largest(slopes))
-        rows = [Row.of(case, 0, self._form, step.move) for case in dict.fromkeys(row.case for row in self.pieces if row.shares is not None)]
+        rows = [
+            Row.of(case, 0, self._form, step.move)
+            for case in dict.fromkeys(row.case for row in self.pieces if row.shares is not None)
+        ]
         return [row for row in rows if row.value + row.slope(self._n) @ step.move > level]

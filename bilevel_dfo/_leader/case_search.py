@@ -14,7 +14,9 @@ from .case_evidence import Weighing
 from .case_model import FOLLOWING, CaseModel
 
 SCOUTED_STEP = 0.03  # in units: a shorter way is unlikely to raise a new peak
-PATIENCE = 3  # iterations for which a case is kept that holds no step; twice as many if it cannot be found again by a climb
+PATIENCE = (
+    3  # iterations for which a case is kept that holds no step; twice as many if it cannot be found again by a climb
+)
 SMALL_GAIN = 1e-4  # of the objective's size: a step for less may be misled by the error of the peaks
 FUTILE_STEPS = 3  # that cannot meet the linearised constraints, and cut the violation by less than a tenth
 EXPLAINED = 0.8  # of a step's shortfall: if new cases account for so much, the radius was not at fault
@@ -139,17 +141,29 @@ class CaseSearch(Search[Design]):
             return np.where(np.isnan(values), [row.value for row in model.posed.pieces], values)
 
         self._trial, ratio = model.merit.attempt(
-            model.model, model.subproblem, self._here(), step, lambda move: self._visit(step, move), model.noise(), pieces_at
+            model.model,
+            model.subproblem,
+            self._here(),
+            step,
+            lambda move: self._visit(step, move),
+            model.noise(),
+            pieces_at,
         )
         if min(ratio, self._last_ratio) > TIMID:
             self._stretch(step)
-        self._last_ratio, self._is_blamed = ratio, not ratio >= Rules.eta0 and not self._trial.failed and self._mend(step)
+        self._last_ratio, self._is_blamed = (
+            ratio,
+            not ratio >= Rules.eta0 and not self._trial.failed and self._mend(step),
+        )
         return (self._trial if self._trial.failed else self._trial.design), ratio  # type: ignore[return-value]
 
     def _stretch(self, step: Step) -> None:
         """The curvature falls faster than it is learned, as before an inflection or a flat minimum."""
         model, move, z = self.model, STRETCH * (self._trial.x - self.best.x), self.model.subproblem.z
-        if model.subproblem.region.room(z, padded(move, after=len(z) - model.n)) >= 1 and largest(move) <= model.subproblem.radius:
+        if (
+            model.subproblem.region.room(z, padded(move, after=len(z) - model.n)) >= 1
+            and largest(move) <= model.subproblem.radius
+        ):
             farther = self._visit(step, move)
             if model.merit(farther.values) < model.merit(self._trial.values):
                 self._trial = farther
@@ -168,7 +182,11 @@ class CaseSearch(Search[Design]):
         borrowed = [cases.borrow(best, there.x, there.worst(j)) for there, j in spoilers]
         for (there, j), near in zip(spoilers, borrowed):
             if near and near not in known and not near.peaks:
-                near.shadowed = SHADOW * any(heir is there.worst(j) and j in case.peaks and heir is not t.carried[case] for t in self._trials for (case, _), heir in t.heirs.items())
+                near.shadowed = SHADOW * any(
+                    heir is there.worst(j) and j in case.peaks and heir is not t.carried[case]
+                    for t in self._trials
+                    for (case, _), heir in t.heirs.items()
+                )
         model.measure(best, lacking := [case for case in borrowed if case and case not in known])
         is_explained = bool(lacking) and self._expected(move) > bar
         for (there, j), near in zip(spoilers, borrowed):
@@ -189,7 +207,10 @@ class CaseSearch(Search[Design]):
 
     def _spoiled(self, there: Design) -> list[int]:
         goals = self.model.goals
-        js = [int(goals[there.values[goals].argmax()]), *(j for j in np.unique(self.model.posed.owners).tolist() if there.values[j] > 0)]
+        js = [
+            int(goals[there.values[goals].argmax()]),
+            *(j for j in np.unique(self.model.posed.owners).tolist() if there.values[j] > 0),
+        ]
         return [j for j in js if self._cases.spread[j]]
 
     def _expected(self, move: Array) -> float:
@@ -221,7 +242,9 @@ class CaseSearch(Search[Design]):
             self._arrival = self._trial, trial.x - old.x, model.level(old) + model.model.change(step.move)
             model.design, self._small_failures = trial, min(self._small_failures, 1)
             self._prune([self._trial.heir(row.case, row.j) for row, _ in model.binding], step.decrease)
-        elif not (trial.failed or trial.violation) and abs(model.level(trial) - model.level(old)) < 1e-2 * step.decrease:
+        elif (
+            not (trial.failed or trial.violation) and abs(model.level(trial) - model.level(old)) < 1e-2 * step.decrease
+        ):
             self._small_failures += 2  # a plateau, whose slope is the error of a peak
         elif step.decrease < SMALL_GAIN * model.size() and not trial.failed:
             self._small_failures += 1
@@ -250,7 +273,11 @@ class CaseSearch(Search[Design]):
             return None
         self._arrive()
         self.best.tangents = []  # they are no evidence
-        weighing, has_moved, self._weighed = Weighing(self.model), self._weighed != self.best.cases, list(self.best.cases)
+        weighing, has_moved, self._weighed = (
+            Weighing(self.model),
+            self._weighed != self.best.cases,
+            list(self.best.cases),
+        )
         self.evidence, step = weighing.evidence()
         self.is_stuck, self._weighings = not (step.consistent or self.model.is_feasible()), self._weighings - 1
         if self._weighings <= 0 or self.evidence.obstacle or self.is_stuck:

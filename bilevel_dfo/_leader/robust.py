@@ -230,7 +230,9 @@ class _Descent:
 
     def _concluded(self, evidence: Evidence) -> Outcome[Design]:
         design, statement = self._search.best, self._cases.problem.statement
-        kinds = [kind for kind, given in (("robust", statement.robust), ("upper", statement.nonlinear["upper"])) if given]
+        kinds = [
+            kind for kind, given in (("robust", statement.robust), ("upper", statement.nonlinear["upper"])) if given
+        ]
         if evidence.obstacle is Obstacle.RUNAWAY:
             design = self._last_sound
         elif not self._holds(design) and (kept := self._last_feasible(design)) is not None:
@@ -243,6 +245,8 @@ class _Descent:
         if stop is None and (doubt := self._cases.doubt(design)) and (stop := judge(Evidence(obstacle=doubt[0]), "f")):
             stop = Stop(stop.status, doubt[1] + f" {stop.detail}" * self._cases.has_peaks)
         elif stop is not None and stop.status is Status.INFEASIBLE and statement.robust:
-            stop = Stop(stop.status, f"{stop.detail} That is the least found, and binding_cases has the cases in conflict.")
+            stop = Stop(
+                stop.status, f"{stop.detail} That is the least found, and binding_cases has the cases in conflict."
+            )
         self._watch(design, None)
         return Outcome(design, stop, 3 * self._search.model.noise())

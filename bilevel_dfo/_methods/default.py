@@ -113,7 +113,9 @@ class _Run:
     def _watch(self, point: Sample, radius: float | None) -> None:
         self._monitor.fields.update(self.leader.fields(point))
         pair, old, self._last = self.leader.pair(point), self._feasible, point
-        if old is not None and (np.array_equal(old.x, point.x) or not self._holds(old)):  # a truer answer of the follower
+        if old is not None and (
+            np.array_equal(old.x, point.x) or not self._holds(old)
+        ):  # a truer answer of the follower
             self._feasible = old = None
         if pair.maxcv <= FEASIBLE and (old is None or point.f < old.f):
             self._feasible = point
