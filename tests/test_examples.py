@@ -63,6 +63,17 @@ def test_the_polynomial_with_global_search(polynomial):
     assert_robust_minimum(polynomial, polynomial.solve_globally(polynomial.STARTS["A"]))
 
 
+def test_the_pid_controller_keeps_its_limit_on_a_grid(example, tmp_path):
+    pytest.importorskip("matplotlib")
+    pid = example("robust_pid")
+    nominal, robust = pid.main(points=3).values()
+    error, overshoot = pid.check(robust.x, 6)
+    assert robust.success, robust.message
+    assert error == pytest.approx(robust.fun, rel=1e-5) and overshoot == pytest.approx(pid.LIMIT, abs=1e-5)
+    assert pid.check(nominal.x, 3)[1] > 0.25
+    assert (tmp_path / "robust-pid.png").exists()
+
+
 def best_omega(returns, threshold, max_weight):
     """Omega - 1 is the mean excess over the mean loss. Scaling the weights to a mean loss of 1 makes that linear."""
     excess, (months, n) = returns - threshold, returns.shape

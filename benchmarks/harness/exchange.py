@@ -1,4 +1,4 @@
-"""The exchange loop of Blankenship and Falk (1976): design for the cases kept so far, find worse ones, keep them too."""
+"""The exchange loop of Blankenship and Falk (1976): design for the kept cases, find worse ones, keep them too."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ FEW_STEPS = 30  # and three for each parameter; a climb that needs more is left 
 
 
 class Climb(Search[Sample]):
-    """Quasi-Newton steps down `function`, the negative of one value. They keep to the set, whose constraints are free."""
+    """Quasi-Newton steps down `function`, the negative of one value. They keep to the set, at no calls of f."""
 
     def __init__(
         self, shape: UncertaintySet, x: Array, function: Function, start: Sample, peak: Peak,

@@ -43,7 +43,7 @@ class Sampler:
         return self._low + self._sequence.random(count) * (self._high - self._low)
 
     def _holds(self, ps: Array) -> Array:
-        return (self._shape.excess(self.x, ps) <= 0).all(axis=1)
+        return np.asarray((self._shape.excess(self.x, ps) <= 0).all(axis=1))
 
     def _onto(self, ps: Array) -> Array:
         found = [self._shape.nearest(self.x, p) for p in ps]

@@ -149,7 +149,10 @@ class UncertaintySet:
                 break
             found = self.nearest(x, q + move)
             gain = -np.inf if found is None else -float((found - p) @ (g + 0.5 * h @ (found - p)))
-            q, gained, reach = (found, gain, reach) if gain > gained else (q, gained, norm(move) / 3)
+            if found is not None and gain > gained:
+                q, gained = found, gain
+            else:
+                reach = norm(move) / 3
         return q - p
 
     def _bend(self, x: Array, p: Array, a: Array, slope: Array) -> Array:

@@ -72,7 +72,7 @@ class Rows:
         self._form, self._n, restores = form, len(design.x), goals[0] > 0
         self._has_kinks = not restores and form.entries > form.squares
         # A value that ignores p needs one case only: best the one whose slopes are needed anyway.
-        varying = [j for j in np.flatnonzero(spread) if j or not restores]
+        varying = [j for j in np.flatnonzero(spread).tolist() if j or not restores]
         lead = design.worst(max(varying, key=lambda j: design.values[j] / spread[j] if j else np.inf, default=0))
 
         def rows(js: Array) -> list[Row]:

@@ -20,7 +20,7 @@ PATIENCE = (
 SMALL_GAIN = 1e-4  # of the objective's size: a step for less may be misled by the error of the peaks
 FUTILE_STEPS = 3  # that cannot meet the linearised constraints, and cut the violation by less than a tenth
 EXPLAINED = 0.8  # of a step's shortfall: if new cases account for so much, the radius was not at fault
-TIMID, STRETCH = 1.15, 3.0  # after two steps with a ratio above the first, one that is longer by the second is tried
+TIMID, STRETCH = 1.15, 3.0  # after two steps with a ratio above the first, the curvature is tried over the second
 WEIGHINGS = 8
 PLATEAU_STEP, WIDEST_PLATEAU = 0.1, 2.0  # in units
 
@@ -159,11 +159,9 @@ class CaseSearch(Search[Design]):
 
     def _stretch(self, step: Step) -> None:
         """The curvature falls faster than it is learned, as before an inflection or a flat minimum."""
-        model, move, z = self.model, STRETCH * (self._trial.x - self.best.x), self.model.subproblem.z
-        if (
-            model.subproblem.region.room(z, padded(move, after=len(z) - model.n)) >= 1
-            and largest(move) <= model.subproblem.radius
-        ):
+        model = self.model
+        move = model.merit.solve(replace(model.model, h=model.model.h / STRETCH), model.subproblem)[0]
+        if largest(move) > 1.5 * step.length:
             farther = self._visit(step, move)
             if model.merit(farther.values) < model.merit(self._trial.values):
                 self._trial = farther

@@ -35,7 +35,7 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         model.report(design)
         if is_inside and (design.values <= bar)[int(model.restores) :].all():
             return design, end.evidence
-        held += [design.worst(j) for j in np.flatnonzero(design.values > bar) if design.worst(j) not in held]
+        held += [design.worst(j) for j in np.flatnonzero(design.values > bar).tolist() if design.worst(j) not in held]
     return design, Evidence()
 
 

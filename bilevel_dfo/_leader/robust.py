@@ -195,7 +195,8 @@ class _Descent:
         design, evidence = search.best, search.evidence
         if search.is_stuck or (model.restores and self._holds(design) and self._restorations < RESTORATIONS):
             self._restorations += model.restores
-            return self._begin(design, restores=not model.restores)
+            self._begin(design, restores=not model.restores)
+            return None
         if ending is Ending.BLOCKED:
             evidence = Evidence(obstacle=Obstacle.FAILURES)
         elif not evidence.is_settled and evidence.obstacle is not Obstacle.FAILURES:
@@ -205,7 +206,10 @@ class _Descent:
             self._begin(design, model.restores and not self._holds(design))
             if model.restores and self._holds(design):
                 return None
-        return self._search.resume() if self._is_refuted(design, model.tolerances()) else evidence
+        if not self._is_refuted(design, model.tolerances()):
+            return evidence
+        self._search.resume()
+        return None
 
     def _is_refuted(self, design: Design, tolerances: Array) -> bool:
         """Whether a worse case turns up."""
@@ -226,7 +230,8 @@ class _Descent:
             if (borrowed := cases.borrow(start, far.x, case)) is not None:
                 borrowed.idle = -100  # it may bind only far out
         self._feasible = []
-        return self._begin(start, restores=False)
+        self._begin(start, restores=False)
+        return None
 
     def _concluded(self, evidence: Evidence) -> Outcome[Design]:
         design, statement = self._search.best, self._cases.problem.statement
