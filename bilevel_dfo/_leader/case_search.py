@@ -2,50 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .._engine import Rules, Sample, Search, Step
-from .._follower.working_set import SHADOW, Case, Design
+from .._engine import Rules, Search, Step
+from .._follower.working_set import Case, Design
 from .._linalg import Array, largest, norm, padded
 from .._verdict.evidence import Evidence
 from .case_evidence import Weighing
 from .case_model import FOLLOWING, CaseModel
+from .case_trial import Attempt, Trial
 
-SCOUTED_STEP = 0.03  # in units: a shorter way is unlikely to raise a new peak
-PATIENCE = (
-    3  # iterations for which a case is kept that holds no step; twice as many if it cannot be found again by a climb
-)
+SCOUTED_WAY = 0.03  # in units: a shorter way is unlikely to raise a new peak
+PATIENCE = 3  # iterations for which an idle case is kept; twice as many for a peak or a scenario, which cost to find
 SMALL_GAIN = 1e-4  # of the objective's size: a step for less may be misled by the error of the peaks
 FUTILE_STEPS = 3  # that cannot meet the linearised constraints, and cut the violation by less than a tenth
-EXPLAINED = 0.8  # of a step's shortfall: if new cases account for so much, the radius was not at fault
-TIMID, STRETCH = 1.15, 3.0  # after two steps with a ratio above the first, the curvature is tried over the second
-WEIGHINGS = 8
+TIMID = 1.15  # two steps in a row with a higher ratio show too high a curvature
+WEIGHINGS = 8  # of the evidence, before the search gives up
 PLATEAU_STEP, WIDEST_PLATEAU = 0.1, 2.0  # in units
-
-
-@dataclass(eq=False)
-class _Trial(Sample):
-    """Its values are the objective and then the model's limits, as the merit function takes them."""
-
-    design: Design
-    carried: dict[Case, Case] = field(default_factory=dict)  # each case, with p held fixed
-    heirs: dict[tuple[Case, int], Case] = field(default_factory=dict)  # the peaks that were followed
-    is_empty: bool = False  # whether the set is
-
-    @property
-    def is_outside(self) -> bool:
-        return self.is_empty
-
-    def heir(self, case: Case, j: int) -> Case:
-        return self.heirs.get((case, j), self.carried[case])
 
 
 class CaseSearch(Search[Design]):
     def __init__(self, model: CaseModel) -> None:
         self.model, self._cases, self.evidence = model, model.cases, Evidence()
-        self._arrival: tuple[_Trial, Array, float] | None = None  # what is still to be learned from the last step
+        self._arrival: tuple[Trial, Array, float] | None = None  # what is still to be learned from the last step
         self._last_ratio = self._unscouted = 0.0
         self.resume()
 
@@ -84,16 +65,13 @@ class CaseSearch(Search[Design]):
             return
         (trial, move, predicted), self._arrival = self._arrival, None
         self._unscouted += largest(move)
-        if self._unscouted > SCOUTED_STEP:
+        if self._unscouted > SCOUTED_WAY:
             self._unscouted = 0.0
             levels = np.append(np.inf, np.zeros(len(design.values) - 1))
             levels[model.goals] = min(predicted, model.level(design))
             cases.scout(design, levels, model.tolerances(model.decrease))
             model.report(design)
-        steps = [
-            (row, force, row.at(trial.heir(row.case, row.j)), row.at(trial.carried[row.case]).value)
-            for row, force in model.binding
-        ]
+        steps = [(row, force, trial.heir(row), trial.fixed_value(row)) for row, force in model.binding]
         if norm(move) > 3 * model.width(model.is_central):
             model.measure(design, [heir.case for _, _, heir, _ in steps])
             model.curvature.learn(move, steps)
@@ -101,130 +79,16 @@ class CaseSearch(Search[Design]):
             model.curvature.soften(move, steps, model.noise())
         model.binding = [(heir, force) for _, force, heir, _ in steps]
 
-    def _judged(self, trial: _Trial) -> _Trial:
-        model = self.model
-        values = np.array([row.at(trial.heir(row.case, row.j)).value for row in model.posed.limits])
-        values, owners = np.where(np.isnan(values), model.model.c, values), model.posed.owners
-        for j in np.unique(owners):  # new cases count too
-            values[np.where(owners == j, values, -np.inf).argmax()] = trial.design.values[j]
-        return replace(trial, values=np.append(model.level(trial.design), values))
-
-    def _here(self) -> _Trial:
-        return _Trial(self.best.x, np.append(self.model.level(self.best), self.model.model.c), self.best)
-
-    def _visit(self, step: Step, move: Array, margin: float = 0.0) -> _Trial:
-        model, best, failure = self.model, self.best, np.array([np.nan])
-        if (x := self._cases.admit(best, best.x + move)) is None:
-            return _Trial(best.x + move, failure, best, is_empty=True)
-        there, carried = model.carried(x, best.cases)
-        if any(carried[row.case].failed for row, _ in model.binding):
-            return _Trial(x, failure, best)
-        trial = self._judged(_Trial(x, failure, there, carried))
-        self._trials.append(trial)
-        if not model.merit.ratio(self._here(), trial, step, model.noise() + margin) > 0:  # climbs only make it worse
-            return trial
-        tolerances, held = model.tolerances(step.decrease), [(row.case, row.j) for row, _ in model.binding]
-        for j in np.flatnonzero(self._cases.spread).tolist():
-            bar = min(model.level(there), model.level(best) + model.model.change(step.move)) if j in model.goals else 0
-            for case, heir in carried.items():
-                is_high = not heir.failed and (j or not model.restores) and heir.values[j] >= bar
-                is_wanted = (case, j) in held or (is_high and (j in heir.peaks or heir is there.worst(j)))
-                if is_wanted and self._cases.is_rough(there, heir, j, tolerances[j]):
-                    trial.heirs[case, j] = model.heir(there, heir, j, tolerances[j])
-        return self._judged(trial)
-
     def attempt(self, step: Step) -> tuple[Design, float]:
-        model, self._trials = self.model, list[_Trial]()
-
-        def pieces_at(trial: _Trial) -> Array:
-            values = np.array([row.at(trial.heir(row.case, row.j)).value for row in model.posed.pieces])
-            return np.where(np.isnan(values), [row.value for row in model.posed.pieces], values)
-
-        self._trial, ratio = model.merit.attempt(
-            model.model,
-            model.subproblem,
-            self._here(),
-            step,
-            lambda move: self._visit(step, move),
-            model.noise(),
-            pieces_at,
-        )
-        if min(ratio, self._last_ratio) > TIMID:
-            self._stretch(step)
-        self._last_ratio, self._is_blamed = (
+        attempt = Attempt(self.model, step)
+        trial, ratio = attempt.run()
+        self._trial, self._last_ratio = (
+            attempt.stretched(trial) if min(ratio, self._last_ratio) > TIMID else trial,
             ratio,
-            not ratio >= Rules.eta0 and not self._trial.failed and self._mend(step),
         )
-        return (self._trial if self._trial.failed else self._trial.design), ratio  # type: ignore[return-value]
-
-    def _stretch(self, step: Step) -> None:
-        """The curvature falls faster than it is learned, as before an inflection or a flat minimum."""
-        model = self.model
-        move = model.merit.solve(replace(model.model, h=model.model.h / STRETCH), model.subproblem)[0]
-        if largest(move) > 1.5 * step.length:
-            farther = self._visit(step, move)
-            if model.merit(farther.values) < model.merit(self._trial.values):
-                self._trial = farther
-
-    def _mend(self, step: Step) -> bool:
-        """After a rejection, give the model the cases that spoiled the step; say whether they explain it."""
-        model, best, cases, first = self.model, self.best, self._cases, self._trials[0]
-        move, before = first.x - best.x, model.merit(self._here().values) - step.decrease
-        bar = before + EXPLAINED * (model.merit(self._judged(first).values) - before)
-        if self._inherit_kinks():
-            return True
-        if self._bend_peaks(first) and self._expected(move) > bar:
-            return self._blames <= 2 * model.n
-        spoilers = [(trial.design, j) for trial in self._trials for j in self._spoiled(trial.design)]
-        known = [case for case in best.cases if case.is_measured]
-        borrowed = [cases.borrow(best, there.x, there.worst(j)) for there, j in spoilers]
-        for (there, j), near in zip(spoilers, borrowed):
-            if near and near not in known and not near.peaks:
-                near.shadowed = SHADOW * any(
-                    heir is there.worst(j) and j in case.peaks and heir is not t.carried[case]
-                    for t in self._trials
-                    for (case, _), heir in t.heirs.items()
-                )
-        model.measure(best, lacking := [case for case in borrowed if case and case not in known])
-        is_explained = bool(lacking) and self._expected(move) > bar
-        for (there, j), near in zip(spoilers, borrowed):
-            if not is_explained and near and there is first.design:
-                is_explained = model.cross(there, there.worst(j), near, j) and self._expected(move) > bar
-        return is_explained and self._blames <= 2 * model.n
-
-    def _bend_peaks(self, trial: _Trial) -> bool:
-        """Learn from the binding peaks that have risen much by moving; say whether any have."""
-        model, move, found = self.model, trial.x - self.best.x, False
-        for row, force in model.binding:
-            heir, carried = row.at(trial.heir(row.case, row.j)), row.at(trial.carried[row.case]).value
-            if force * (heir.value - carried) > 0.2 * model.decrease and row.j in row.case.peaks:
-                model.measure(trial.design, [heir.case])
-                model.curvature.learn_peak(move, row, heir, carried, row.case)
-                found = True
-        return found
-
-    def _spoiled(self, there: Design) -> list[int]:
-        goals = self.model.goals
-        js = [
-            int(goals[there.values[goals].argmax()]),
-            *(j for j in np.unique(self.model.posed.owners).tolist() if there.values[j] > 0),
-        ]
-        return [j for j in js if self._cases.spread[j]]
-
-    def _expected(self, move: Array) -> float:
-        """The merit after `move`, by the model as it is now."""
-        model, rows = self.model, self.model.rows()
-        mended = rows.model(model.curvature.hessian(model.binding))
-        excess = ((mended.c + mended.a @ move) * model.weights[rows.owners]).max(initial=0.0)
-        return model.level(self.best) + mended.change(move) + model.merit.penalty * excess
-
-    def _inherit_kinks(self) -> bool:
-        """A peak that was found on a kink at the trial point has had a false slope here."""
-        found = False
-        for (case, j), heir in self._trial.heirs.items():
-            if j in case.peaks and j in heir.peaks and heir.peaks[j].is_kinked > case.peaks[j].is_kinked:
-                case.peaks[j], case.is_measured, found = replace(case.peaks[j], is_kinked=True), False, True
-        return found
+        is_mended = not (ratio >= Rules.eta0 or trial.failed) and attempt.mend()
+        self._is_blamed = is_mended and self._blames <= 2 * self.model.n
+        return (trial if trial.failed else self._trial.design), ratio  # type: ignore[return-value]
 
     def is_to_blame(self) -> bool:
         return self._is_blamed
@@ -239,12 +103,15 @@ class CaseSearch(Search[Design]):
         if accepted:
             self._arrival = self._trial, trial.x - old.x, model.level(old) + model.model.change(step.move)
             model.design, self._small_failures = trial, min(self._small_failures, 1)
-            self._prune([self._trial.heir(row.case, row.j) for row, _ in model.binding], step.decrease)
-        elif (
-            not (trial.failed or trial.violation) and abs(model.level(trial) - model.level(old)) < 1e-2 * step.decrease
-        ):
+            self._prune([self._trial.heir(row).case for row, _ in model.binding], step.decrease)
+        elif not trial.failed:
+            self._note_rejection(step, trial)
+
+    def _note_rejection(self, step: Step, trial: Design) -> None:
+        model = self.model
+        if not trial.violation and abs(model.level(trial) - model.level(self.best)) < 1e-2 * step.decrease:
             self._small_failures += 2  # a plateau, whose slope is the error of a peak
-        elif step.decrease < SMALL_GAIN * model.size() and not trial.failed:
+        elif step.decrease < SMALL_GAIN * model.size():
             self._small_failures += 1
             if self._small_failures == 1:
                 model.doubt_peaks()
@@ -289,14 +156,14 @@ class CaseSearch(Search[Design]):
         """While the set holds a peak of f, a move may change nothing. Go on until it does."""
         model = self.model
         margin = 3 * max(self.evidence.error, self.evidence.tolerance)
+        attempt = Attempt(model, replace(step, move=0 * step.move, decrease=margin), margin)
         for direction in (*directions, *-directions):
             z = model.subproblem.z
             room = float(model.subproblem.region.room(z, padded(direction, after=len(z) - model.n)))
             flat, worse = 0.0, np.inf
             while (length := min((flat + worse) / 2, max(3 * flat, PLATEAU_STEP), room)) >= flat + PLATEAU_STEP / 2:
-                self._trials = []
-                trial = self._visit(replace(step, move=0 * direction, decrease=margin), length * direction, margin)
-                rise = model.merit(trial.values) - model.merit(self._here().values)
+                trial = attempt.visit(length * direction)
+                rise = model.merit(trial.values) - model.merit(attempt.here.values)
                 if rise < -margin:
                     model.design, model.binding, model.decrease, self.evidence = trial.design, [], np.inf, Evidence()
                     return True

@@ -197,27 +197,30 @@ class _Descent:
             self._restorations += model.restores
             self._begin(design, restores=not model.restores)
             return None
-        if ending is Ending.BLOCKED:
+        if ending is Ending.BLOCKED and not evidence.is_settled:
             evidence = Evidence(obstacle=Obstacle.FAILURES)
         elif not evidence.is_settled and evidence.obstacle is not Obstacle.FAILURES:
             self._leader.obstacle = evidence.obstacle
             design, evidence = solve_for_fixed_cases(model)
             self._show(design, RESUMED_RADIUS)
-            self._begin(design, model.restores and not self._holds(design))
-            if model.restores and self._holds(design):
+            restores = not self._holds(design)
+            self._begin(design, restores)
+            if restores != model.restores and self._restorations < RESTORATIONS:
+                self._restorations += 1
                 return None
-        if not self._is_refuted(design, model.tolerances()):
+            evidence = evidence if restores == model.restores else Evidence()
+        if not self._is_refuted(design, 3 * model.tolerances()):
             return evidence
         self._search.resume()
         return None
 
     def _is_refuted(self, design: Design, tolerances: Array) -> bool:
         """Whether a worse case turns up."""
-        cases = self._cases
-        bar = design.levels + 5 * tolerances + 3 * cases.errors
+        cases, was_feasible = self._cases, self._holds(design)
+        bar = design.levels + tolerances + 3 * cases.errors  # the survey's own, past which it stops short
         cases.survey(design, tolerances, self._effort)
         self._show(design)
-        return bool((design.values > bar).any())
+        return bool((design.values > bar).any()) or was_feasible > self._holds(design)
 
     def _runaway(self) -> Evidence | None:
         """The iterates have run off. If a survey out there shows why, begin again with its cases."""
@@ -242,8 +245,8 @@ class _Descent:
             design = self._last_sound
         elif not self._holds(design) and (kept := self._last_feasible(design)) is not None:
             design, evidence = kept, Evidence(obstacle=evidence.obstacle)
-        elif self._search.model.restores and self._holds(design):  # the evidence is of the violation
-            evidence = Evidence()
+        elif self._search.model.restores == self._holds(design):  # the evidence is of the wrong objective
+            evidence = Evidence(is_feasible=self._holds(design), obstacle=evidence.obstacle)
         else:
             evidence = replace(evidence, is_feasible=self._holds(design))
         stop = judge(evidence, "f", f"{' or '.join(kinds)} constraints")

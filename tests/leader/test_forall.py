@@ -66,7 +66,9 @@ def test_a_limit_over_a_ball_is_a_cone_constraint(rng, n):
     cone = below(lambda x: a @ x + np.linalg.norm(x @ doubt), 1)
     best = minimize(distance, np.ones(3), args=(centre,), constraints=cone, tol=1e-12)
     limit = below(lambda x, p: (a + doubt @ p) @ x, 1)
-    result = minimize_robust(lambda x, p: distance(x, centre), np.ones(3), np.zeros(n), constraints={"lower": BALL, "robust": limit})
+    result = minimize_robust(
+        lambda x, p: distance(x, centre), np.ones(3), np.zeros(n), constraints={"lower": BALL, "robust": limit}
+    )
     assert_worth(result, best.fun)
     assert cone.fun(result.x) <= 1 + 1e-6
 
@@ -136,7 +138,9 @@ def test_limits_are_called_right_after_f_at_its_points():
 )
 def test_a_limit_over_a_set_that_depends_on_x(keywords):
     constraints = {"robust": LinearConstraint([1, 1], ub=1), "lower": keywords.get("lower")}
-    assert_worth(minimize_robust(lambda x, p: -x[0], 0.1, 0, bounds=keywords.get("bounds"), constraints=constraints), -0.8)
+    assert_worth(
+        minimize_robust(lambda x, p: -x[0], 0.1, 0, bounds=keywords.get("bounds"), constraints=constraints), -0.8
+    )
 
 
 def test_six_digit_limits():
@@ -173,12 +177,16 @@ def test_a_table_is_called_at_its_rows_and_passed_whole_at_the_answer():
     assert_worth(result, max(distance(result.x, p) for p in table), 1e-12)
     assert result.fun == pytest.approx(np.ptp(table[:, 1]) ** 2 / 4, rel=1e-5)
     points, rows = np.array(f.points), set(map(tuple, table))
-    assert set(map(tuple, points[:, 2:])) == rows == set(map(tuple, points[(points[:, :2] == result.x).all(axis=1), 2:]))
+    assert (
+        set(map(tuple, points[:, 2:])) == rows == set(map(tuple, points[(points[:, :2] == result.x).all(axis=1), 2:]))
+    )
     assert max(batches) > 0.85 * len(table) and result.nfev < 2.5 * len(table)
 
 
 def test_a_scenario_that_fails_denies_success():
-    result = minimize_robust(lambda x, p: np.nan if p[0] == 0.5 else distance(x, p), 1, None, scenarios=[[0], [0.5], [2]])
+    result = minimize_robust(
+        lambda x, p: np.nan if p[0] == 0.5 else distance(x, p), 1, None, scenarios=[[0], [0.5], [2]]
+    )
     assert result.status is Status.EVALUATION_FAILED and "1 of the scenarios" in result.message
 
 
@@ -189,7 +197,10 @@ def test_a_worst_case_at_the_edge_of_failures_denies_success():
 
 def test_a_checkpoint_resumes_and_knows_its_table_and_limits(tmp_path):
     def solve(f, table=((0, 1), (2, 0)), row=(1, 0, 1, 0)):
-        given = {"constraints": {"robust": LinearConstraint(row, ub=2.5)}, "options": {"checkpoint": tmp_path / "run.db"}}
+        given = {
+            "constraints": {"robust": LinearConstraint(row, ub=2.5)},
+            "options": {"checkpoint": tmp_path / "run.db"},
+        }
         return minimize_robust(f, [0, 0], None, scenarios=table, **given)
 
     first, unused = solve(distance), Recorder(distance)
@@ -201,7 +212,9 @@ def test_a_checkpoint_resumes_and_knows_its_table_and_limits(tmp_path):
 
 def test_limits_go_to_the_workers():
     serial, parallel = (
-        minimize_robust(distance, 3, 0, bounds=BOX, constraints={"robust": LinearConstraint([1, 1], 0.5)}, options={"workers": n})
+        minimize_robust(
+            distance, 3, 0, bounds=BOX, constraints={"robust": LinearConstraint([1, 1], 0.5)}, options={"workers": n}
+        )
         for n in (1, 2)
     )
     assert_worth(parallel, 6.25)
@@ -223,7 +236,9 @@ def test_unbounded_needs_the_true_worst_case():
 
 
 def test_a_stiff_valley_is_not_hidden_by_forward_differences():
-    result = minimize_robust(lambda x, p: (x.sum() - p[0]) ** 2 + 1e8 * (x[1] - x[0] - 1) ** 2, [-1.2, 3], 0, bounds=BOX)
+    result = minimize_robust(
+        lambda x, p: (x.sum() - p[0]) ** 2 + 1e8 * (x[1] - x[0] - 1) ** 2, [-1.2, 3], 0, bounds=BOX
+    )
     assert_worth(result, 1)
 
 
@@ -240,7 +255,9 @@ def test_an_inflection_is_no_minimum():
 
 
 def test_without_a_challenge_the_peak_is_still_climbed():
-    result = minimize_robust(lambda x, p: distance(x, 2) + x @ p - p @ p, [1, 2], [0, 0], bounds=BOX, options={"challenge": False})
+    result = minimize_robust(
+        lambda x, p: distance(x, 2) + x @ p - p @ p, [1, 2], [0, 0], bounds=BOX, options={"challenge": False}
+    )
     assert_worth(result, 1.6)
 
 
