@@ -17,8 +17,7 @@ ROUGH = 1e-3  # of a value's spread: the accuracy of a climb that only has to fi
 CONTENDER = 30.0  # times that accuracy: a peak that is roughly so close to the worst is climbed to the end
 LINE_POINTS = 9  # on each axis of a function that is not concave: three to a crest, if it has three
 CREST = 0.5  # of the range along a line: by so much its points may miss the top of a crest
-HUNT = 0.7  # climbs for each known hill, times (parameters - 1)^2; set by the miss rate in docs/robust-design.md
-HILLS = 3  # more of them say no more about how many are hidden
+HUNT = 3.5  # climbs among hills, times (parameters - 1)^2; set by the miss rate in docs/robust-design.md
 
 
 class ContinuousCases(FollowedCases):
@@ -156,11 +155,11 @@ class Survey:
             return
         gaps = cdist(pool, [self._design.worst(j).p, *(case.p for case in self._peaks(j))]).min(axis=1)
         climbs = 0
-        while climbs < (2 + HUNT * (self._n - 1) ** 2 * self._hills(j)) * self._effort and not self._has_news():
+        while climbs < (2 + HUNT * (self._n - 1) ** 2 * self._has_hills(j)) * self._effort and not self._has_news():
             start, climbs = self._take(pool[gaps.argmax()])[0], climbs + 1
             trail = [] if start.failed else self._climb(start, j)
             gaps = np.minimum(gaps, cdist(pool, [start.p, *(point.x for point in trail)]).min(axis=1))
 
-    def _hills(self, j: int) -> int:
-        """The known peaks inside the set."""
-        return min(sum(case.peaks[j].is_interior for case in self._peaks(j)), HILLS)
+    def _has_hills(self, j: int) -> bool:
+        """Whether a peak lies inside the set. How many are known says little of how many are hidden."""
+        return any(case.peaks[j].is_interior for case in self._peaks(j))
