@@ -18,6 +18,8 @@ CONTENDER = 30.0  # times that accuracy: a peak that is roughly so close to the 
 LINE_POINTS = 9  # on each axis of a function that is not concave: three to a crest, if it has three
 CREST = 0.5  # of the range along a line: by so much its points may miss the top of a crest
 HUNT = 3.5  # climbs among hills, times (parameters - 1)^2; set by the miss rate in docs/robust-design.md
+STARTS = 6  # samples for each of those climbs, to choose from
+SLOPING = 300.0  # errors above the lowest sample; lower down, rounding hides the slope and a climb goes nowhere
 
 
 class ContinuousCases(FollowedCases):
@@ -151,14 +153,22 @@ class Survey:
 
     def _far_away(self, j: int) -> None:
         """The known peaks draw most climbs to themselves. A hidden one is likeliest far from all their paths."""
-        if j not in self._hilly or not len(pool := self._sampler.inside(40 * self._n * self._effort)):
+        if j not in self._hilly:
             return
+        climbs = (2 + round(HUNT * (self._n - 1) ** 2) * self._has_hills(j)) * self._effort
+        self._take(self._sampler.inside(STARTS * climbs))
+        floor = min(case.values[j] for case in self._samples + self._design.cases) + SLOPING * self._cases.errors[j]
+        starts = [case for case in self._samples if case.values[j] > floor]
+        if not starts:
+            return
+        pool = np.array([case.p for case in starts])
         gaps = cdist(pool, [self._design.worst(j).p, *(case.p for case in self._peaks(j))]).min(axis=1)
-        climbs = 0
-        while climbs < (2 + HUNT * (self._n - 1) ** 2 * self._has_hills(j)) * self._effort and not self._has_news():
-            start, climbs = self._take(pool[gaps.argmax()])[0], climbs + 1
-            trail = [] if start.failed else self._climb(start, j)
+        for _ in range(min(climbs, len(starts))):
+            start = starts[int(gaps.argmax())]
+            trail = self._climb(start, j)
             gaps = np.minimum(gaps, cdist(pool, [start.p, *(point.x for point in trail)]).min(axis=1))
+            if self._has_news():
+                return
 
     def _has_hills(self, j: int) -> bool:
         """Whether a peak lies inside the set. How many are known says little of how many are hidden."""
