@@ -218,7 +218,9 @@ class FollowedCases(Cases):
         top = self._hand_over(design, case, j, p, peak)
         if noise.has_kinks and not peak.is_kinked and self._is_on_a_kink(x, top, j):
             peak, top.is_measured = replace(peak, is_kinked=True), False
-        obstacle = None if end.evidence.is_settled else end.evidence.obstacle or Obstacle.MISMATCH
+        # Climbs aim at a tenth of what the design's own evidence forgives.
+        is_settled = end.evidence.is_settled or (end.evidence.is_feasible and end.evidence.gain <= 10 * tolerance)
+        obstacle = None if is_settled else end.evidence.obstacle or Obstacle.MISMATCH
         top.peaks[j] = replace(peak, left=0.0, is_confirmed=True, obstacle=obstacle)
         return top
 
