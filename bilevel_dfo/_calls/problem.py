@@ -39,7 +39,7 @@ class Problem:
         scale: Array | None = None,
         origin: Array | None = None,
     ) -> None:
-        self.statement, self.upper, self.lower, self._environment = statement, upper, lower, environment
+        self.statement, self.upper, self.lower, self.environment = statement, upper, lower, environment
         self.nu, self.nl = len(statement.x0), len(statement.y0)
         self.scale = np.ones(self.nu + self.nl) if scale is None else scale
         self.origin = 0 * self.scale if origin is None else origin
@@ -63,7 +63,7 @@ class Problem:
         self._section = lru_cache(maxsize=4 * self.nu + 16)(self._make_section)
 
     def rescaled(self, scale: Array, origin: Array | None = None) -> Problem:
-        return Problem(self.statement, self.upper, self.lower, self._environment, scale, origin)
+        return Problem(self.statement, self.upper, self.lower, self.environment, scale, origin)
 
     def to_user(self, points: Array) -> Array:
         return self._user_region.clip(self.origin + self.scale * points)
@@ -162,7 +162,7 @@ class Problem:
 
     def _call_moving(self, key: bytes) -> Rows:
         assert self.statement.moving is not None
-        with self._environment.user():
+        with self.environment.user():
             rows = self.statement.moving(self.to_user(padded(np.frombuffer(key), after=self.nl))[: self.nu])
         scale, shift = self.scale[self.nu :], rows.a @ self.origin[self.nu :]
         divisor = np.concatenate([scale, np.ones(len(rows.lb) - self.nl)])  # bounds stay bounds

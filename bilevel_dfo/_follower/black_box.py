@@ -10,12 +10,13 @@ import numpy as np
 
 from .._calls.problem import Problem
 from .._input.settings import Settings
-from .._linalg import Array, largest, norm
+from .._linalg import Array, irregular, largest, norm
 from .._models.function import Function
 from .._models.stencil import WIDEST
 from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE
+from .._subproblem.directions import nearest_step
 from .._subproblem.merit import TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import STIFF, curvature_range
@@ -23,6 +24,9 @@ from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
+BLURRED = float(
+    __import__("os").environ.get("B", 3e-3)
+)  # noise over curvature, at which the best width of a stencil is twice the widest
 MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
@@ -148,6 +152,27 @@ class Follower:
 
     def evidence(self, answer: Answer) -> Evidence:
         return Evidence(obstacle=Obstacle.NOISE) if self.is_drowned(answer) else answer.evidence
+
+    def is_blurred(self, answer: Answer) -> bool:
+        """Whether fresh noise asks for wider stencils than differences allow."""
+        warm = answer.warm
+        return warm is not None and self.noise.is_random and warm.stencil.noise[0] > BLURRED * largest(warm.axes)
+
+    def ripple(self, answer: Answer) -> float:
+        """If the curvature of fl is made of many small kinks: its scatter round a parabola. Else 0."""
+        if answer.warm is None or answer.warm.bundle is None:
+            return 0.0
+        function = self.function(answer.x)
+        line = nearest_step(
+            function.region, answer.y, 2 * WIDEST * irregular(len(answer.y)) / norm(irregular(len(answer.y)))
+        )
+        t = np.linspace(-min(1.0, float(function.region.room(answer.y, -line))), 1, 13)
+        values = function.evaluate(function.place(answer.y + t[:, None] * line))[:, 0]
+        if not np.isfinite(values).all():
+            return 0.0
+        parabola = np.polyfit(t, values, 2)
+        scatter, own = float(np.std(np.polyval(parabola, t) - values)), line @ answer.warm.bundle.hessian() @ line / 2
+        return scatter if max(20 * scatter, 5 * abs(own)) < parabola[0] else 0.0
 
     def is_drowned(self, answer: Answer) -> bool:
         """Whether the noise is so large, next to all that the objective does, that the answer means little."""

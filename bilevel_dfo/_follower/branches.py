@@ -48,8 +48,8 @@ class Branches(Reduced[Answer]):
     def choose(self, answers: Sequence[Answer]) -> Point:
         """The follower takes its lowest answer; among equals, the one that is best for the leader."""
         ranked = self._ranked(answers)
-        lowest = ranked[0]
-        tied = [a for a in ranked if a is lowest or a.f - lowest.f <= a.doubt() + lowest.blur()]
+        lowest, has_ties = ranked[0], not self.follower.noise.is_random  # the luck of a draw is no tie
+        tied = [a for a in ranked if a is lowest or (has_ties and a.f - lowest.f <= a.doubt() + lowest.blur())]
         judged = self.judge(tied)
         best = min(judged, key=lambda c: (c.failed, max(c.violation, 1e-6), c.f))
         return replace(best, rivals=tuple(a for a in ranked if a is not best.response)[:MAX_RIVALS])

@@ -21,6 +21,7 @@ from .._verdict.conclusion import noise_remark, objection, obstacle_in
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.verdict import advice, concluded
 from .adjoint import AdjointSearch
+from .averaged import MOST_VARIABLES, AveragedSearch
 from .far_look import FarLook, beats, is_like, is_piecewise
 from .leader import Leader, Outcome, Watch
 from .nested import nested_search
@@ -71,30 +72,43 @@ class Descent(Leader[Point]):
         )
 
     def _run(self, point: Point, effort: Effort, watch: Watch, radius: float) -> Outcome[Point]:
-        horizon = max(1.0, largest(point.x))
+        horizon, follower = max(1.0, largest(point.x)), self.branches.follower
+        if follower.is_blurred(point.response) and (outcome := self._averaged(point, watch)) is not None:
+            return outcome
         for _ in range(20 + 5 * len(point.x)):
             end = self._search(point, watch, min(radius, self.radius), horizon)
             noise, radius = 3 * end.evidence.error, RESTART_RADIUS
-            if (
-                end.far
-                and (truer := self._challenge(end.far, effort)).response is not end.far.response
-                and truer.response.exists
-            ):
-                rival = self.branches.follower.follow(truer.response, end.point.x, ROUGH**2, truer.response.y)
-                if not (
-                    coincide(rival, end.point.response)
-                    or (point := self.branches.choose([end.point.response, rival])).failed
-                ):
-                    continue
+            if end.far and (other := self._other_branch(end.far, end.point, effort)) is not None:
+                point = other
+                continue
             if (point := self._challenge(end.point, effort)).failed:  # the follower's true answer is of no use
                 return Outcome(end.point, objection(self.problem, point, Evidence(obstacle=Obstacle.FAILURES)), noise)
             watch(point, None)
             if not (coincide(point.response, end.point.response) or is_like(point, end.point, noise)):
                 continue
             if (better := self._elsewhere(replace(end, point=point), horizon)) is None:
-                return self._conclude(point, end.evidence)
+                is_hidden = Obstacle.NOISE in (end.evidence.obstacle, follower.evidence(point.response).obstacle)
+                return (is_hidden and self._averaged(point, watch)) or self._conclude(point, end.evidence)
             watch(point := better, None)
         return self._conclude(point, Evidence())
+
+    def _other_branch(self, far: Point, sound: Point, effort: Effort) -> Point | None:
+        """A run-away is none if the follower has a better answer out there. Then `sound`, with that for a rival."""
+        if (truer := self._challenge(far, effort).response) is far.response or not truer.exists:
+            return None
+        rival = self.branches.follower.follow(truer, sound.x, ROUGH**2, truer.y)
+        point = self.branches.choose([sound.response, rival])
+        return None if coincide(rival, sound.response) or point.failed else point
+
+    def _averaged(self, point: Point, watch: Watch) -> Outcome[Point] | None:
+        """The search on regressions, if a level has fresh noise and the problem is small enough."""
+        problem, noises = self.problem, (self.branches.follower.noise, self.branches.noise)
+        levels = {level: 0.0 for level, noise in zip((problem.lower, problem.upper), noises) if noise.is_random}
+        if not levels or len(problem.z0) > MOST_VARIABLES:
+            return None
+        point, evidence = AveragedSearch(self.branches, self.settings, levels, self.rng).run(point, watch)
+        lower = evidence if problem.lower in levels and evidence.obstacle else None
+        return Outcome(point, objection(problem, point, evidence, lower, noises[1], noises[0]), 3 * evidence.error)
 
     def _search(self, start: Point, watch: Watch, radius: float, horizon: float) -> _End:
         """The adjoint's step where the follower's optimality conditions describe its answer; else real differences."""
@@ -117,11 +131,21 @@ class Descent(Leader[Point]):
             end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
-            point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, follow)
+            point, evidence = nested_search(
+                self.branches, self._past_ripples(end.point, follow), radius, self.final_radius, follow
+            )
             end = end if point.failed else _End(point, evidence)
         if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
             return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY), far=end.point)
         return end
+
+    def _past_ripples(self, point: Point, watch: Watch) -> Point:
+        """A sample average has many small kinks, and each makes a local solution. Regression looks past them."""
+        if len(self.problem.z0) > MOST_VARIABLES or not (ripple := self.branches.follower.ripple(point.response)):
+            return point
+        end = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng).run(point, watch)[0]
+        solved = self.branches.move(point, end.x, 0, end.response.y)
+        return point if solved.failed else solved
 
     def _elsewhere(self, end: _End, horizon: float) -> Point | None:
         """A better point that the local model cannot see: on another branch, on another piece, or off a plateau."""

@@ -31,7 +31,12 @@ def objection(
     given = (problem.statement.nonlinear["upper"], problem.statement.has_coupling)
     kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
     is_feasible = end.failed or holds(problem.upper, end.values, upper_noise)
-    return stop or judge(replace(upper, is_feasible=is_feasible), "fu", f"upper level's {kinds} constraints")
+    stop = stop or judge(replace(upper, is_feasible=is_feasible), "fu", f"upper level's {kinds} constraints")
+    levels = ("fu", upper_noise, end.values), ("fl", lower_noise, end.response.values)
+    sizes = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in levels if noise and noise.matters]
+    if stop is None or not sizes or Obstacle.NOISE not in (upper.obstacle, lower.obstacle):
+        return stop
+    return Stop(stop.status, f"{stop.detail} The noise is about {' and '.join(sizes)}.")
 
 
 def obstacle_in(noise: Noise, seen: Obstacle | None) -> Obstacle | None:
@@ -42,4 +47,5 @@ def obstacle_in(noise: Noise, seen: Obstacle | None) -> Obstacle | None:
 def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:
     """What a message of success adds if noise set the accuracy; from each objective's name, noise and values."""
     noisy = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in objectives if noise.matters]
-    return f"It stopped at the noise floor, about {' and '.join(noisy)}." if noisy else ""
+    remedy = " More draws in each call would lower it." * any(noise.is_random for _, noise, _ in objectives)
+    return f"It stopped at the noise floor, about {' and '.join(noisy)}.{remedy}" if noisy else ""
