@@ -214,7 +214,7 @@ class HandedProblem(Problem):
         return problem
 
     def rescaled(self, scale: Array, origin: Array | None = None) -> HandedProblem:
-        problem = HandedProblem(self.statement, self.upper, self.lower, self._environment, scale, origin)
+        problem = HandedProblem(self.statement, self.upper, self.lower, self.environment, scale, origin)
         problem.solves = self.solves
         return problem
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from .._calls.problem import Problem
 from .._input.settings import Settings
 from .._linalg import Array, irregular, largest, norm
 from .._models.function import Function
-from .._models.stencil import WIDEST
+from .._models.stencil import WIDEST, quadratic_forms
 from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE
@@ -24,9 +23,8 @@ from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
-BLURRED = float(
-    __import__("os").environ.get("B", 3e-3)
-)  # noise over curvature, at which the best width of a stencil is twice the widest
+BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
+RIPPLE_REACH = 0.3  # in units: a line that crosses many kinks, if there are many
 MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
@@ -154,24 +152,25 @@ class Follower:
         return Evidence(obstacle=Obstacle.NOISE) if self.is_drowned(answer) else answer.evidence
 
     def is_blurred(self, answer: Answer) -> bool:
-        """Whether fresh noise asks for wider stencils than differences allow."""
-        warm = answer.warm
-        return warm is not None and self.noise.is_random and warm.stencil.noise[0] > BLURRED * largest(warm.axes)
+        """Whether fresh noise drowns the second differences of fl."""
+        if (warm := answer.warm) is None or not self.noise.is_random:
+            return False
+        return largest(quadratic_forms(warm.axes[None], warm.stencil.steps)) < BLURRED * warm.stencil.noise[0]
 
     def ripple(self, answer: Answer) -> float:
-        """If the curvature of fl is made of many small kinks: its scatter round a parabola. Else 0."""
-        if answer.warm is None or answer.warm.bundle is None:
-            return 0.0
-        function = self.function(answer.x)
-        line = nearest_step(
-            function.region, answer.y, 2 * WIDEST * irregular(len(answer.y)) / norm(irregular(len(answer.y)))
+        """If the curvature of fl is made of many small kinks, as in a sample average: its scatter. Else 0."""
+        function, weights = self.function(answer.x), irregular(len(answer.y))
+        wishes = (
+            nearest_step(function.region, answer.y, sign * RIPPLE_REACH * weights / norm(weights)) for sign in (1, -1)
         )
+        line = max(wishes, key=norm)
         t = np.linspace(-min(1.0, float(function.region.room(answer.y, -line))), 1, 13)
-        values = function.evaluate(function.place(answer.y + t[:, None] * line))[:, 0]
+        close = 0.618 + np.array([-1e-4, 0, 1e-4])  # most likely between two kinks
+        values = function.evaluate(function.place(answer.y + np.append(t, close)[:, None] * line))[:, 0]
         if not np.isfinite(values).all():
             return 0.0
-        parabola = np.polyfit(t, values, 2)
-        scatter, own = float(np.std(np.polyval(parabola, t) - values)), line @ answer.warm.bundle.hessian() @ line / 2
+        parabola, own = np.polyfit(t, values[:-3], 2), np.diff(values[-3:], 2)[0] / 2e-8
+        scatter = float(np.std(np.polyval(parabola, t) - values[:-3]))
         return scatter if max(20 * scatter, 5 * abs(own)) < parabola[0] else 0.0
 
     def is_drowned(self, answer: Answer) -> bool:

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from .._calls.problem import Problem
 from .._linalg import Array, largest
 from .._models.stencil import QUADRATIC
 from .black_box import Answer
 from .feasibility import scatter, search_box
-from .uncertainty_set import onto_edge
 
 
 @dataclass(frozen=True)
@@ -24,25 +21,10 @@ class Effort:
     rays: tuple[int, float]  # to random points: so many, and so many more for each variable
     descents: tuple[int, float]  # likewise, at most
     blind: tuple[int, float]  # how many of them may start where nothing hints at another minimum
-    remote: tuple[int, float] = (0, 0)  # further descents, far from all that is known, in an uncertainty set
-    corners: int = 0  # all corners of an uncertainty set's box are tried, if there are no more than this
 
 
 LIGHT = Effort((0.25, 0.5, 1.0), (2, 0.5), (3, 0.5), (0, 0))
-THOROUGH = Effort((0.2, 0.4, 0.6, 0.8, 1.0), (8, 3), (8, 2), (3, 1), (2, 1), 2**7)
-EXHAUSTIVE = Effort(tuple(0.82**k for k in range(17, -1, -1)), (4, 1), (6, 0.5), (2, 0), (2, 2), 2**10)
-
-
-def spread_over_set(problem: Problem, answer: Answer, rng: np.random.Generator) -> Array:
-    """Many points of an uncertainty set. It calls no objective."""
-    region = problem.follower_region(answer.x)
-    scattered = map(region.project, scatter(region, answer.y, 20 * len(answer.y), rng))
-    points = np.array([answer.y, *(point for point in scattered if point is not None)])
-    return onto_edge(problem, answer.x, answer.y, points) if len(answer.values) > 1 else points
-
-
-def remotest(points: Array, known: list[Array]) -> Array:
-    return points[cdist(points, known).min(axis=1).argmax()]
+EXHAUSTIVE = Effort(tuple(0.82**k for k in range(17, -1, -1)), (4, 1), (6, 0.5), (2, 0))
 
 
 def ray_starts(problem: Problem, answer: Answer, effort: Effort, rng: np.random.Generator) -> list[tuple[bool, Array]]:
@@ -97,22 +79,6 @@ def _ray_ends(problem: Problem, answer: Answer, effort: Effort, rng: np.random.G
     low, high = search_box(region, y, 2 * (1 + np.abs(y)))
     axes = [np.where(np.eye(len(y), dtype=bool), side, y) for side in (low, high)]
     random = scatter(region, y, int(effort.rays[0] + effort.rays[1] * len(y)), rng)
-    if problem.is_minimax:  # worst cases favour the edge of the set, and often come in opposite pairs
-        corners = np.where(random[::2] > (low + high) / 2, high, low)
-        random = np.concatenate([random[1::2], corners, [low + high - y]])
-        if len(answer.values) == 1 and 2 ** len(y) <= effort.corners:
-            random = np.concatenate([random, _worst_corners(problem, answer.x, low, high)])
     ends = np.array([end for end in map(region.project, np.concatenate([*axes, random])) if end is not None])
-    if problem.is_minimax and len(answer.values) > 1 and len(ends):
-        ends = onto_edge(problem, answer.x, y, ends)
     distinct = np.unique(ends, axis=0)
     return distinct[[largest(end - y) > 1e-6 for end in distinct]]
-
-
-def _worst_corners(problem: Problem, x: Array, low: Array, high: Array) -> Array:
-    """The few corners of the box that are worst, of all: a fault may need every parameter at its limit to show."""
-    region = problem.follower_region(x)
-    corners = np.array(
-        [corner for corner in map(region.project, map(np.array, product(*zip(low, high)))) if corner is not None]
-    )
-    return corners[np.argsort(problem.lower_at(x, corners)[:, 0], kind="stable")[:3]]

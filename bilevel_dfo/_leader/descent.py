@@ -46,6 +46,7 @@ class Descent(Leader[Point]):
         self.branches = Branches(problem, settings)
         self._effort = EXHAUSTIVE if settings.search == "global" else LIGHT
         self._obstacle: Obstacle | None = None
+        self._ripple = 0.0
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
         def respond(z: Array) -> Point:
@@ -131,26 +132,31 @@ class Descent(Leader[Point]):
             end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
-            point, evidence = nested_search(
-                self.branches, self._past_ripples(end.point, follow), radius, self.final_radius, follow
-            )
-            end = end if point.failed else _End(point, evidence)
+            end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)
         if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
             return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY), far=end.point)
         return end
 
-    def _past_ripples(self, point: Point, watch: Watch) -> Point:
+    def _nested(self, end: _End, radius: float, watch: Watch) -> _End:
+        point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, watch)
+        return end if point.failed else _End(point, evidence)
+
+    def _past_ripples(self, point: Point, watch: Watch) -> _End | None:
         """A sample average has many small kinks, and each makes a local solution. Regression looks past them."""
         if len(self.problem.z0) > MOST_VARIABLES or not (ripple := self.branches.follower.ripple(point.response)):
-            return point
-        end = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng).run(point, watch)[0]
-        solved = self.branches.move(point, end.x, 0, end.response.y)
-        return point if solved.failed else solved
+            return None
+        end, evidence = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng).run(
+            point, watch
+        )
+        if (solved := self.branches.move(point, end.x, 0, end.response.y)).failed:
+            return None
+        self._ripple = ripple
+        return _End(solved, replace(evidence, error=max(evidence.error, abs(solved.f - end.f))))
 
     def _elsewhere(self, end: _End, horizon: float) -> Point | None:
         """A better point that the local model cannot see: on another branch, on another piece, or off a plateau."""
         point, noise = end.point, 3 * end.evidence.error + end.evidence.tolerance
-        if end.evidence.obstacle is Obstacle.RUNAWAY:
+        if end.evidence.obstacle is Obstacle.RUNAWAY or self._ripple:
             return None
         for other in end.across:
             if not other.failed and abs(other.f - point.f) + other.violation < 1e-4 * (1 + abs(point.f)):
@@ -194,6 +200,8 @@ class Descent(Leader[Point]):
         return self.branches.pair(point)
 
     def remark(self, point: Point) -> str:
+        if self._ripple:
+            return f"It looked past many small kinks, about {self._ripple:.0e} in the lower objective. More draws would lower them."
         upper = ("the upper objective", self.branches.noise, point.values)
         return noise_remark([upper, ("the lower objective", self.branches.follower.noise, point.response.values)])
 

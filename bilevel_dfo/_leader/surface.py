@@ -8,14 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._follower.tangent import Tangent
-from .._linalg import Array, largest, null_space, padded, row_norms, unit_rows
+from .._linalg import Array, largest, norm, null_space, padded, row_norms, unit_rows
 from .._models.function import Function
 from .._models.noise import Noise
 from .._models.stencil import Derivatives, take_stencil
 from .._subproblem.polytope import Polytope
 from .._subproblem.stationarity import fit_multipliers
+from .._verdict.remaining_gain import is_near_enough
 
-ON_FACE = 1e-7  # in units
+ON_FACE = 1e-7  # in units: the error of a step that aims at a face
+Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
 
 @dataclass(frozen=True)
@@ -46,37 +48,50 @@ class Face:
 
 @dataclass(frozen=True)
 class Measurement:
-    gradient: Array
+    face: Face
+    z: Array
+    gradient: Array  # in u, as the Hessian
     hessian: Array
     dual: Array  # turns a move in u into the multiples of `noise` that its predicted change is off by
     noise: float
-    kink: Array | None  # a move in u along which the measured curvature does not hold
-    is_complete: bool  # no direction was lost to failed points
+    kink: Array | None = None  # a move in [x, y] along which the measured curvature does not hold
+    is_complete: bool = True  # no direction was lost to failed points
     is_level: bool = False  # along some direction the curvature is lost in noise, or in the terms of higher order
+
+    def holds_at(self, z: Array) -> bool:
+        change = norm(self.hessian @ self.face.coordinates @ (z - self.z)) - 3 * self.noise * largest(self.dual)
+        return is_near_enough(self.hessian, largest(z - self.z), change)
 
 
 def measure(
-    face: Face, lagrangian: Callable[[Array], Array], g: Array, h: Array, noise: float, grain: float
+    face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, grain: float
 ) -> Measurement:
-    """`lagrangian` takes moves in [x, y]; `g` and `h`, in u, are what is expected. It takes about n^2 / 2 values."""
+    """Second differences along the face from `z`, about n^2 / 2 values. `g` and `h`, in [x, y], are what is expected."""
+    g, h = g @ face.basis, face.basis.T @ h @ face.basis
     if not len(g):
-        return Measurement(g, h, h, noise, None, True)
+        return Measurement(face, z, g, h, h, noise)
     function = Function(
-        lambda us: lagrangian(us @ face.basis.T)[:, None], face.region, Noise.of_size(noise), grain=grain
+        lambda us: lagrangian(z + us @ face.basis.T)[:, None], face.region, Noise.of_size(noise), grain=grain
     )
     expected = Derivatives(g[None], h[None])
-    stencil = take_stencil(function, function.sample(np.zeros(len(g))), expected, h)
-    stencil, found = stencil.measured(expected.hessians, lambda derivatives: derivatives.hessians[0])
-    bends = stencil.steps @ found.hessians[0] @ stencil.steps.T
-    is_level = np.linalg.eigvalsh(bends).min(initial=np.inf) <= 10 * noise or stencil.understated_bend(found)
-    unseen = np.eye(len(g)) - stencil.dual @ stencil.steps
-    gradient = found.gradients[0] + unseen @ g
+    if (centre := function.sample(np.zeros(len(g)))).failed:
+        return Measurement(face, z, g, h, h, noise, is_complete=False)
+    stencil, found = take_stencil(function, centre, expected, h).measured(
+        expected.hessians, lambda known: known.hessians[0]
+    )
+    h, kink = found.hessians[0], stencil.overstated_bend(found)
+    is_level = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(
+        initial=np.inf
+    ) <= 10 * noise or stencil.understated_bend(found)
+    g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
     return Measurement(
-        gradient,
-        found.hessians[0],
+        face,
+        z,
+        g,
+        h,
         stencil.dual,
         noise,
-        stencil.overstated_bend(found),
+        None if kink is None else face.basis @ kink,
         stencil.complete,
         bool(is_level),
     )

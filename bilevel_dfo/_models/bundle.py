@@ -24,6 +24,7 @@ FINE_WIDTH = 1e-5  # in units: where noise makes the second wider than this, a n
 WIDE_WIDTH = 1e-4  # in units: wider stencils see the curvature of exact values no better
 SAME_PIECE = 1e-3  # gradients that differ by less than this share belong to one piece
 MISFIT = 0.05  # the share by which borrowed curvature may be off before it is measured
+RENEWALS = 10  # at one point; each may bring other patches into play
 ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN = (5**0.5 - 1) / 2
 
@@ -217,6 +218,9 @@ class Bundle:
         """The error in value of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
         return max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
+
+    def is_misleading(self, step: Step, noise: float) -> bool:
+        return self.doubt() > max(0.3 * step.decrease, 10 * noise)
 
     def doubt(self) -> float:
         """How far the patches that have weight are seen to lie above the function."""

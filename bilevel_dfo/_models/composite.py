@@ -68,9 +68,16 @@ class Composite:
 
     def lagrangian(self, points: Array) -> Array:
         """With the multipliers of the last step, it is smooth."""
-        columns, squared = self.function.near(self.stencil.centre, points), self.form.squared
+        columns, squared = self.function.near(self.stencil.centre, self.function.place(points)), self.form.squared
         rises = columns - self._columns
         return rises @ self._weights + (rises[:, squared] ** 2).sum(axis=1)
+
+    def is_too_rough_for(self, step: Step) -> bool:
+        """Whether remembered curvature accounts for much of the decrease, which central differences would mend."""
+        return not self.is_central and self.stencil.correction(self.derivatives) * step.length > 0.3 * step.decrease > 0
+
+    def blur(self) -> float:
+        return 0.0
 
     def pieces_at(self, trial: Sample) -> Array:
         return self.form.piece_values(self.function.columns(trial))

@@ -87,6 +87,10 @@ class Noise:
         self.floor, self.slope, self._place, self.is_presumed = np.zeros(len(slope)), slope, at.x, True
         self._size = max(abs(at.f), self._own(slope))
 
+    def exceeds(self, columns: Array, errors: Array) -> bool:
+        """Whether it has been found to be far above the `errors` that a stencil was sized for."""
+        return bool((self.level(columns) > 10 * errors).any())
+
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
             return True

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._engine import Sample, Search, Step
 from .._linalg import Array, convexified, norm
-from .._models.bundle import Bundle
+from .._models.bundle import RENEWALS, Bundle
 from .._subproblem.merit import Merit, TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import REACH, free_hessian, weigh_step
@@ -28,10 +28,10 @@ class BundleSearch(Search[Sample]):
         if self._finished:
             return None
         bundle = self.bundle
-        for _ in range(10):
+        for _ in range(RENEWALS):
             step = self._step(radius)
             evidence = self._weigh(step)
-            is_misled = bundle.doubt() > max(0.3 * step.decrease, 10 * evidence.error)
+            is_misled = bundle.is_misleading(step, evidence.error)
             accuracy = max(self._accuracy, PLACEMENT) if evidence.is_settled else 0.0
             if not ((evidence.is_settled or is_misled) and bundle.renew(self.best, step, accuracy)):
                 break

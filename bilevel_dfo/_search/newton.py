@@ -15,9 +15,9 @@ from .._models.secant import secant_update, weighted_update
 from .._models.stencil import (
     QUADRATIC,
     Derivatives,
+    Stencil,
     assume_stencil,
     is_as_expected,
-    Stencil,
     quadratic_forms,
     take_stencil,
 )
@@ -25,12 +25,11 @@ from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
 from .._verdict.evidence import Evidence
-from .._verdict.remaining_gain import REACH, curvature_range, free_hessian, weigh_step
+from .._verdict.remaining_gain import REACH, free_hessian, is_near_enough, weigh_step
 
 TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
 REPAIRS = 6  # whose promised gain did not come
 RESTART_RADIUS = 1e-2  # in units, after a repair
-FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
 VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
 FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
@@ -84,11 +83,7 @@ class NewtonSearch(Search[Sample]):
         if warm is None:
             stencil = take_stencil(function, start, None)
             self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(start.x), len(start.x))))
-            if (
-                not self.is_at_a_kink()
-                and function.noise.matters
-                and self.stencil.errors[0] < 0.1 * function.noise.level(self.stencil.base)[0]
-            ):
+            if not self.is_at_a_kink() and function.noise.exceeds(self.stencil.base, self.stencil.errors):
                 self._take_stencil()
                 self.measure()
         else:
@@ -211,16 +206,13 @@ class NewtonSearch(Search[Sample]):
 
     def _doubt(self, step: Step) -> float:
         """The error of the step's predicted decrease."""
-        is_straight = abs(step.move @ self._hessian() @ step.move) <= 1e-3 * self._tie * step.length**2
+        is_straight = abs(step.move @ self._hessian() @ step.move) <= 1e-3 * self._tie * (step.move @ step.move)
         tie = max(TIE * self._model.steepness, self._tie * is_straight) * self.is_nearly_feasible()
         return self.merit.noise(self.stencil.noise) * norm(step.move @ self.stencil.dual) + tie * step.length
 
     def _floor(self) -> float:
         """The least gain that values can show."""
-        grain, model = self.function.grain, self._model
-        return self.merit.noise(self.stencil.noise) + len(model.g) * grain * (
-            model.steepness + grain * largest(model.h)
-        )
+        return self.merit.noise(self.stencil.noise) + self._model.change_within(self.function.grain * len(self.best.x))
 
     def _step(self, radius: float) -> Step:
         gradients, z = self.derivatives.gradients, self.best.x
@@ -401,9 +393,7 @@ class NewtonSearch(Search[Sample]):
         if self._measured_at is None:
             return False
         move, h = self.best.x - self._measured_at, self._hessian()
-        return norm(move) <= self.stencil.width or (
-            norm(move) <= FRESH and norm(h @ move) <= 0.3 * curvature_range(h)[0]
-        )
+        return norm(move) <= self.stencil.width or is_near_enough(h, norm(move), norm(h @ move))
 
     def final_evidence(self) -> Evidence:
         """That of the last repair, if it still speaks of `best`."""

@@ -32,6 +32,9 @@ class Model:
     def change(self, d: Array) -> float:
         return float(d @ (self.g + 0.5 * self.h @ d)) + (self.pieces.change(d) if self.pieces else 0.0)
 
+    def change_within(self, distance: float) -> float:
+        return distance * (self.steepness + distance * largest(self.h))
+
     @property
     def steepness(self) -> float:
         """The size of the objective's gradients."""

@@ -11,6 +11,7 @@ from .._subproblem.polytope import Polytope
 from .evidence import Evidence, Obstacle
 
 REACH = 1.0  # in units: how far a model that is offered as evidence must see no gain
+FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
 STIFF = 1e4  # a condition number from which a valley is named as the cause of a failure
 HIDDEN = 0.1  # an error above this share of all that a function does over a unit hides where it is lowest
 ROUNDING = 1e-9  # unless it is only the rounding of a constant, below this share of the value
@@ -44,6 +45,11 @@ def curvature_range(h: Array) -> tuple[float, float]:
     values = np.abs(np.linalg.eigvalsh(h)) if np.isfinite(h).all() else np.empty(0)
     values = values[values > FLAT * largest(values)]
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+
+
+def is_near_enough(h: Array, distance: float, change: float) -> bool:
+    """Whether `h` still holds after a move of `distance`, which changes the gradient by `change`; see `forgiven`."""
+    return distance <= FRESH and change <= 0.3 * curvature_range(h)[0]
 
 
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:
