@@ -1,6 +1,6 @@
 """Random problems, options and starts, with noise and failures; after the TOUGH test of Zhang's PRIMA.
 
-Run many with ``python tests/tough.py 2000``.
+Every other run has a known solution, against which its claim is checked. Run many with ``python tests/tough.py 2000``.
 """
 
 import sys
@@ -10,6 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from zlib import crc32
 
 import numpy as np
+from known_solutions import check_claim
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel, minimize_robust
@@ -60,6 +61,8 @@ class Case:
     def _options(self):
         rng = self.rng
         options = {"maxfev": int(10 ** rng.uniform(1, 3.3)), "maxfev_l": int(10 ** rng.uniform(1.5, 3.5))}
+        if rng.random() < 0.8:  # most runs may finish
+            options = dict.fromkeys(options, 400 * int((self.nu + 1) * (self.nl + 1)))
         choices = {
             "maxiter": [0, 3, 50], "inexact": [False], "reuse": [False], "challenge": [False], "rng": [1, 2],
             "initial_tr_radius": [0.02, 30], "initial_tr_radius_l": [0.02, 30],
@@ -128,7 +131,7 @@ def check(seed):
 
 def _verdict(seed):
     try:
-        return check(seed)
+        return f"known, {check_claim(seed // 2)}" if seed % 2 else f"hostile, {check(seed // 2)}"
     except Exception as error:
         print(f"seed {seed}: {error!r}", flush=True)
         return "broken promise"

@@ -61,7 +61,7 @@ def ray_starts(problem: Problem, answer: Answer, effort: Effort, rng: np.random.
 
 
 def _is_convex_quadratic(problem: Problem, answer: Answer, ends: Array) -> bool:
-    """Whether fl, at the far end of every ray, is what its convex model at the answer says. Then no other minimum is."""
+    """Whether fl, at the far end of every ray, is what its convex model at the answer says. If so, it is alone."""
     warm = answer.warm
     if warm is None or not (warm.is_quadratic and answer.is_predictable) or len(answer.values) > 1:
         return False

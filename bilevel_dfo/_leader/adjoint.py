@@ -19,7 +19,7 @@ from .reduced_model import ReducedModel
 from .rivals import Ties
 from .surface import Face, Lagrangian, Measurement, measure
 
-MODEL_ERROR = 100.0  # times the tolerance: a gain up to this, promised and not delivered, is the model's error
+MODEL_ERROR = 5.0  # times the tolerance: a gain up to this, promised and not delivered, is the model's error
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
 FREE_REPAIRS = 3  # more, if they need no new measurement
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
@@ -96,10 +96,10 @@ class AdjointSearch(Search[Point]):
 
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
         reduced, is_null = self._reduced, not accepted and self.is_to_blame()
-        is_poor = self._ratio < POOR and not (is_null or trial.failed)
+        is_idle = abs(self._ratio) < POOR and not (is_null or trial.failed)  # neither a gain nor a wall
         self._null_steps = (self._null_steps + 1) * is_null
         self._rejections = 0 if accepted else self._rejections + (not is_null)
-        self._was_misled |= is_poor and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
+        self._was_misled |= is_idle and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
         if self._is_proven:
             self._end_with(step, trial, accepted)
         if trial.failed and not trial.is_outside:
@@ -129,7 +129,7 @@ class AdjointSearch(Search[Point]):
             step.decrease >= CLEAR * (noise + TIE * reduced.model.steepness * step.length)
             and step.length >= self._final
         ):
-            self._fruitless = 0
+            self._fruitless, self._was_misled = 0, self._was_misled and self._ratio < POOR
         if self._ratio > GOOD and step.length < reduced.width and step.decrease > CLEAR * noise / 2:
             reduced.soften(step.move)
 

@@ -1,4 +1,4 @@
-"""The upper search where noise defeats differences: fit each noisy level by regression, and solve the fitted problem."""
+"""The upper search where noise defeats differences: fit each noisy level, and solve the fitted problem."""
 
 from __future__ import annotations
 
@@ -157,7 +157,7 @@ class AveragedSearch:
         )
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array) -> Evidence:
-        """Where samples have stopped paying, the last change is the error. But the follower must show above its noise."""
+        """Where samples have stopped paying, the last change is the error. But a level must show above its noise."""
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
             if level.noise > HIDDEN * largest(fit(z + np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):

@@ -201,7 +201,7 @@ class Descent(Leader[Point]):
 
     def remark(self, point: Point) -> str:
         if self._ripple:
-            return f"It looked past many small kinks, about {self._ripple:.0e} in the lower objective. More draws would lower them."
+            return f"It looked past many small kinks, about {self._ripple:.0e} in fl. More draws would lower them."
         upper = ("the upper objective", self.branches.noise, point.values)
         return noise_remark([upper, ("the lower objective", self.branches.follower.noise, point.response.values)])
 

@@ -66,7 +66,7 @@ class Measurement:
 def measure(
     face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, grain: float
 ) -> Measurement:
-    """Second differences along the face from `z`, about n^2 / 2 values. `g` and `h`, in [x, y], are what is expected."""
+    """Second differences along the face from `z`, about n^2 / 2 values. `g` and `h`, in [x, y], are expected."""
     g, h = g @ face.basis, face.basis.T @ h @ face.basis
     if not len(g):
         return Measurement(face, z, g, h, h, noise)

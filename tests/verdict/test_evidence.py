@@ -107,7 +107,8 @@ def test_an_offset_within_bounds_and_constraints():
     offset = 1e8
     result = solve_b(
         lambda x, y: fu(x - offset, y - offset), fl, offset, offset,
-        bounds={"upper": [(0, offset + 0.4)]}, constraints={"lower": LinearConstraint([[-0.5, 1]], ub=offset / 2 + 0.1)},
+        bounds={"upper": [(0, offset + 0.4)]},
+        constraints={"lower": LinearConstraint([[-0.5, 1]], ub=offset / 2 + 0.1)},
     )  # fmt: skip
     assert result.success and result.x[0] <= offset + 0.4
     np.testing.assert_allclose([result.x - offset, result.xl - offset], [[0.4], [0.3]], atol=1e-5)
