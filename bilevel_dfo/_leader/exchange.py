@@ -28,7 +28,8 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         if end is None or end.ending is Ending.UNBOUNDED:
             break
         is_inside = largest(end.best.x - design.x) < 0.99 * REACH
-        moved = dict(zip(design.cases, cases.moved(design.x, design.cases, end.best.x)))
+        known = [*design.cases, *(case for case in held if case not in design.cases)]  # a climb replaces its case
+        moved = dict(zip(known, cases.moved(design.x, known, end.best.x)))
         design, held = Design.of(end.best.x, list(moved.values())), [moved[case] for case in held]
         bar = Design.of(design.x, held).levels + 5 * tolerances + 3 * cases.errors
         _climb_all(cases, design, tolerances)

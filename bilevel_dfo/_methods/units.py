@@ -30,18 +30,19 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
         across = chords(problem, z)
         span[nu:] = np.where(SLACK * across < span[nu:], across, span[nu:])
     size = np.where(np.abs(z) > 1e-12 * np.minimum(span, 1.0), np.abs(z), 0.0)
+    size = _without_offsets(
+        problem, z, size, (size > SLACK) & (span > SLACK) & (True if doubtful is None else doubtful)
+    )
     quarter = np.where(span > 0, span / 4, np.maximum(size, 1.0))
     # Bounds far wider than the start may be the true range, or may stand for no bounds at all.
     is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
     is_small = ~is_boxed & (size > 0) & (size < 1 / SLACK)
     scale = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.where(is_small, size, np.maximum(size, 1.0)))
     is_small |= is_boxed & (size > 0) & (size < scale / SLACK**2)
-    is_large = ~is_boxed & (size > SLACK) | (size > SLACK) & (scale > SLACK**2)  # its size may be an offset
-    unsure = (span > 0) & (is_small | is_large | (~is_boxed & ((size == 0) | np.isfinite(span))))
+    unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
     unsure &= True if doubtful is None else doubtful
     if unsure.any():
-        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, np.maximum(size, 1e9))
-        lowest = np.where(is_large, np.maximum(1e-12 * size, 1.0), lowest)
+        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
         lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
         if not problem.is_minimax:
             again = unsure & (is_small | ~_agree(lengths, scale))
@@ -55,6 +56,25 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
         lengths = np.where(np.isfinite(lengths), lengths, blind)
         scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
     return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
+
+
+def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -> Array:
+    """A large start is a unit, unless the objectives turn much nearer to it. Then it is an offset, and that is the size."""
+    turns = np.full(len(z), np.nan)
+    for level in (problem.upper, problem.lower)[: 2 - problem.is_minimax]:
+        reach, todo, found = size / 2, is_large & ~(turns > size / SLACK), np.full(len(z), np.nan)
+        while todo.any():
+            which = np.flatnonzero(todo)
+            slope, bend, _ = _probe(problem, level, z, which, reach[which])
+            distance = np.where(slope < 1e100, slope / bend, 0.0)  # to the parabola's minimum; NaN if nothing changes
+            is_beyond = distance < reach[which] / 2
+            found[which] = np.where(
+                is_beyond, 0.0, np.where(np.isnan(found[which]) & (bend == 0), np.nan, 2 * reach[which])
+            )
+            todo[which] = is_beyond & (reach[which] > 0.5)
+            reach[which] = np.maximum(np.clip(3 * distance, reach[which] / SLACK**2, reach[which] / 4), 0.5)
+        turns = np.fmax(turns, found)
+    return np.where(turns <= size / SLACK, turns, size)
 
 
 class _Misfit(Exception):
@@ -134,9 +154,8 @@ def _lengths(
     todo[witnesses] = True
     slope, bend, gain = np.zeros((3, len(z)))
     turn = np.zeros(len(z))  # the change in slope across the probes
-    for _ in range(9):
+    for _ in range(6):
         slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
-        gain[todo & (gain == 0) & (bend * trial > 4 * slope) & (lowest >= 1)] = -1  # an offset, at its minimum
         # At a kink it stays the same however short they get, and says nothing of the unit.
         unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))
         turn = np.where(todo, bend * trial, turn)
