@@ -87,7 +87,7 @@ class Problem:
         points = self.fixed_region.clip(points)
         inside = np.asarray(np.isfinite(points).all(axis=1))
         if not self.fixed_region.is_box:
-            inside &= self.fixed_region.holds(points, 10.0)
+            inside &= self.fixed_region.holds(points, 10.0) & self._user_region.holds(self.to_user(points), 100.0)
         for i in np.flatnonzero(inside) if self.is_moving else ():
             region, y = self.follower_region(points[i, : self.nu]), points[i, self.nu :]
             y[:] = region.clip(y)

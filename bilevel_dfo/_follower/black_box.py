@@ -11,7 +11,7 @@ from .._calls.problem import Problem
 from .._input.settings import Settings
 from .._linalg import Array, irregular, largest, norm
 from .._models.function import Function
-from .._models.stencil import WIDEST, quadratic_forms
+from .._models.stencil import QUADRATIC, WIDEST, quadratic_forms
 from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE
@@ -129,7 +129,10 @@ class Follower:
     def follow(self, old: Answer, x: Array, accuracy: float, guess: Array | None = None) -> Answer:
         """The answer at `x` on the same branch as `old`."""
         guess = self.predict(old, x) if guess is None else guess
-        tie = 0.0 if old.cross is None else TIE * largest(old.cross[0])  # the leader cannot aim at a tie more exactly
+        # The leader can aim at a tie no more exactly than it knows the mixed derivatives.
+        tie = (
+            0.0 if old.cross is None else largest(old.cross[0]) * max(TIE, 0.1 * QUADRATIC * min(norm(x - old.x), 1.0))
+        )
         shift = None if old.cross is None else old.cross @ (x - old.x)
         answer = self.solve(
             x, guess, old.warm, accuracy, hints={"tie": tie, "distance": norm(x - old.x), "shift": shift}

@@ -14,7 +14,7 @@ from .._models.bundle import RENEWALS, Bundle
 from .._search.newton import KINK_SUSPICION, RESTART_RADIUS, TIE
 from .._subproblem.failed_bounds import FailedBounds
 from .._verdict.evidence import Evidence, Obstacle
-from .._verdict.remaining_gain import REACH, binding_rows, weigh_step
+from .._verdict.remaining_gain import REACH, binding_rows, is_borne_out, weigh_step
 from .reduced_model import ReducedModel
 from .rivals import Ties
 from .surface import Face, Lagrangian, Measurement, measure
@@ -22,6 +22,8 @@ from .surface import Face, Lagrangian, Measurement, measure
 MODEL_ERROR = 5.0  # times the tolerance: a gain up to this, promised and not delivered, is the model's error
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
 FREE_REPAIRS = 3  # more, if they need no new measurement
+SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
+BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
 POOR, GOOD = 0.25, 1.6  # ratios: the paper's eta_1; and one that shows the curvature to be overstated
 
@@ -33,13 +35,22 @@ class AdjointSearch(Search[Point]):
         self._failed_bounds, self.evidence = FailedBounds(len(start.x)), Evidence()
         self._lower_evidence = Evidence()  # where the reduced function was measured
         self._weighed: Point | None = None  # the point that `evidence` speaks of
-        self._has_moved = self._finished = self._is_news = self._was_misled = self._is_blocked = False
+        self._has_moved = self._finished = self._is_news = self._was_misled = False
         self._rejections = self._null_steps = self._fruitless = 0
-        self._ratio = 0.0
+        self._ratio, self._since_failure = 0.0, BLOCKING
 
     @property
     def _is_proven(self) -> bool:
         return self._weighed is self.best and self.evidence.is_settled
+
+    @property
+    def _is_noisy(self) -> bool:
+        return self.branches.noise.is_random or self.branches.follower.noise.is_random
+
+    @property
+    def _misfit(self) -> Obstacle:
+        """What it means if a measured model fails."""
+        return Obstacle.NOISE if self._is_noisy else Obstacle.MISMATCH
 
     def _step(self, radius: float) -> Step:
         self.best = self._reduced.point
@@ -102,8 +113,9 @@ class AdjointSearch(Search[Point]):
         self._was_misled |= is_idle and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
         if self._is_proven:
             self._end_with(step, trial, accepted)
+        self._since_failure += 1
         if trial.failed and not trial.is_outside:
-            self._is_blocked = True
+            self._since_failure = 0
             self._failed_bounds.note_failure(self.branches.problem.leader, self.best.x, trial.x)
         if accepted:
             self._move_to(trial, step)
@@ -135,17 +147,14 @@ class AdjointSearch(Search[Point]):
 
     def _end_with(self, step: Step, trial: Point, accepted: bool) -> None:
         """The last step is a real lower solve, and so a test of the measured model."""
-        merit, evidence, self._finished = self._reduced.merit, self.evidence, True
-        if not accepted:
+        evidence, self._finished = self.evidence, True
+        if not (trial.failed or self._was_misled or is_borne_out(evidence, step, self._ratio)):
+            self._finished = False
+        elif not accepted:
             return
-        if (
-            abs(merit(self.best.values) - merit(trial.values) - step.decrease)
-            > 3 * CLEAR * evidence.error + evidence.tolerance
-        ):
-            self._finished, self._reduced.measured = False, None
         elif step.consistent and trial.violation > FEASIBLE**1.5:  # one more step squares it
             self._finished = False
-        if coincide(trial.response, self.best.response, step.length):
+        if accepted and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
         self.evidence = evidence if self._finished else replace(evidence, gain=np.inf)
 
@@ -157,9 +166,9 @@ class AdjointSearch(Search[Point]):
         self._catch_up()
         is_near = reduced.measured is not None and self._weighed is not self.best
         if self._fruitless >= FRUITLESS + FREE_REPAIRS * is_near:
-            self.evidence = Evidence(obstacle=Obstacle.FAILURES if self._is_blocked else Obstacle.MISMATCH)
+            self.evidence = Evidence(obstacle=Obstacle.FAILURES if self._since_failure < BLOCKING else self._misfit)
             return None
-        self._fruitless, self._is_blocked = self._fruitless + 1, False
+        self._fruitless += 1
         if is_near and not reduced.sharpen(self._final**2):
             reduced.point.response.evidence = self._lower_evidence
         else:
@@ -171,8 +180,9 @@ class AdjointSearch(Search[Point]):
             return None
         step = self._weigh(reduced.measured, radius)
         self._weighed, self._rejections, self._was_misled = self.best, 0, False
-        is_faint = step.decrease < 3 * CLEAR * reduced.noise()  # a shorter step could not be judged
-        return max(radius, RESTART_RADIUS, 10 * reduced.width, step.length * is_faint)
+        # A shorter step could not be judged through the noise, or would not reach the constraints.
+        is_whole = step.decrease < 3 * CLEAR * reduced.noise() or self.best.violation > FEASIBLE
+        return max(radius, RESTART_RADIUS, 10 * reduced.width, step.length * is_whole)
 
     def _measure(self) -> Measurement | None:
         """The gradient and the Hessian of the reduced function; None, and the obstacle, if they cannot be had."""
@@ -195,7 +205,7 @@ class AdjointSearch(Search[Point]):
         if found.kink is not None and reduced.finds_kink(found.kink):
             return self._measure()
         if found.kink is not None or not found.is_complete:
-            self.evidence = Evidence(obstacle=Obstacle.FAILURES if found.kink is None else Obstacle.MISMATCH)
+            self.evidence = Evidence(obstacle=Obstacle.FAILURES if found.kink is None else self._misfit)
             return None
         reduced.adopt(found)
         return found
@@ -219,7 +229,8 @@ class AdjointSearch(Search[Point]):
         reduced = self._reduced
         if not (step := self._step(REACH * max(1.0, largest(found.face.basis)))).consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
-        error = reduced.noise() + found.noise * norm(found.face.coordinates @ step.move @ found.dual)
+        error = reduced.noise() * (SEEN_THROUGH if self._is_noisy else 1)
+        error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += TIE * reduced.model.steepness * step.length + reduced.upper.blur()
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)
         if self._was_misled:  # the model's error, as its last step has measured it

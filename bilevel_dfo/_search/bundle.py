@@ -9,7 +9,7 @@ from .._linalg import Array, convexified, norm
 from .._models.bundle import RENEWALS, Bundle
 from .._subproblem.merit import Merit, TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
-from .._verdict.remaining_gain import REACH, free_hessian, weigh_step
+from .._verdict.remaining_gain import REACH, free_hessian, is_borne_out, weigh_step
 
 EXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
@@ -81,6 +81,7 @@ class BundleSearch(Search[Sample]):
         self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add_beyond(
             trial, step
         )
+        self._ratio = ratio
         return trial, ratio
 
     def is_to_blame(self) -> bool:
@@ -90,6 +91,8 @@ class BundleSearch(Search[Sample]):
         self._null_steps = (self._null_steps + 1) * (not accepted and self.is_to_blame())
         if accepted:
             self.best = trial
+        if self._is_last and not (trial.failed or is_borne_out(self.evidence, step, self._ratio)):
+            self._is_last, self.evidence = False, Evidence(obstacle=Obstacle.KINK)
         self._finished = self._is_last
         self.bundle.prune(self.best)
 

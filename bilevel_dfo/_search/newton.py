@@ -25,7 +25,7 @@ from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
 from .._verdict.evidence import Evidence
-from .._verdict.remaining_gain import REACH, free_hessian, is_near_enough, weigh_step
+from .._verdict.remaining_gain import REACH, free_hessian, is_borne_out, is_near_enough, weigh_step
 
 TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
 REPAIRS = 6  # whose promised gain did not come
@@ -212,7 +212,8 @@ class NewtonSearch(Search[Sample]):
 
     def _floor(self) -> float:
         """The least gain that values can show."""
-        return self.merit.noise(self.stencil.noise) + self._model.change_within(self.function.grain * len(self.best.x))
+        noise = self.merit.noise(self.stencil.noise) * (not self.function.noise.is_random)  # slopes see through that
+        return noise + self._model.change_within(self.function.grain * len(self.best.x))
 
     def _step(self, radius: float) -> Step:
         gradients, z = self.derivatives.gradients, self.best.x
@@ -297,6 +298,8 @@ class NewtonSearch(Search[Sample]):
             self._failed_bounds.note_failure(self.function.region, self.best.x, trial.x)
         is_futile = not step.consistent and not (accepted and trial.violation < 0.99 * self.best.violation)
         self._futile_steps = (self._futile_steps + 1) * is_futile
+        if self._is_proven and not (trial.failed or is_borne_out(self.evidence, step, self._ratio)):
+            self._is_proven, self.evidence = False, replace(self.evidence, tolerance=0.0)
         self._finished = self._is_proven or self._futile_steps > FUTILE_STEPS
         self._rejections = (self._rejections + 1) * (self._ratio < 0.25 and not trial.failed)
         if self._rejections % KINK_SUSPICION == KINK_SUSPICION - 1 or (

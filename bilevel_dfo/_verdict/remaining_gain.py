@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine import Step
-from .._linalg import Array, largest, null_space, unit_rows
+from .._linalg import TINY, Array, largest, null_space, unit_rows
 from .._subproblem.merit import Merit, Model
 from .._subproblem.polytope import Polytope
 from .evidence import Evidence, Obstacle
@@ -14,7 +14,7 @@ REACH = 1.0  # in units: how far a model that is offered as evidence must see no
 FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
 STIFF = 1e4  # a condition number from which a valley is named as the cause of a failure
 HIDDEN = 0.1  # an error above this share of all that a function does over a unit hides where it is lowest
-ROUNDING = 1e-9  # unless it is only the rounding of a constant, below this share of the value
+ROUNDING = 1e-6  # unless it is below this share of the value, as where a follower is indifferent
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
 
@@ -52,6 +52,11 @@ def is_near_enough(h: Array, distance: float, change: float) -> bool:
     return distance <= FRESH and change <= 0.3 * curvature_range(h)[0]
 
 
+def is_borne_out(evidence: Evidence, step: Step, ratio: float) -> bool:
+    """Whether the last step has squared the error, as the tolerance counts on: then it gains what was predicted."""
+    return step.decrease * min(abs(1 - ratio), 3.0) <= 10 * evidence.error + 0.03 * evidence.tolerance
+
+
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:
     """The gain of a step that leaves an error of `accuracy`, where `h` is the Hessian in the free directions.
 
@@ -78,7 +83,7 @@ def weigh_step(
         gain = violation - merit.violation_after(model, step.move)
         return Evidence(gain, 0.0, INFEASIBLE_SHARE * violation, is_feasible=False, obstacle=obstacle)
     least, most = curvature_range(h)
-    if HIDDEN * (model.steepness + most) < error > ROUNDING * abs(value) + 1e-200:
+    if HIDDEN * model.change_within(1.0) < error > ROUNDING * abs(value) + TINY**0.5:
         return Evidence(obstacle=Obstacle.NOISE)
     obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
     return Evidence(max(step.decrease, 0.0), error, forgiven(h, model.steepness, accuracy), obstacle=obstacle)
