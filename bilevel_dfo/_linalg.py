@@ -88,7 +88,7 @@ def bordered(h: Array, extra: int) -> Array:
     return out
 
 
-def convexified(h: Array, slope: float) -> Array:
+def convexified(h: Array, slope: float, share: float = 1e-6) -> Array:
     """`h` with a little curvature where it has none but its own error, so that steps do not drift along ties."""
     if not np.isfinite(h).all():
         return np.zeros_like(h)
@@ -96,5 +96,5 @@ def convexified(h: Array, slope: float) -> Array:
         return h
     values, vectors = np.linalg.eigh(h)
     size = largest(values)
-    least = 1e-6 * (size or slope or 1.0)
+    least = share * (size or slope or 1.0)
     return (vectors * np.where(values < -1e-4 * size, values, np.maximum(np.abs(values), least))) @ vectors.T

@@ -11,7 +11,7 @@ from .._calls.problem import Problem
 from .._input.settings import Settings
 from .._linalg import Array, irregular, largest, norm
 from .._models.function import Function
-from .._models.stencil import QUADRATIC, WIDEST, quadratic_forms
+from .._models.stencil import QUADRATIC, WIDEST
 from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
 from .._search.newton import TIE
@@ -23,7 +23,6 @@ from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
-BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
 RIPPLE_REACH = 0.3  # in units: a line that crosses many kinks, if there are many
 MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
@@ -34,6 +33,7 @@ class Answer(Response):
     error: float = np.inf  # estimated distance from the exact answer
     is_confirmed: bool = False
     cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
+    tie: float = 0.0  # a slope that was taken for none
     is_cross_constant: bool = False  # they were found unchanged after a step
 
     @property
@@ -50,7 +50,12 @@ class Answer(Response):
             return 0.0
         errors, multipliers = self.warm.stencil.noise, self.warm.multipliers
         off_constraints = float(multipliers @ (np.abs(self.values[1:]) + 3 * errors[1:]))
-        return 10 * float(errors[0]) + 3 * TIE * largest(self.warm.derivatives.gradients[0]) + 2 * off_constraints
+        return (
+            10 * float(errors[0])
+            + 3 * TIE * largest(self.warm.derivatives.gradients[0])
+            + 2 * off_constraints
+            + 4 * self.tie
+        )
 
     def doubt(self) -> float:
         """How far it may be above its minimum."""
@@ -133,11 +138,17 @@ class Follower:
         tie = (
             0.0 if old.cross is None else largest(old.cross[0]) * max(TIE, 0.1 * QUADRATIC * min(norm(x - old.x), 1.0))
         )
+        tie = max(tie, old.tie * (norm(x - old.x) <= TIE))
         shift = None if old.cross is None else old.cross @ (x - old.x)
         answer = self.solve(
             x, guess, old.warm, accuracy, hints={"tie": tie, "distance": norm(x - old.x), "shift": shift}
         )
-        return replace(answer, cross=old.cross, is_cross_constant=old.is_cross_constant)
+        return replace(
+            answer,
+            cross=old.cross,
+            is_cross_constant=old.is_cross_constant,
+            tie=tie * (answer.warm is not None and not answer.warm.axes.any()),
+        )
 
     def sharpen(self, answer: Answer, accuracy: float) -> Answer:
         if answer.error <= accuracy > 0 or answer.is_confirmed:
@@ -155,10 +166,7 @@ class Follower:
         return Evidence(obstacle=Obstacle.NOISE) if self.is_drowned(answer) else answer.evidence
 
     def is_blurred(self, answer: Answer) -> bool:
-        """Whether fresh noise drowns the second differences of fl."""
-        if (warm := answer.warm) is None or not self.noise.is_random:
-            return False
-        return largest(quadratic_forms(warm.axes[None], warm.stencil.steps)) < BLURRED * warm.stencil.noise[0]
+        return answer.warm is not None and self.noise.is_random and answer.warm.is_blurred
 
     def ripple(self, answer: Answer) -> float:
         """If the curvature of fl is made of many small kinks, as in a sample average: its scatter. Else 0."""

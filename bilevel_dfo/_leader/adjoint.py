@@ -148,7 +148,12 @@ class AdjointSearch(Search[Point]):
     def _end_with(self, step: Step, trial: Point, accepted: bool) -> None:
         """The last step is a real lower solve, and so a test of the measured model."""
         evidence, self._finished = self.evidence, True
-        if not (trial.failed or self._was_misled or is_borne_out(evidence, step, self._ratio)):
+        if not (
+            trial.failed
+            or self._was_misled
+            or step.decrease <= self._reduced.model.steepness * self._final**1.5
+            or is_borne_out(evidence, step, self._ratio)
+        ):
             self._finished = False
         elif not accepted:
             return
@@ -179,6 +184,8 @@ class AdjointSearch(Search[Point]):
         if reduced.measured is None:
             return None
         step = self._weigh(reduced.measured, radius)
+        if self.evidence.obstacle is Obstacle.NOISE:
+            return None
         self._weighed, self._rejections, self._was_misled = self.best, 0, False
         # A shorter step could not be judged through the noise, or would not reach the constraints.
         is_whole = step.decrease < 3 * CLEAR * reduced.noise() or self.best.violation > FEASIBLE
@@ -235,7 +242,9 @@ class AdjointSearch(Search[Point]):
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)
         if self._was_misled:  # the model's error, as its last step has measured it
             evidence = replace(evidence, error=min(evidence.gain, max(3 * error, MODEL_ERROR * evidence.tolerance)))
-        self.evidence = evidence
+        self.evidence = (
+            Evidence(obstacle=Obstacle.NOISE) if self._is_noisy and found.is_level and evidence.is_settled else evidence
+        )
         return step
 
     def hunch(self) -> Array | None:

@@ -21,16 +21,17 @@ from .._subproblem.directions import nearest_step
 from .._subproblem.polytope import Polytope
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import HIDDEN
-from .adjoint import AdjointSearch
+from .adjoint import SEEN_THROUGH, AdjointSearch
 from .leader import Watch
 
 MOST_VARIABLES = 20  # a quadratic in more takes more samples than the stencils that it would replace
-FIRST_WIDTH, WIDEST, NARROWEST = 0.4, 1.0, 0.02  # in units
+FIRST_WIDTH, WIDEST, NARROWEST = 0.4, 1.0, 0.005  # in units
 MISFIT = 1.5  # a scatter this many times the noise shows terms of higher order, and the box tightens
-CLOSE_FIT = 0.03  # unless it is below this share of what the second-order terms explain
+ROOMY = 0.75  # of that: below it the box widens, and only a box that cannot gives evidence
 FIRST_BATCH, BATCH = 1.7, 0.4  # new samples: times the coefficients at least; else as a share of those at hand
 MOST_SAMPLES = 100  # times the coefficients, in one box: the error then falls too slowly to pay
 ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
+ROUNDS = 200
 REPEATS = 16  # draws at all but one point, which tell the noise to a fifth
 SIGNIFICANT = 5.0  # noise levels by which a far sample must lie below the answer to replace it
 
@@ -80,7 +81,7 @@ class AveragedSearch:
         z, width, evidence, calm = point.response.z, FIRST_WIDTH, Evidence(obstacle=Obstacle.NOISE), 0
         for level in self._levels:
             level.noise = level.noise or self._deviation(level, z)
-        for _ in range(100):
+        for _ in range(ROUNDS):
             fits = {level.outputs: self._fit(level, z, width) for level in self._levels}
             misfit = max(self._misfit(level, fits[level.outputs]) for level in self._levels)
             if (step := self._step(z, width, fits)) is None:
@@ -90,13 +91,15 @@ class AveragedSearch:
             z = end.response.z
             if not (trial := self._evaluated(end, evidence)).failed:
                 watch(point := trial, width)
-            calm = (calm + 1) * (is_inside and misfit < 1.3 and evidence.is_settled)
+            calm = (calm + 1) * (
+                is_inside and (ROOMY < misfit < 1.1 or (misfit < 1 and width == WIDEST)) and evidence.is_settled
+            )
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
             if calm >= 2 or (is_spent and is_inside):
                 if (lower := self._lower_elsewhere(end)) is None:
                     return point, self._final(evidence, fits, z)
                 z, calm = lower, 0
-            width = float(np.clip(width * (0.7 if misfit > 1 else 1.3 if misfit < 0.8 else 1.0), NARROWEST, WIDEST))
+            width = float(np.clip(width * (0.7 if misfit > 1 else 1.3 if misfit < ROOMY else 1.0), NARROWEST, WIDEST))
         return point, replace(evidence, gain=np.inf, obstacle=Obstacle.NOISE)
 
     def _around(self, z: Array, width: float, count: int) -> Array:
@@ -116,7 +119,7 @@ class AveragedSearch:
 
     @staticmethod
     def _misfit(level: _Level, fit: Fit) -> float:
-        return float(fit.scatter[0] / max(MISFIT * level.noise, CLOSE_FIT * fit.rise[0], 1e-300))
+        return float(fit.scatter[0] / max(MISFIT * level.noise, 1e-300))
 
     def _step(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> tuple[Point, Evidence] | None:
         """The fitted problem's solution. What new samples have changed since the last one is their error's measure."""
@@ -129,7 +132,7 @@ class AveragedSearch:
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = sum(level.noise for level in self._levels if level.outputs is self._problem.upper)
         gain = abs(start.f - end.f) + 0.1 * abs(start.f - before)
-        return end, Evidence(gain, noise, ACCURACY * largest(np.nan_to_num(values - before)))
+        return end, Evidence(gain, SEEN_THROUGH * noise, ACCURACY * largest(np.nan_to_num(values - before)))
 
     def _evaluated(self, fitted: Point, evidence: Evidence) -> Point:
         """The point that the fits trust, with the values that the functions give there."""

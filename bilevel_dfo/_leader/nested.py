@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine import Sample
 from .._follower.branches import Branches, Point
+from .._follower.feasibility import noise_of
 from .._linalg import Array, largest, norm, row_norms
 from .._models.function import Function
 from .._models.noise import Noise
@@ -13,6 +14,7 @@ from .._search.local_solve import Goal, solve_locally
 from .._verdict.evidence import Evidence
 from .leader import Watch
 
+FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to start from
 
 
@@ -25,13 +27,14 @@ def nested_search(
     """
     nu, problem = len(start.x), branches.problem
     start = branches.sharpen(start, 0)
+    favourite = None if start.failed else _favourite(branches, start)
     known: dict[bytes, Point] = {start.x.tobytes(): start}
 
     def point_at(x: Array) -> Point:
         if x.tobytes() not in known:
             recent = [point for point in list(known.values())[-NEIGHBOURS:] if not point.failed] or [start]
             origin = recent[int(row_norms(np.array([point.x for point in recent]) - x).argmin())]
-            known[x.tobytes()] = branches.move(origin, x, 0, origin.response.y)
+            known[x.tobytes()] = branches.move(origin, x, 0, origin.response.y if favourite is None else favourite)
         return known[x.tobytes()]
 
     def evaluate(points: Array) -> Array:
@@ -59,3 +62,21 @@ def nested_search(
     )
     end = solve_locally(function, z, None, Goal(final_radius, final_radius**2, radius, confirm=True), follow)
     return (start, Evidence()) if end is None else (point_at(end.best.x[:nu].copy()), end.evidence)
+
+
+def _favourite(branches: Branches, at: Point) -> Array | None:
+    """If fl may be level at its minimum: the y that fu likes best. Solves from there settle the tie its way."""
+    problem, warm = branches.problem, at.response.warm
+    if warm is None or not (
+        warm.bundle.has_level_piece() if warm.bundle else np.linalg.matrix_rank(warm.axes) < problem.nl
+    ):
+        return None
+
+    def evaluate(ys: Array) -> Array:
+        return problem.values(problem.upper, np.column_stack([np.tile(at.x, (len(ys), 1)), ys]))
+
+    function = Function(evaluate, problem.follower_region(at.x), noise_of(problem.upper))
+    end = solve_locally(function, at.response.y, None, Goal(1e-4, 1e-6, 1.0, confirm=False), None)
+    return (
+        None if end is None else at.response.y + np.clip(end.best.x - at.response.y, -FAVOURITE_REACH, FAVOURITE_REACH)
+    )

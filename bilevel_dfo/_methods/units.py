@@ -59,7 +59,7 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
 
 
 def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -> Array:
-    """A large start is a unit, unless the objectives turn much nearer to it. Then it is an offset, and that is the size."""
+    """A large start is a unit, unless the objectives turn much nearer to it. Then it is an offset to that size."""
     turns = np.full(len(z), np.nan)
     for level in (problem.upper, problem.lower)[: 2 - problem.is_minimax]:
         reach, todo, found = size / 2, is_large & ~(turns > size / SLACK), np.full(len(z), np.nan)

@@ -22,7 +22,6 @@ class Fit:
     width: float
     weights: Array  # of the monomials, for each column
     scatter: Array  # of each column round the fit
-    rise: Array  # how much each column's second-order terms vary over the samples
 
     def __call__(self, points: Array) -> Array:
         return _monomials((points - self.centre) / self.width) @ self.weights
@@ -45,7 +44,7 @@ class Samples:
         return np.asarray(np.abs(np.concatenate(self._points) - centre).max(axis=1) <= NEARBY * width)
 
     def fit(self, centre: Array, width: float) -> Fit:
-        near, n = self._near(centre, width), len(centre)
+        near = self._near(centre, width)
         design, values = (
             _monomials((np.concatenate(self._points)[near] - centre) / width),
             np.concatenate(self._values)[near],
@@ -53,7 +52,7 @@ class Samples:
         weights, _, rank, _ = np.linalg.lstsq(design, values - values.mean(axis=0), rcond=RIDGE)
         weights[0] += values.mean(axis=0)
         scatter = np.sqrt(((design @ weights - values) ** 2).sum(axis=0) / max(len(values) - rank, 1))
-        return Fit(centre, width, weights, scatter, (design[:, n + 1 :] @ weights[n + 1 :]).std(axis=0))
+        return Fit(centre, width, weights, scatter)
 
 
 def _monomials(u: Array) -> Array:

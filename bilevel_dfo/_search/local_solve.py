@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._engine import Ending, Sample, StepRules, trust_region
-from .._linalg import Array, norm
+from .._engine import FAR, Ending, Sample, StepRules, trust_region
+from .._linalg import Array, largest, norm
 from .._models.bundle import Bundle
 from .._models.function import Function
 from .._models.stencil import Stencil, assume_stencil, take_stencil_like
@@ -28,6 +28,7 @@ class Goal:
     finest: float  # the smallest radius
     radius: float  # the first one
     confirm: bool  # whether the answer needs evidence
+    may_be_flat: bool = True  # whether the minimum may have no curvature
     tie: float = 0.0  # a slope that counts as none
     distance: float = 0.0  # about how far the answer lies from the start, if there is a warm start
     shift: Array | None = None  # how the gradients are expected to differ from those of the warm start's function
@@ -92,9 +93,10 @@ def _smooth_solve(
     if not search.stencil.complete and ending is Ending.CRITICAL:
         ending = Ending.BLOCKED
     evidence, error = search.final_evidence(), min(search.error, goal.radius)
-    if search.is_flat:  # the line search has bracketed the minimum, and left a hundredth of the way
-        rise = abs(search.stencil.centre.f - search.best.f)
-        evidence = Evidence(rise * (error / offset) ** 2, tolerance=1e-2 * rise)
+    if search.is_flat and goal.confirm:
+        evidence = search.weigh_flat_minimum()
+        if not evidence.is_settled:  # the leap ran along a curved valley
+            return _smooth_solve(function, search.best, search.warm_start(0.0), replace(goal, may_be_flat=False), watch)
     elif evidence.is_settled and not offset:
         error = min(error, search.stencil.width)  # also where no step was accepted, which leaves no estimate
     evidence = concluded(evidence, ending)
@@ -109,11 +111,13 @@ def _descend(
     """At a flat minimum second differences say nothing, so it is approached again and again from beside."""
     best, is_cold = start.centre if isinstance(start, Stencil) else start, warm is None
     last_step, offset = (best.x, 0.0) if warm is None else (warm.last_step, warm.offset)
+    horizon = FAR * max(1.0, largest(best.x))
     for remaining in range(FLAT_APPROACHES, -1, -1):
         start = _beside(function, best, last_step, offset) if offset else start
         search = NewtonSearch(
             replace(function, length=offset or 1.0), start, warm, goal.accuracy, goal.confirm, goal.tie
         )
+        search.may_be_flat = goal.may_be_flat and not function.noise.is_random
         if offset:
             search.measure()
             if offset < 20 * FLAT_OFFSET and remaining and not search.is_resolved():
@@ -121,6 +125,8 @@ def _descend(
                 continue
         ending = trust_region(search, max(goal.radius, 3 * offset), goal.rules(len(best.x)), watch)
         warm, last_step = search.warm_start(offset), search.best.x - search.stencil.centre.x
+        if largest(search.best.x) > horizon:
+            return search, Ending.UNBOUNDED, 0.0
         if search.is_flat:
             if best.f < search.best.f and best.violation <= search.best.violation:
                 search.best = best
@@ -128,7 +134,11 @@ def _descend(
             if search.error <= goal.accuracy or is_closest:
                 break
             continue
-        may_be_flat = not (offset or function.noise.has_kinks) and (is_cold or search.has_leapt or goal.confirm)
+        may_be_flat = (
+            search.may_be_flat
+            and not (offset or function.noise.has_kinks)
+            and (is_cold or search.has_leapt or goal.confirm)
+        )
         direction = search.flat_direction() if may_be_flat and ending is not Ending.UNBOUNDED else None
         if direction is None:
             return search, ending, 0.0

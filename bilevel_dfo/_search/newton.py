@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._engine import Sample, Search, Step
-from .._linalg import Array, convexified, largest, norm, row_norms
+from .._linalg import TINY, Array, convexified, irregular, largest, norm, row_norms
 from .._models.bundle import Bundle
 from .._models.function import Function
 from .._models.kinks import look_for_kink
@@ -21,15 +21,20 @@ from .._models.stencil import (
     quadratic_forms,
     take_stencil,
 )
+from .._subproblem.directions import nearest_step
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
-from .._verdict.evidence import Evidence
-from .._verdict.remaining_gain import REACH, free_hessian, is_borne_out, is_near_enough, weigh_step
+from .._verdict.evidence import Evidence, Obstacle
+from .._verdict.remaining_gain import FLAT, REACH, free_hessian, is_borne_out, is_near_enough, weigh_step
 
 TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
 REPAIRS = 6  # whose promised gain did not come
 RESTART_RADIUS = 1e-2  # in units, after a repair
+DRIFT = 1e-6  # of the largest curvature: the least that a step is given, unless it is offered as evidence
+BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
+LEVEL_REACHES = (0.3, 1.0, 3.0, 10.0)  # in units
+LEAP = 2.5  # a line search that goes so many Newton steps suggests a minimum of fourth order, where it goes 3
 VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
 FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
@@ -48,6 +53,18 @@ class WarmStart:
     offset: float  # at a flat minimum, how far from it the curvature can be measured; else 0
     is_quadratic: bool  # as far as is known
     bundle: Bundle | None = None  # if the function has kinks; it then takes the place of the stencil
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether noise drowns the second differences along all the directions that no face holds."""
+        steps, noise = self.stencil.steps, self.stencil.noise[0]
+        is_held = (self.stencil.function.region.room(self.stencil.centre.x, -steps) < 1) & (
+            self.stencil.rises[:, 0] > BLURRED * noise
+        )
+        return (
+            not (is_held.all() or self.multipliers.any())
+            and largest(quadratic_forms(self.axes[None], steps)) < BLURRED * noise
+        )
 
 
 class NewtonSearch(Search[Sample]):
@@ -70,6 +87,7 @@ class NewtonSearch(Search[Sample]):
         self.shares = np.empty(0) if warm is None else warm.shares
         self.error, self.evidence, self.consistent = np.inf, Evidence(), True
         self.stretch = 1.0  # of the step from the stencil's centre to `best`
+        self.may_be_flat = False
         self.is_flat = False  # it ended with a leap to a minimum that has no curvature
         self.has_leapt = self._finished = self._noise_was_checked = self._is_proven = False
         self._measured_at: Array | None = None
@@ -213,12 +231,12 @@ class NewtonSearch(Search[Sample]):
     def _floor(self) -> float:
         """The least gain that values can show."""
         noise = self.merit.noise(self.stencil.noise) * (not self.function.noise.is_random)  # slopes see through that
-        return noise + self._model.change_within(self.function.grain * len(self.best.x))
+        return noise + self.merit.cost_of_margin() + self._model.change_within(self.function.grain * len(self.best.x))
 
-    def _step(self, radius: float) -> Step:
+    def _step(self, radius: float, least: float = DRIFT) -> Step:
         gradients, z = self.derivatives.gradients, self.best.x
         model = self.form.model(self.stencil.base, gradients, self._hessian())
-        self._model = replace(model, h=convexified(model.h, model.steepness / max(radius, 1.0)))
+        self._model = replace(model, h=convexified(model.h, model.steepness / max(radius, 1.0), least))
         self._subproblem = TrustRegion(self._failed_bounds.within(self.function.region, z), z, radius, len(z))
         self.merit.margin = self.function.noise.margin()
         step = self.merit.step(self._model, self._subproblem)
@@ -313,7 +331,7 @@ class NewtonSearch(Search[Sample]):
         length, width = step.length * self.stretch, self.stencil.width
         is_foreseen = abs(1 - self._ratio) < 10 * QUADRATIC and length > 100 * width
         self.is_quadratic |= is_foreseen
-        if self.stretch >= 2.5:
+        if self.stretch >= LEAP and self.may_be_flat:
             self.has_leapt = True
             if self._wear == 0:
                 self.error, self.is_flat, self._finished = 0.01 * length, True, True
@@ -368,17 +386,49 @@ class NewtonSearch(Search[Sample]):
             if self.is_at_a_kink():
                 return None
         self._centre()
-        step = self._step(REACH)
+        step = self._step(REACH, FLAT**1.25)
         if not step.consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
         self.multipliers, self.shares, self.consistent = step.multipliers, step.shares, step.consistent
         h = free_hessian(self._model, step, self.function.region, self.best.x)
         self.evidence = weigh_step(
-            self._model, step, h, self.best.f, self._doubt(step) + self._floor(), self.accuracy, self.merit
+            self._model,
+            step,
+            h,
+            abs(self.best.f) + self._tie / TIE,
+            self._doubt(step) + self._floor(),
+            self.accuracy,
+            self.merit,
         )
+        if self.evidence.is_settled and (lower := self._look_along_level()) is not None:
+            self.best, self.evidence, self._futile_steps, self._measured_at = lower, Evidence(), 0, None
+            self._repairs_left += 1
+        elif self.function.noise.is_random and self.warm_start(0.0).is_blurred:
+            self.evidence, self._repairs_left = Evidence(obstacle=Obstacle.NOISE), 0
         self._is_proven, self._finished = self.evidence.is_settled, False
         self._evidence_at = self.best
         return max(radius, 100 * self.stencil.width, RESTART_RADIUS)
+
+    def _look_along_level(self) -> Sample | None:
+        """A second-order model is blind where it sees neither slope nor curvature, as at the saddle of x y z."""
+        stencil, best, noise = self.stencil, self.best, 3 * self.stencil.noise
+        column = 0 if self.consistent else 1 + int(best.values[1:].argmax())
+        rises, bends = (
+            stencil.steps @ self.derivatives.gradients[column],
+            quadratic_forms(self.derivatives.hessians, stencil.steps),
+        )
+        is_level = (np.abs(rises) + np.abs(bends[:, column]) <= 3 * noise[column]) & (not self.form.entries)
+        if not is_level.any():
+            return None
+        mix = (irregular(len(rises)) * np.where(rises > noise[column], -1, 1))[is_level] @ stencil.steps[is_level]
+        for direction in (mix / norm(mix), -mix / norm(mix)):
+            for reach in LEVEL_REACHES:
+                trial = self._visit(nearest_step(self.function.region, best.x, reach * direction))
+                if trial.is_below(best, noise[0]) if self.consistent else trial.violation < 0.99 * best.violation:
+                    return trial
+                if not trial.values[column] <= best.values[column] + noise[column]:
+                    break
+        return None
 
     def _has_misjudged_noise(self, has_stalled: bool) -> bool:
         """A stall may be due to more noise than was thought. And what was measured next to a pole may be gone."""
@@ -397,6 +447,16 @@ class NewtonSearch(Search[Sample]):
             return False
         move, h = self.best.x - self._measured_at, self._hessian()
         return norm(move) <= self.stencil.width or is_near_enough(h, norm(move), norm(h @ move))
+
+    def weigh_flat_minimum(self) -> Evidence:
+        """The decrement along each axis at the end of the leap, against what the leap has gained."""
+        stencil = take_stencil(self.function, self.best, self.derivatives, self._hessian())
+        hessians = stencil.with_diagonal(self.derivatives.hessians)
+        slopes, bends = stencil.steps @ stencil.gradients(hessians)[0], quadratic_forms(hessians, stencil.steps)[:, 0]
+        slopes[(slopes > 0) & (self.function.region.room(self.best.x, -stencil.steps) < 1)] = 0
+        slopes = np.maximum(np.abs(slopes) - 3 * stencil.errors[0], 0)
+        gains = np.minimum(slopes**2 / np.maximum(2 * bends, TINY), slopes * REACH / row_norms(stencil.steps))
+        return Evidence(float(gains.sum()), stencil.errors[0], 1e-2 * abs(self.stencil.centre.f - self.best.f))
 
     def final_evidence(self) -> Evidence:
         """That of the last repair, if it still speaks of `best`."""

@@ -117,6 +117,9 @@ class Merit:
         weighted = 0.0 if self.weights is None else largest(errors[1:] * self.weights)
         return float(errors[0]) + self.penalty * weighted
 
+    def cost_of_margin(self) -> float:
+        return self.penalty * self.excess(np.zeros(0 if self.weights is None else len(self.weights)))
+
     def allowance(self, amount: float, count: int) -> Array:
         """The change in each of `count` values that changes the merit by `amount`."""
         prices = self.penalty * (np.ones(count - 1) if self.weights is None else self.weights)

@@ -9,7 +9,7 @@ from .._follower.feasibility import holds
 from .._follower.response import Candidate, LowerStatus
 from .._linalg import Array
 from .._models.noise import Noise
-from .._report.status import Stop
+from .._report.status import Status, Stop
 from .evidence import Evidence, Obstacle
 from .verdict import judge
 
@@ -28,6 +28,8 @@ def objection(
         return judge(upper, "fu")
     is_feasible = end.response.status is LowerStatus.UNBOUNDED or holds(problem.lower, end.response.values, lower_noise)
     stop = judge(replace(lower, is_feasible=is_feasible), "fl", "constraints of the lower level", is_lower=True)
+    if stop is not None and stop.status is Status.NOT_CONVERGED and not (lower.obstacle or upper.is_settled):
+        stop = None  # the leader stopped before it asked for the follower's evidence
     given = (problem.statement.nonlinear["upper"], problem.statement.has_coupling)
     kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
     is_feasible = end.failed or holds(problem.upper, end.values, upper_noise)

@@ -62,9 +62,13 @@ def forgiven(h: Array, steepness: float, accuracy: float) -> float:
 
     A Newton step squares the error. But a Hessian changes by its own size over a unit, so in a stiff valley its least
     curvature can be believed only if the gradient is below that curvature, which needs gain < least^2 / largest.
+    Where there is no curvature, only a move of `accuracy` is forgiven.
     """
     least, most = curvature_range(h)
-    return 2 * least * min(accuracy, 0.03 * least / most) if most else 0.1 * steepness * accuracy
+    newton, straight = 2 * least * min(accuracy, 0.03 * least / most) if most else 0.0, steepness * accuracy
+    if most <= FLAT**0.5 * steepness:
+        return straight
+    return newton if np.linalg.matrix_rank(h, FLAT * most, hermitian=True) == len(h) else min(newton, straight)
 
 
 def weigh_step(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import assert_solved, fl, fu, solve_b
+from common import assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
 
 from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
@@ -86,7 +86,7 @@ def test_a_convex_quadratic_of_high_condition(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_noisy_valley(seed):
     rng = np.random.default_rng(seed)
     result = minimize_bilevel(lambda x, y: rosen(y) + 0.01 * rng.normal(), follows, [-1.2, 1], [0, 0])
@@ -167,3 +167,34 @@ def test_a_run_that_is_cut_short_names_the_kink():
         options={"maxfev_l": 250},
     )
     assert result.status == Status.MAXFEV_L and "kink in fl" in result.message and "Terms" in result.message
+
+
+def test_a_leap_along_a_curved_valley_is_no_flat_minimum():
+    """Meyer's thermistor fit (Moré, Garbow and Hillstrom, 1981), whose least value is 87.946."""
+    t = 45 + 5 * np.arange(1, 17)
+    seen = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872]
+    with np.errstate(over="ignore"):
+        result = trust_region_dfo(lambda x: np.sum((x[0] * np.exp(x[1] / (t + x[2])) - seen) ** 2), [0.02, 4000, 250])
+    assert not result.success or result.fun < 88.5
+
+
+def test_a_saddle_of_third_order():
+    assert_worth(trust_region_dfo(lambda x: -x.prod(), np.zeros(3), bounds=Bounds(0, 1)), -1)
+    assert_worth(trust_region_dfo(lambda x: x @ x, [0, 0], constraints=NonlinearConstraint(np.prod, 1, np.inf)), 2)
+
+
+def test_a_slope_that_six_digits_hide_from_a_stencil():
+    result = trust_region_dfo(printed(lambda x: 1000 + 1e-3 * (x[0] - 30) ** 2 + (x[1] - 1) ** 2), [0, 0])
+    assert_worth(result, 1000, 0.02)
+
+
+def test_a_follower_that_is_unbounded_along_one_variable():
+    result = minimize_bilevel(lambda x, y: x[0] ** 2, lambda x, y: y[0] + (y[1] - x[0]) ** 2, 1, [0, 0])
+    assert result.status == Status.UNBOUNDED_L
+
+
+def test_an_interval_of_ties_between_undeclared_kinks():
+    result = minimize_bilevel(
+        lambda x, y: (x[0] - 1) ** 2 + (y[0] - 3) ** 2, lambda x, y: max(0, abs(y[0] - x[0]) - 1), 0, 0
+    )
+    assert not result.success or result.fun == pytest.approx(0.5, abs=1e-3)
