@@ -19,11 +19,12 @@ from .._subproblem.directions import nearest_step
 from .._subproblem.merit import TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import STIFF, curvature_range
-from .feasibility import holds, noise_of, terms_of
+from .feasibility import FEASIBLE, holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
 RIPPLE_REACH = 0.3  # in units: a line that crosses many kinks, if there are many
+EDGE = 100 * FEASIBLE
 MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
@@ -35,6 +36,11 @@ class Answer(Response):
     cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
     tie: float = 0.0  # a slope that was taken for none
     is_cross_constant: bool = False  # they were found unchanged after a step
+
+    @property
+    def is_at_edge(self) -> bool:
+        """Whether a nonlinear constraint holds tight and bears no force, as at the edge of the leader's domain."""
+        return self.warm is not None and bool(((self.values[1:] > -EDGE) & (self.warm.multipliers == 0)).any())
 
     @property
     def is_predictable(self) -> bool:

@@ -221,7 +221,10 @@ class AdjointSearch(Search[Point]):
         """The leader's Lagrangian at the follower's true answer, for points on the tangent; and its noise."""
         reduced, answer, follower = self._reduced, self.best.response, self.branches.follower
         own, accuracy = reduced.upper.lagrangian, self._final**2
-        if not follower.needs_evidence and (pull := reduced.sensitivity.pull(reduced.tangent.adjoint(g))) is not None:
+        if (
+            not (follower.needs_evidence or answer.is_at_edge)
+            and (pull := reduced.sensitivity.pull(reduced.tangent.adjoint(g))) is not None
+        ):
             return lambda points: own(points) + pull[0](points - answer.z), reduced.noise() + pull[1]
 
         def solved(points: Array) -> Array:
@@ -252,6 +255,12 @@ class AdjointSearch(Search[Point]):
         reduced = self._reduced
         is_blind = reduced.measured is not None and (reduced.tangent.has_ties or reduced.measured.is_level)
         return -reduced.upper.gradient()[: len(self.best.x)] if is_blind else None
+
+    @property
+    def least_curvature(self) -> float:
+        """Of the reduced function, in the directions that nothing holds."""
+        measured = self._reduced.measured
+        return float(np.linalg.eigvalsh(measured.hessian).min(initial=np.inf)) if measured else 0.0
 
     def across_ties(self) -> list[Point]:
         return self._ties.across(self.best)

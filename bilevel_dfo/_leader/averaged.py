@@ -29,10 +29,10 @@ FIRST_WIDTH, WIDEST, NARROWEST = 0.4, 1.0, 0.005  # in units
 MISFIT = 1.5  # a scatter this many times the noise shows terms of higher order, and the box tightens
 ROOMY = 0.75  # of that: below it the box widens, and only a box that cannot gives evidence
 FIRST_BATCH, BATCH = 1.7, 0.4  # new samples: times the coefficients at least; else as a share of those at hand
-MOST_SAMPLES = 100  # times the coefficients, in one box: the error then falls too slowly to pay
+MOST_SAMPLES = 25  # times the coefficients, in one box: the error then falls too slowly to pay
 ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
 ROUNDS = 200
-REPEATS = 16  # draws at all but one point, which tell the noise to a fifth
+REPEATS = 24  # draws at nearly one point, which tell the noise to a seventh
 SIGNIFICANT = 5.0  # noise levels by which a far sample must lie below the answer to replace it
 
 
@@ -95,7 +95,7 @@ class AveragedSearch:
                 is_inside and (ROOMY < misfit < 1.1 or (misfit < 1 and width == WIDEST)) and evidence.is_settled
             )
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
-            if calm >= 2 or (is_spent and is_inside):
+            if calm >= 2 or is_spent:
                 if (lower := self._lower_elsewhere(end)) is None:
                     return point, self._final(evidence, fits, z)
                 z, calm = lower, 0
@@ -132,7 +132,11 @@ class AveragedSearch:
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = sum(level.noise for level in self._levels if level.outputs is self._problem.upper)
         gain = abs(start.f - end.f) + 0.1 * abs(start.f - before)
-        return end, Evidence(gain, SEEN_THROUGH * noise, ACCURACY * largest(np.nan_to_num(values - before)))
+        is_level = search.least_curvature * width**2 < SEEN_THROUGH * noise  # then the box shows no minimum
+        tolerance = ACCURACY * largest(np.nan_to_num(values - before))
+        return end, Evidence(
+            gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level and noise else None
+        )
 
     def _evaluated(self, fitted: Point, evidence: Evidence) -> Point:
         """The point that the fits trust, with the values that the functions give there."""
@@ -161,8 +165,11 @@ class AveragedSearch:
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array) -> Evidence:
         """Where samples have stopped paying, the last change is the error. But a level must show above its noise."""
+        if evidence.obstacle is not None:
+            return Evidence(obstacle=evidence.obstacle)
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
             if level.noise > HIDDEN * largest(fit(z + np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
                 return Evidence(obstacle=Obstacle.NOISE)
-        return replace(evidence, error=max(evidence.error, min(evidence.gain, 10 * evidence.tolerance)))
+        error = min(evidence.gain, max(evidence.error / SEEN_THROUGH, 10 * evidence.tolerance))
+        return replace(evidence, error=error, obstacle=None if error == evidence.gain else Obstacle.NOISE)

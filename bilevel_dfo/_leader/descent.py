@@ -148,7 +148,7 @@ class Descent(Leader[Point]):
         end, evidence = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng).run(
             point, watch
         )
-        if (solved := self.branches.move(point, end.x, 0, end.response.y)).failed:
+        if (solved := self.branches.move(point, end.x, 0, end.response.y)).failed or not evidence.is_settled:
             return None
         self._ripple = ripple
         return _End(solved, replace(evidence, error=max(evidence.error, abs(solved.f - end.f))))

@@ -30,7 +30,6 @@ LOOSEST = 0.02  # of the step: the largest error of a lower solve
 CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
 WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
-EDGE = 1e-4  # a lower constraint that is this close, and bears no force, bounds x
 STALE = 30.0  # curvature that has fallen by this factor leaves nothing of what was learned beside it
 
 
@@ -255,8 +254,7 @@ class ReducedModel:
         first_order = np.linalg.norm(self._gradients_in_y() @ errors.T, axis=1)
         second_order = largest(quadratic_forms(self.model.h[None, nu:, nu:], errors))
         rounding = self.model.change_within(largest(self.problem.grain) * len(self._z))
-        answer, warm = self.point.response, self.sensitivity.answer.warm
-        if warm is not None and ((answer.values[1:] > -EDGE) & (warm.multipliers == 0)).any():
+        if self.point.response.is_at_edge:
             rounding += FEASIBLE * self.model.steepness  # the edge of the leader's domain is as vague as that
         return self.merit.noise(self.upper.errors) + self.merit.noise(first_order) + second_order + rounding
 

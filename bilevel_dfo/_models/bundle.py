@@ -214,11 +214,6 @@ class Bundle:
         is_close = np.abs(self._excess) < FARTHEST * DEPTH * self.slope
         return bool((is_close.sum(axis=0) * self.function.noise.kinked(is_close.shape[1]) <= 1).all())
 
-    def has_level_piece(self) -> bool:
-        """Whether the objective is constant on a piece that reaches the last model's point."""
-        slopes = np.array([largest(patch.derivatives.gradients[0]) for patch in self.patches[: len(self._excess)]])
-        return bool((slopes <= SAME_PIECE**2 * self.slope).any())
-
     def blur(self) -> float:
         """The error in value of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
