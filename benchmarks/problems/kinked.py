@@ -107,7 +107,7 @@ def fits(scatter: float, seed: int) -> dict[str, tuple]:
         "decay": (lambda p: p[0] * np.exp(-p[1] * t) + p[2], [3, 0.7, 1]),
         "peak": (lambda p: p[0] * np.exp(-((p[1] * (t - p[2])) ** 2)) + p[3], [2, 1.5, 2, 0.5]),
         "wave": (lambda p: p[0] * np.exp(-p[1] * t) * np.sin(p[2] * t + p[3]) + p[4], [2, 0.4, 2, 1, 0.5]),
-        "neuron": (lambda p: np.tanh(mix @ p), rng.normal(size=10)),
+        "neuron": (lambda p: np.tanh(mix @ p) + 0.2 * mix @ p, rng.normal(size=10)),
     }
 
     def fit(model, truth):
