@@ -17,7 +17,7 @@ from .problems.suites import SEED
 from .report.markdown import print_table
 
 BUDGET = 50_000  # calls of each objective
-DRAWS = 5  # of each fit
+DRAWS = 10  # of each fit
 
 
 def declared(seed: int):
