@@ -18,7 +18,7 @@ from .._subproblem.stationarity import fit_multipliers
 from .black_box import Answer, Follower
 from .feasibility import joint_function
 
-CONSTANT = 1e-3  # mixed derivatives that a step has changed by less than this share are not measured again
+CONSTANT = 1e-3  # mixed derivatives that change by less than this share per unit of x are not measured again
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,8 @@ class Sensitivity:
         assert answer.warm is not None
         self._problem, self.answer, self._warm = follower.problem, answer, answer.warm
         own, nu = answer.warm.stencil, len(answer.x)
-        self._nu, self._own_steps, self._is_new = nu, len(own.steps), previous is None
+        self._nu, self._own_steps = nu, len(own.steps)
+        self._distance = 0.0 if previous is None else norm(answer.x - previous.answer.x)  # since they were remembered
         centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
         function = joint_function(self._problem, self._problem.lower, follower.noise, centre.x)
         self._form = function.composition(centre)
@@ -208,9 +209,11 @@ class Sensitivity:
         weights = self._form.weights(self.stencil.base, self._warm.multipliers, self._warm.shares)
         axes = self._form.hessian(weights, derivatives.gradients, hessians)
         self._warm = replace(self._warm, derivatives=derivatives, axes=axes)
-        if not self._is_new and self._spans_x and (old := self.answer.cross) is not None:
-            self.answer.is_cross_constant = largest(self._hessians[:, nu:, :nu] - old) <= CONSTANT * largest(old)
-        self._is_new = True
+        # Over a short move any derivative looks constant.
+        if self._distance > self._width and self._spans_x and (old := self.answer.cross) is not None:
+            allowed = CONSTANT * min(self._distance, 1.0) * largest(old)
+            self.answer.is_cross_constant = largest(self._hessians[:, nu:, :nu] - old) <= allowed
+        self._distance = 0.0
         self.answer.warm, self.answer.cross = self._warm, self._hessians[:, nu:, :nu].copy()
 
     def resolution(self) -> Array:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from properties import entries, for_all
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, least_squares, linprog, lsq_linear
 
+from benchmarks.problems.kinked import misfit, problems
 from bilevel_dfo import ReducedObjective, Status, Terms, minimize_bilevel, minimize_robust, trust_region_dfo
 
 SEEN, CLEAN = np.array([2.0, -1.5, 0.3]), np.array([1.4, -1.1, 0.0])
@@ -174,6 +175,21 @@ def test_a_kinked_leader(form, fu, answer):
 def test_kinks_at_both_levels(form):
     result = tune(form(lambda x, y: Terms(absolute=[2, 1, 1] * (y - CLEAN))), form(shrinker))
     assert_solved(result, 0.6, soft(SEEN, 0.6))
+
+
+def test_a_vertex_of_the_leaders_kinks_is_judged_by_the_present_slopes_of_the_response():
+    """Rejected steps show the follower's mixed derivatives twice at one x, which does not make them constant."""
+    p = misfit("summed", 2, 4, seed=73)
+    result = minimize_bilevel(p.fu, p.fl, p.x0u, p.x0l)
+    around = [result.x + 1e-3 * np.array([np.cos(angle), np.sin(angle)]) for angle in np.radians(range(360))]
+    assert result.success and result.fun < min(float(p.fu(x, p.response(x))) for x in around)
+
+
+@pytest.mark.parametrize("p", [p for p in problems(seed=0) if p.size <= 9], ids=lambda p: p.name)
+def test_the_benchmarks_followers_against_their_exact_answers(p):
+    result = minimize_bilevel(p.fu, p.fl, p.x0u, p.x0l, bounds=p.bounds)
+    assert result.success, result.message
+    np.testing.assert_allclose(result.xl, p.response(result.x), atol=1e-6)
 
 
 def test_the_leader_stops_where_a_weight_becomes_zero():
