@@ -239,7 +239,7 @@ class AdjointSearch(Search[Point]):
         reduced = self._reduced
         if not (step := self._step(REACH * max(1.0, largest(found.face.basis)))).consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
-        error = reduced.noise() * (SEEN_THROUGH if self._is_noisy else 1)
+        error = reduced.noise() * (SEEN_THROUGH if self._is_noisy and not reduced.model.pieces else 1)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += TIE * reduced.model.steepness * step.length + reduced.upper.blur()
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)

@@ -34,6 +34,7 @@ class Noise:
         self._forgettings, self.is_presumed = 0, False
         self._kinks: set[int] = set()  # the columns in which one was found
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
+        self._entry_digits = np.zeros(0, int)  # the same for each column, but only those of the entries of `Terms`
 
     @classmethod
     def of_size(cls, error: float) -> Noise:
@@ -107,6 +108,10 @@ class Noise:
         if self._digits:
             place = math.floor(math.log10(abs(values[0]))) + 1 - self._digits if values[0] else -300
             errors[0] = max(errors[0], 0.3 * 10.0 ** max(place, -self._decimals))
+        if len(values) == len(self._entry_digits) and (is_printed := self._entry_digits > 0).any():
+            # An entry is 0 at its kink, and far larger, so more coarsely rounded, a stencil away.
+            places = np.floor(np.log10(np.abs(values) + NEARBY * self.slope + TINY)) + 1 - self._entry_digits
+            errors = np.maximum(errors, is_printed * 0.3 * 10.0**places)
         return errors
 
     def margin(self) -> Array | float:
@@ -146,6 +151,8 @@ class Noise:
             found[found <= 4 * EPS * np.abs(at.values)] = 0
             if found[0] > 0 and self._recognise_format(table[:, 0], found[0]):
                 found[0] = 0
+            if span == 1e-3:
+                self._recognise_entries(table, found)
             if span < 0.1 and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
                 t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
                 found[is_resolved & (_roughness(t, beyond) < 1e-2 * found) if len(t) >= 6 else []] = 0
@@ -161,6 +168,15 @@ class Noise:
             self._is_absolute = self._own(floor) > self._own(self.floor) / 3
         self.floor, self._size, self._place = floor, size, at.x
         self.is_presumed = False
+
+    def _recognise_entries(self, table: Array, roughness: Array) -> None:
+        """If some entries are rough and short, all short ones are taken to be printed, with as many digits."""
+        first = 1 + len(self._is_equality())
+        self._entry_digits = np.zeros(len(roughness), int)
+        if roughness[first:].any():
+            digits = np.array([max((_format_of(v)[0] for v in column if v), default=0) for column in table.T[first:]])
+            is_short = digits <= PRINTED_DIGITS
+            self._entry_digits[first:] = is_short * digits[is_short & (roughness[first:] > 0)].max(initial=0)
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:
         formats = np.array([_format_of(value) for value in values if value])

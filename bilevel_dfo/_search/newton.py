@@ -230,7 +230,9 @@ class NewtonSearch(Search[Sample]):
 
     def _floor(self) -> float:
         """The least gain that values can show."""
-        noise = self.merit.noise(self.stencil.noise) * (not self.function.noise.is_random)  # slopes see through that
+        # Slopes see through fresh noise, but a kink is placed by values.
+        is_seen_through = self.function.noise.is_random and not self._model.pieces
+        noise = self.merit.noise(self.stencil.noise) * (not is_seen_through)
         return noise + self.merit.cost_of_margin() + self._model.change_within(self.function.grain * len(self.best.x))
 
     def _step(self, radius: float, least: float = DRIFT) -> Step:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from properties import entries, for_all
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, least_squares, linprog, lsq_linear
 
-from benchmarks.problems.kinked import misfit, problems
+from benchmarks.problems.kinked import denoise, lasso, misfit, problems
 from bilevel_dfo import ReducedObjective, Status, Terms, minimize_bilevel, minimize_robust, trust_region_dfo
 
 SEEN, CLEAN = np.array([2.0, -1.5, 0.3]), np.array([1.4, -1.1, 0.0])
@@ -336,3 +336,16 @@ def test_a_checkpoint_stores_the_entries_after_the_constraints(tmp_path):
         terms = shrinker(x, y)
         expected = [float(terms), 1, y @ y, 3, 3, 0, 0, 0, *terms.squares, *terms.absolute]
         assert np.frombuffer(record, "<f8").tolist() == expected
+
+
+@pytest.mark.parametrize("p", [lasso(2, 5, 10), denoise(2, 6, 16)], ids=lambda p: p.name)
+def test_the_rounding_of_entries_that_are_zero_is_not_taken_for_a_kink(p):
+    def rounded(f):
+        def call(x, y):
+            terms = f(x, y)
+            return Terms(printed(terms.smooth), squares=printed(terms.squares), absolute=printed(terms.absolute))
+
+        return call
+
+    result = minimize_bilevel(rounded(p.fu), rounded(p.fl), p.x0u, p.x0l, bounds=p.bounds, options={"maxfev_l": 4000})
+    assert_solved(result, result.x, p.response(result.x))
