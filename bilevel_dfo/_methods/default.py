@@ -12,10 +12,10 @@ from .._engine import Sample
 from .._follower.feasibility import FEASIBLE
 from .._follower.start import feasible_start
 from .._input.settings import Settings
-from .._leader.descent import Descent
+from .._leader.black_box.descent import Descent
+from .._leader.cases.robust import RobustLeader, with_generic_case
 from .._leader.global_search import GlobalSearch
 from .._leader.leader import Leader, Outcome
-from .._leader.robust import RobustLeader, with_generic_case
 from .._linalg import Array
 from .._report.monitor import Monitor, describe
 from .._report.status import CAPS, Status, Stop

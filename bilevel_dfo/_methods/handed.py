@@ -14,7 +14,7 @@ from .._follower.feasibility import holds
 from .._follower.start import feasible_start
 from .._input.lower_solver import HandedStatement
 from .._input.settings import Settings
-from .._leader.modelled_response import ResponseLeader, verdict_on
+from .._leader.handed.modelled_response import ResponseLeader, verdict_on
 from .._linalg import Array
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop

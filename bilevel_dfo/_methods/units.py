@@ -9,8 +9,8 @@ import numpy as np
 
 from .._calls.outputs import Outputs
 from .._calls.problem import Problem
+from .._follower.cases.uncertainty_set import chords
 from .._follower.feasibility import meet_linear
-from .._follower.uncertainty_set import chords
 from .._linalg import Array, largest, norm
 from .._subproblem.directions import nearest_step
 

@@ -1,0 +1,90 @@
+"""Cases from a table. Between passes over all of it, only the rows that ranked highest are looked at."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._calls.problem import Pair, Problem
+from ..._input.settings import Settings
+from ..._linalg import Array, padded
+from ..._verdict.evidence import Obstacle
+from .working_set import Cases, Design
+
+SHORTLIST = 0.1  # the share of the table that is looked at before a pass is spent
+GLANCE = 3  # rows for each case that can bind, in each iteration
+
+
+class Scenarios(Cases):
+    """A case's p is a row as the user gave it: no change of units may round it."""
+
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        super().__init__(problem, settings, rng)
+        assert problem.statement.scenarios is not None
+        self._rows, self._failures = problem.statement.scenarios, 0
+        self._pinned = problem.fixed_region.lb[problem.nu :]  # where the rest of the solver takes p to be
+        centred = self._rows - self._rows.mean(axis=0)
+        self._order = np.argsort(-((centred / np.maximum(centred.std(axis=0), 1e-300)) ** 2).sum(axis=1), kind="stable")
+
+    def table(self, xs: Array, ps: Array, with_entries: bool = False) -> Array:
+        problem, nu = self.problem, self.problem.nu
+        inside = np.isfinite(xs).all(axis=1) & problem.leader.holds(xs, 10.0)
+        designs = problem.to_user(padded(xs[inside], after=problem.nl))[:, :nu]
+        found = problem.upper.values(np.column_stack([designs, ps[inside]]), with_entries)
+        table = np.full((len(xs), found.shape[1]), np.nan)
+        table[inside] = found
+        return table
+
+    def start(self, z: Array) -> Design | None:
+        if (x := self.problem.leader.project(z[: self.problem.nu])) is None:
+            return None
+        x = self.place(x[None])[0]
+        return Design.of(x, self.at(x, self.problem.statement.y0[None]))
+
+    def position(self, design: Design) -> Array:
+        return np.concatenate([design.x, self._pinned])
+
+    def to_user(self, ps: Array) -> Array:
+        return ps
+
+    def pair(self, design: Design) -> Pair:
+        pair = self.problem.pair(design.x, self._pinned, design.values, -design.values[:1])
+        return Pair(pair.x, design.worst().p, pair.fun, pair.fun_l, pair.maxcv)
+
+    def scout(self, design: Design, levels: Array, tolerances: Array) -> None:
+        self._scan(design, GLANCE * (len(design.x) + 1), levels + tolerances)
+
+    def survey(self, design: Design, tolerances: Array, effort: int) -> None:
+        levels = design.levels
+        self._scan(design, int(SHORTLIST * len(self._rows)), levels)
+        if (design.values <= levels + tolerances + 3 * self.errors).all():
+            self._scan(
+                design, len(self._rows), levels - [self.tie(design, j) for j in range(len(levels))]
+            )  # ties are reported
+
+    def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
+        if not self._failures:
+            return None
+        return (
+            Obstacle.FAILURES,
+            f"At the result, {self._failures} of the scenarios fail, so its worst case is unknown.",
+        )
+
+    def _scan(self, design: Design, count: int, levels: Array) -> None:
+        """Evaluate the first `count` rows in one batch, rank them anew, and add the highest above `levels`."""
+        head = self._order[:count].copy()
+        if not len(head):
+            return
+        values = self.table(np.tile(design.x, (len(head), 1)), self._rows[head])
+        self._failures = int(np.isnan(values[:, 0]).sum())
+        if self._failures == len(head):
+            return
+        extremes = np.append(np.nanargmin(values, axis=0), np.nanargmax(values, axis=0))
+        self.note_spread(design.cases + self.at(design.x, self._rows[head[extremes]]))
+        varying = self.varying
+        orders = np.argsort(-np.nan_to_num(values[:, varying], nan=-np.inf), axis=0, kind="stable")
+        if len(varying):
+            self._order[: len(head)] = head[np.argsort(orders.argsort(axis=0).min(axis=1), kind="stable")]
+        for j, order in zip(varying, orders.T):
+            high = [i for i in order[: 2 * len(design.x) + 2] if values[i, j] > min(levels[j], design.values[j])]
+            for case in self.at(design.x, self._rows[head[high]]):
+                design.add(case)

@@ -1,0 +1,1 @@
+"""The leader of a follower that is a function fl."""
