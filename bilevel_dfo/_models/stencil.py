@@ -22,6 +22,7 @@ FIRST_WIDTH = 1e-5  # in units: the best for exact values, the cube root of the 
 STRAIGHT = 1e-3  # a second difference above this share of the first may be noise
 LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
 QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
+WORTH_A_CHECK = 5  # steps: with fewer, the mixed differences cost little more than finding that they are known
 REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 
@@ -180,7 +181,10 @@ class Stencil:
 
     def with_mixed(self, hessians: Array, rows: int | None = None) -> Array:
         """`hessians`, corrected for each pair of steps of which one is among the first `rows`."""
-        i, j = np.triu_indices(len(self.steps) if rows is None else rows, 1, len(self.steps))
+        rows = len(self.steps) if rows is None else rows
+        i, j = np.triu_indices(rows, 1, len(self.steps))
+        is_open = ~np.where(j < rows, *self._known_blocks(hessians, rows))
+        i, j = i[is_open], j[is_open]
         measured, size = -self.rises[i] - self.rises[j], max(BATCH_ENTRIES // len(self.centre.x), 1)
         for part in (slice(start, start + size) for start in range(0, len(i), size)):
             measured[part] += self._rises_at(self.steps[i[part]] + self.steps[j[part]], hessians)
@@ -188,6 +192,25 @@ class Stencil:
         change = np.zeros_like(expected)
         change[:, i, j] = change[:, j, i] = self._surprise(measured, expected[:, i, j].T).T
         return hessians + self.dual @ change @ self.dual.T
+
+    def _known_blocks(self, hessians: Array, rows: int) -> tuple[bool, bool]:
+        """Whether `hessians` are right among the first `rows` steps, and from those to the rest; by 3 calls."""
+        weights, rest = irregular(len(self.steps)), len(self.steps) - rows
+        weights *= min(
+            1 / weights.mean() if rows else 0.0,
+            float(self.function.region.room(self.centre.x, weights @ self.steps)) / 2,
+        )
+        if rows < WORTH_A_CHECK or self.function.noise.matters or weights.mean() < 0.3:
+            return False, False
+        a, b = weights[:rows] @ self.steps[:rows], weights[rows:] @ self.steps[rows:]
+        rises = self._rises_at(np.array([a, b, a + b] if rest else [a]), hessians)
+        own = (
+            weights[:rows] @ (self.rises - 0.5 * quadratic_forms(hessians, self.steps))[:rows] + 0.5 * a @ hessians @ a
+        )
+        is_own_known = bool((np.abs(rises[0] - own) <= self.errors * (3 + weights[:rows].sum())).all())
+        return is_own_known, bool(
+            rest and (np.abs(rises[2] - rises[1] - rises[0] - a @ hessians @ b) <= 3 * self.errors).all()
+        )
 
     def measured(self, hessians: Array, axes: Callable[[Derivatives], Array]) -> tuple[Stencil, Derivatives]:
         """All second derivatives. `axes` gives the Hessian that counts.
