@@ -15,7 +15,8 @@ from .._models.stencil import Stencil, assume_stencil, take_stencil_like
 from .._verdict.evidence import Evidence
 from .._verdict.verdict import concluded
 from .bundle import BundleSearch
-from .newton import NewtonSearch, WarmStart
+from .newton import NewtonSearch
+from .warm_start import WarmStart
 
 FLAT_OFFSET = 1e-2  # in units: from so far aside, a minimum without curvature is approached
 FLAT_APPROACHES = 10

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .._engine import Sample, Search, Step
-from .._linalg import TINY, Array, convexified, irregular, largest, norm, row_norms
-from .._models.bundle import Bundle
+from .._linalg import TINY, Array, convexified, largest, norm, row_norms
 from .._models.function import Function
 from .._models.kinks import look_for_kink
 from .._models.secant import secant_update, weighted_update
@@ -21,50 +20,21 @@ from .._models.stencil import (
     quadratic_forms,
     take_stencil,
 )
-from .._subproblem.directions import nearest_step
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import FLAT, REACH, free_hessian, is_borne_out, is_near_enough, weigh_step
+from .lines import extend, look_along_level, valley_floor
+from .warm_start import WarmStart
 
 TIE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
 REPAIRS = 6  # whose promised gain did not come
 RESTART_RADIUS = 1e-2  # in units, after a repair
 DRIFT = 1e-6  # of the largest curvature: the least that a step is given, unless it is offered as evidence
-BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
-LEVEL_REACHES = (0.3, 1.0, 3.0, 10.0)  # in units
 LEAP = 2.5  # a line search that goes so many Newton steps suggests a minimum of fourth order, where it goes 3
-VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
 FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
-
-
-@dataclass(frozen=True, eq=False)
-class WarmStart:
-    """What a search knows when it ends. The stencil is centred one short step from the answer."""
-
-    stencil: Stencil
-    derivatives: Derivatives
-    multipliers: Array
-    shares: Array
-    axes: Array  # the Hessian of the Lagrangian
-    last_step: Array  # the model's step from the stencil's centre, which brings its gradients to those of the answer
-    offset: float  # at a flat minimum, how far from it the curvature can be measured; else 0
-    is_quadratic: bool  # as far as is known
-    bundle: Bundle | None = None  # if the function has kinks; it then takes the place of the stencil
-
-    @property
-    def is_blurred(self) -> bool:
-        """Whether noise drowns the second differences along all the directions that no face holds."""
-        steps, noise = self.stencil.steps, self.stencil.noise[0]
-        is_held = (self.stencil.function.region.room(self.stencil.centre.x, -steps) < 1) & (
-            self.stencil.rises[:, 0] > BLURRED * noise
-        )
-        return (
-            not (is_held.all() or self.multipliers.any())
-            and largest(quadratic_forms(self.axes[None], steps)) < BLURRED * noise
-        )
 
 
 class NewtonSearch(Search[Sample]):
@@ -269,9 +239,10 @@ class NewtonSearch(Search[Sample]):
         self.stretch = 1.0
         is_free = not (step.multipliers.any() or len(step.shares))
         if self._ratio > 1.1 and not step.is_cut and is_free and step.decrease > 20 * noise:
-            trial = self._extend(step.move, trial)
+            slope = float(self._model.g @ step.move)
+            trial, self.stretch = extend(self.function, self.best, step.move, trial, slope, self.merit)
         elif self._ratio < 0.75 and is_free and not trial.failed and step.decrease > 20 * noise:
-            floor = self._valley_floor(trial)
+            floor = valley_floor(self.stencil, self.derivatives.hessians, self._model.h, trial)
             if (ratio := self.merit.ratio(self.best, floor, step, noise)) > self._ratio:
                 trial, self._ratio = floor, ratio
         return trial, self._ratio
@@ -281,37 +252,6 @@ class NewtonSearch(Search[Sample]):
 
     def _pieces_at(self, trial: Sample) -> Array:
         return self.form.piece_values(self.function.columns(trial))
-
-    def _valley_floor(self, trial: Sample) -> Sample:
-        """A straight step climbs the wall of a curved valley. Slopes across the valley alone lead back down."""
-        values, vectors = np.linalg.eigh(self._model.h)
-        is_stiff = values > VALLEY * np.abs(values).min()
-        steps = vectors.T[is_stiff] * self.stencil.width
-        if (
-            not 0 < len(steps) < len(values)
-            or self.function.region.room(trial.x, steps).min() < 1
-            or len(self.function.region.equalities[1])
-        ):
-            return trial
-        stencil = Stencil.take(self.function, trial, steps, self.stencil.errors)
-        g = self.form.model(stencil.base, stencil.gradients(self.derivatives.hessians), self._model.h).g
-        move = -vectors[:, is_stiff] @ (g @ vectors[:, is_stiff] / values[is_stiff])
-        return self.function.sample(trial.x + move * min(1.0, float(self.function.region.room(trial.x, move))))
-
-    def _extend(self, move: Array, trial: Sample) -> Sample:
-        """A line search, for a function that is flatter than its model, as near a singular minimum."""
-        room = float(self.function.region.room(self.best.x, move))
-        line, t = {1.0: trial}, 1.0
-        while t < min(room, 1e6) and (t == 1 or line[t].f < min(s.f for u, s in line.items() if u < t)):
-            t = min(t * (2 if t < 4 else 4), room)
-            line[t] = self._visit(t * move)
-        known = {u: s.f - self.best.f for u, s in line.items() if not s.failed}
-        if len(known) > 1:
-            t = _lowest_on_line(float(self._model.g @ move), known)
-            if min(abs(t - u) for u in line) > 0.02:
-                line[t] = self._visit(t * move)
-        self.stretch = min((u for u in line if not line[u].failed), key=lambda u: self.merit(line[u].values))
-        return line[self.stretch]
 
     def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
         if trial.failed:
@@ -402,7 +342,10 @@ class NewtonSearch(Search[Sample]):
             self.accuracy,
             self.merit,
         )
-        if self.evidence.is_settled and (lower := self._look_along_level()) is not None:
+        if (
+            self.evidence.is_settled
+            and (lower := look_along_level(self.stencil, self.derivatives, self.consistent)) is not None
+        ):
             self.best, self.evidence, self._futile_steps, self._measured_at = lower, Evidence(), 0, None
             self._repairs_left += 1
         elif self.function.noise.is_random and self.warm_start(0.0).is_blurred:
@@ -410,27 +353,6 @@ class NewtonSearch(Search[Sample]):
         self._is_proven, self._finished = self.evidence.is_settled, False
         self._evidence_at = self.best
         return max(radius, 100 * self.stencil.width, RESTART_RADIUS)
-
-    def _look_along_level(self) -> Sample | None:
-        """A second-order model is blind where it sees neither slope nor curvature, as at the saddle of x y z."""
-        stencil, best, noise = self.stencil, self.best, 3 * self.stencil.noise
-        column = 0 if self.consistent else 1 + int(best.values[1:].argmax())
-        rises, bends = (
-            stencil.steps @ self.derivatives.gradients[column],
-            quadratic_forms(self.derivatives.hessians, stencil.steps),
-        )
-        is_level = (np.abs(rises) + np.abs(bends[:, column]) <= 3 * noise[column]) & (not self.form.entries)
-        if not is_level.any():
-            return None
-        mix = (irregular(len(rises)) * np.where(rises > noise[column], -1, 1))[is_level] @ stencil.steps[is_level]
-        for direction in (mix / norm(mix), -mix / norm(mix)):
-            for reach in LEVEL_REACHES:
-                trial = self._visit(nearest_step(self.function.region, best.x, reach * direction))
-                if trial.is_below(best, noise[0]) if self.consistent else trial.violation < 0.99 * best.violation:
-                    return trial
-                if not trial.values[column] <= best.values[column] + noise[column]:
-                    break
-        return None
 
     def _has_misjudged_noise(self, has_stalled: bool) -> bool:
         """A stall may be due to more noise than was thought. And what was measured next to a pole may be gone."""
@@ -465,16 +387,3 @@ class NewtonSearch(Search[Sample]):
         return (
             self.evidence if self._is_proven or self._evidence_at is self.best else replace(self.evidence, gain=np.inf)
         )
-
-
-def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:
-    """Where the polynomial with this slope at 0, through the last of `rises`, is lowest."""
-    t = np.array(sorted(rises)[-3:])
-    u = t / t[-1]
-    bends = (np.array([rises[k] for k in t]) - slope * t) / u**2
-    polynomial = np.append(np.linalg.lstsq(np.vander(u), bends, rcond=None)[0], [slope * t[-1], 0.0])
-    if not np.isfinite(polynomial).all():
-        return 1.0
-    turns = np.clip(np.roots(np.polyder(polynomial)).real, 0.5 / t[-1], 1.0)
-    turns = np.append(turns, 1.0)
-    return float(turns[np.polyval(polynomial, turns).argmin()] * t[-1])
