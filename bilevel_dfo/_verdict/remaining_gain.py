@@ -54,7 +54,8 @@ def is_near_enough(h: Array, distance: float, change: float) -> bool:
 
 def is_borne_out(evidence: Evidence, step: Step, ratio: float) -> bool:
     """Whether the last step has squared the error, as the tolerance counts on: then it gains what was predicted."""
-    return step.decrease * min(abs(1 - ratio), 3.0) <= 10 * evidence.error + 0.03 * evidence.tolerance
+    missed = step.decrease * min(abs(1 - ratio), 3.0)  # of the merit, where infeasible evidence is of the violation
+    return not evidence.is_feasible or missed <= 10 * evidence.error + 0.03 * evidence.tolerance
 
 
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:

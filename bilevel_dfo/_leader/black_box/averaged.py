@@ -31,6 +31,7 @@ ROOMY = 0.75  # of that: below it the box widens, and only a box that cannot giv
 FIRST_BATCH, BATCH = 1.7, 0.4  # new samples: times the coefficients at least; else as a share of those at hand
 MOST_SAMPLES = 25  # times the coefficients, in one box: the error then falls too slowly to pay
 ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
+ALIASED = 10.0  # times what a fit leaves: so much of its rise may be higher terms, as along a curved valley
 ROUNDS = 200
 REPEATS = 24  # draws at nearly one point, which tell the noise to a seventh
 SIGNIFICANT = 5.0  # noise levels by which a far sample must lie below the answer to replace it
@@ -132,7 +133,8 @@ class AveragedSearch:
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = sum(level.noise for level in self._levels if level.outputs is self._problem.upper)
         gain = abs(start.f - end.f) + 0.1 * abs(start.f - before)
-        is_level = search.least_curvature * width**2 < SEEN_THROUGH * noise  # then the box shows no minimum
+        unfitted = max(fits[self._problem.upper].scatter[0] ** 2 - noise**2, 0.0) ** 0.5 if noise else 0.0
+        is_level = search.least_curvature * width**2 < SEEN_THROUGH * noise + ALIASED * unfitted  # no minimum shows
         tolerance = ACCURACY * largest(np.nan_to_num(values - before))
         return end, Evidence(
             gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level and noise else None
