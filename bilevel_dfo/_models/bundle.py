@@ -226,6 +226,14 @@ class Bundle:
         """How far the patches that have weight are seen to lie above the function."""
         return float((self.weights[: len(self._excess)] * np.maximum(self._excess, 0)).sum())
 
+    def shortfall(self) -> float:
+        """By how much the best patch misses the value at the last model's point, which then lies on another piece."""
+        return float(np.abs(self._excess[:, 0]).min())
+
+    def add_here(self, at: Sample) -> bool:
+        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin."""
+        return self.add(at, 0.0, min(DEPTH * self.shortfall() / max(self.slope, TINY), FARTHEST))
+
     @property
     def closest(self) -> float:
         """Patches within this distance are as near as they can be taken."""

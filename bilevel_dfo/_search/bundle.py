@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._engine import Sample, Search, Step
@@ -13,6 +15,7 @@ from .._verdict.remaining_gain import REACH, free_hessian, is_borne_out, weigh_s
 
 EXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
+FORGIVEN_MOVES = 10.0  # times the accuracy: the longest move whose gain a stop may leave behind
 
 
 class BundleSearch(Search[Sample]):
@@ -31,6 +34,11 @@ class BundleSearch(Search[Sample]):
         for _ in range(RENEWALS):
             step = self._step(radius)
             evidence = self._weigh(step)
+            if step.decrease < bundle.shortfall() > 10 * max(evidence.error, evidence.tolerance) and bundle.add_here(
+                self.best
+            ):
+                evidence = Evidence(obstacle=Obstacle.KINK)
+                continue
             is_misled = bundle.is_misleading(step, evidence.error)
             accuracy = max(self._accuracy, PLACEMENT) if evidence.is_settled else 0.0
             if not ((evidence.is_settled or is_misled) and bundle.renew(self.best, step, accuracy)):
@@ -65,7 +73,10 @@ class BundleSearch(Search[Sample]):
             + self.bundle.blur()
         )
         h = free_hessian(self._model, step, self.bundle.function.region, self.best.x)
-        return weigh_step(self._model, step, h, self.best.f, error, self._accuracy, self.merit, Obstacle.KINK)
+        evidence = weigh_step(self._model, step, h, self.best.f, error, self._accuracy, self.merit, Obstacle.KINK)
+        # Among kinks a step need not square the error, so curvature forgives little more than the slope does.
+        tolerance = min(evidence.tolerance, FORGIVEN_MOVES * self.bundle.slope * self._accuracy)
+        return replace(evidence, gain=max(evidence.gain, 0.1 * self.bundle.shortfall()), tolerance=tolerance)
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
         bundle = self.bundle

@@ -5,10 +5,14 @@ from tough import check
 from bilevel_dfo import Status
 
 
-@pytest.mark.parametrize("seed", [*range(32)])
+@pytest.mark.parametrize("seed", range(32))
 def test_promises_hold_on_hostile_problems(seed):
     assert check(seed) in Status.__members__
 
 
 def test_claims_are_true_and_most_runs_make_one():
     assert [check_claim(seed) for seed in range(30)].count("SUCCESS") >= 27
+
+
+def test_a_unit_that_is_far_too_long_forgives_no_large_gain():
+    assert check_claim(206) in Status.__members__

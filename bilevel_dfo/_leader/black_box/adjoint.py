@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._engine import Sample, Search, Step
+from ..._follower.black_box import EDGE
 from ..._follower.branches import Branches, Point, coincide
 from ..._follower.feasibility import FEASIBLE
 from ..._linalg import TINY, Array, largest, norm
@@ -206,7 +207,8 @@ class AdjointSearch(Search[Point]):
             step = self._step(RESTART_RADIUS)
         g, doubt = upper.gradient(), reduced.bias() + 3 * reduced.noise() / max(reduced.width, TINY)
         leader = problem.leader & self._ties.region(self.best)
-        face = Face.at(reduced.tangent, leader, self.best.x, binding_rows(reduced.model, step), g, doubt)
+        near = EDGE * self.best.response.is_at_edge  # a step along a curved edge ends only so near to it
+        face = Face.at(reduced.tangent, leader, self.best.x, binding_rows(reduced.model, step), g, doubt, near)
         lagrangian, error = self._lagrangian(g)
         found = measure(face, reduced.at.x, lagrangian, g, reduced.model.h, error, largest(problem.grain))
         if found.kink is not None and reduced.finds_kink(found.kink):

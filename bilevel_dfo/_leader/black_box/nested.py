@@ -19,6 +19,7 @@ from ..leader import Watch
 
 FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 SHORTEST_TIE, BISECTIONS = 1e-6, 40  # of the way there; and halvings, which find its end to rounding
+FORGIVEN_SHARE = 1e-2  # of the value or of its fall: no accuracy forgives a larger gain
 NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to start from
 
 
@@ -67,7 +68,12 @@ def nested_search(
         grain=largest(problem.grain),
     )
     end = solve_locally(function, z, None, Goal(final_radius, final_radius**2, radius, confirm=True), follow)
-    return (start, Evidence()) if end is None else (point_at(end.best.x[:nu].copy()), end.evidence)
+    if end is None:
+        return start, Evidence()
+    # The accuracy is in units, which a kinked follower can make far too long. The values have no such doubt.
+    tolerance = min(end.evidence.tolerance, FORGIVEN_SHARE * max(start.f - end.best.f, abs(end.best.f)))
+    evidence = replace(end.evidence, tolerance=tolerance) if end.evidence.is_feasible else end.evidence
+    return point_at(end.best.x[:nu].copy()), evidence
 
 
 def _favourite(branches: Branches, at: Point) -> Array | None:

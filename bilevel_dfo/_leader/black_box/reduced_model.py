@@ -126,7 +126,7 @@ class ReducedModel:
         """A quadratic follower responds linearly, so the reduced Hessian is fu's own, and takes calls of fu alone."""
         self.step(1.0, self.problem.leader)
         g, z = upper.gradient(), self.point.response.z
-        face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0)
+        face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0, 0.0)
         if len(face.coordinates) > 1 and not upper.function.noise.matters:
             found = measure(face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.grain))
             self._set_hessian(face.basis, face.coordinates, found.hessian)

@@ -29,8 +29,10 @@ class Face:
     region: Polytope  # the u at which the follower keeps its active set
 
     @classmethod
-    def at(cls, tangent: Tangent, leader: Polytope, x: Array, binding: Array, g: Array, doubt: float) -> Face:
-        """`binding` rows hold the leader. So do those faces against which `g` pushes by more than `doubt`."""
+    def at(
+        cls, tangent: Tangent, leader: Polytope, x: Array, binding: Array, g: Array, doubt: float, near: float
+    ) -> Face:
+        """`binding` rows hold the leader. So do faces within `near` that `g` pushes by more than `doubt`."""
         (basis, coordinates), (a, b), nl = tangent.frame, leader.inequalities, len(g) - len(x)
         edges, slack = tangent.edges
         a, b = np.concatenate([padded(a, after=nl), edges]) @ basis, np.append(b - a @ x, slack)
@@ -38,7 +40,7 @@ class Face:
         a, b = unit_rows(a[kept], np.maximum(b[kept], 0))
         held = np.concatenate([binding, padded(leader.equalities[0], after=nl)]) @ basis
         held = held[row_norms(held) > 1e-9 * max(largest(basis), 1.0)]
-        free, on = null_space(unit_rows(held, held[:, :0].sum(axis=1))[0], 1e-6), b <= ON_FACE
+        free, on = null_space(unit_rows(held, held[:, :0].sum(axis=1))[0], 1e-6), b <= max(near, ON_FACE)
         forces = fit_multipliers(a[on] @ free, g @ basis @ free)[0]
         free = free @ null_space(a[on][forces > doubt] @ free, 1e-6)
         kept, everywhere = row_norms(a @ free) > 1e-6, np.full(free.shape[1], np.inf)
