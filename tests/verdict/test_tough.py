@@ -11,7 +11,8 @@ def test_promises_hold_on_hostile_problems(seed):
 
 
 def test_claims_are_true_and_most_runs_make_one():
-    assert [check_claim(seed) for seed in range(30)].count("SUCCESS") >= 27
+    # More seeds take minutes, and are left to tests/tough.py.
+    assert [check_claim(seed) for seed in range(10)].count("SUCCESS") >= 9
 
 
 def test_a_unit_that_is_far_too_long_forgives_no_large_gain():

@@ -98,7 +98,7 @@ class AveragedSearch:
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
             if calm >= 2 or is_spent:
                 if (lower := self._lower_elsewhere(end)) is None:
-                    return point, self._final(evidence, fits, z)
+                    return point, self._final(evidence, fits, z, width)
                 z, calm = lower, 0
             width = float(np.clip(width * (0.7 if misfit > 1 else 1.3 if misfit < ROOMY else 1.0), NARROWEST, WIDEST))
         return point, replace(evidence, gain=np.inf, obstacle=Obstacle.NOISE)
@@ -165,13 +165,14 @@ class AveragedSearch:
             else None
         )
 
-    def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array) -> Evidence:
-        """Where samples have stopped paying, the last change is the error. But a level must show above its noise."""
+    def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
+        """Where samples have stopped paying, the last change is the error. But a level must show above its blur."""
         if evidence.obstacle is not None:
             return Evidence(obstacle=evidence.obstacle)
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
-            if level.noise > HIDDEN * largest(fit(z + np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
+            blur = level.noise * min(1.0, self._needed / max(level.samples.count(z, width), 1)) ** 0.5  # of the fit
+            if blur > HIDDEN * largest(fit(z + np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
                 return Evidence(obstacle=Obstacle.NOISE)
         error = min(evidence.gain, max(evidence.error / SEEN_THROUGH, 10 * evidence.tolerance))
         return replace(evidence, error=error, obstacle=None if error == evidence.gain else Obstacle.NOISE)

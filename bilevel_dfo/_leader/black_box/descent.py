@@ -132,13 +132,13 @@ class Descent(Leader[Point]):
             end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
-            end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)
+            end = self._past_ripples(end.point, follow) or self._nested(end, start.f, radius, follow)
         if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
             return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY), far=end.point)
         return end
 
-    def _nested(self, end: _End, radius: float, watch: Watch) -> _End:
-        point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, watch)
+    def _nested(self, end: _End, first_value: float, radius: float, watch: Watch) -> _End:
+        point, evidence = nested_search(self.branches, end.point, first_value, radius, self.final_radius, watch)
         return end if point.failed else _End(point, evidence)
 
     def _past_ripples(self, point: Point, watch: Watch) -> _End | None:

@@ -24,11 +24,12 @@ NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to
 
 
 def nested_search(
-    branches: Branches, start: Point, radius: float, final_radius: float, watch: Watch
+    branches: Branches, start: Point, first_value: float, radius: float, final_radius: float, watch: Watch
 ) -> tuple[Point, Evidence]:
     """The single-level solver on the reduced function, whose every value is a tight lower solve.
 
     If the follower's set moves, the variables go on with a feasible y, which keeps x in its domain at no cost.
+    `first_value` is that of fu where the descent began.
     """
     nu, problem = len(start.x), branches.problem
     start = branches.sharpen(start, 0)
@@ -71,7 +72,7 @@ def nested_search(
     if end is None:
         return start, Evidence()
     # The accuracy is in units, which a kinked follower can make far too long. The values have no such doubt.
-    tolerance = min(end.evidence.tolerance, FORGIVEN_SHARE * max(start.f - end.best.f, abs(end.best.f)))
+    tolerance = min(end.evidence.tolerance, FORGIVEN_SHARE * max(first_value - end.best.f, abs(end.best.f)))
     evidence = replace(end.evidence, tolerance=tolerance) if end.evidence.is_feasible else end.evidence
     return point_at(end.best.x[:nu].copy()), evidence
 
