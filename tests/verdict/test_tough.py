@@ -12,7 +12,7 @@ def test_promises_hold_on_hostile_problems(seed):
 
 def test_claims_are_true_and_most_runs_make_one():
     # More seeds take minutes, and are left to tests/tough.py.
-    assert [check_claim(seed) for seed in range(10)].count("SUCCESS") >= 9
+    assert [check_claim(seed) for seed in range(18)].count("SUCCESS") >= 17
 
 
 def test_a_unit_that_is_far_too_long_forgives_no_large_gain():
