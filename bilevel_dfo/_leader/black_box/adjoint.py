@@ -109,6 +109,7 @@ class AdjointSearch(Search[Point]):
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
         reduced, is_null = self._reduced, not accepted and self.is_to_blame()
         is_idle = abs(self._ratio) < POOR and not (is_null or trial.failed)  # neither a gain nor a wall
+        is_idle = is_idle and self._ratio * step.decrease <= CLEAR * self.evidence.error  # a slow gain is still one
         self._null_steps = (self._null_steps + 1) * is_null
         self._rejections = 0 if accepted else self._rejections + (not is_null)
         self._was_misled |= is_idle and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
