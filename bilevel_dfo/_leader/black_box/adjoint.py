@@ -26,6 +26,7 @@ FREE_REPAIRS = 3  # more, if they need no new measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
+LAST_DIGIT = 1e-2  # a step that still gains this share of the value is not the last, however long the units are
 POOR, GOOD = 0.25, 1.6  # ratios: the paper's eta_1; and one that shows the curvature to be overstated
 
 
@@ -159,7 +160,11 @@ class AdjointSearch(Search[Point]):
             self._finished = False
         elif not accepted:
             return
-        elif step.consistent and trial.violation > FEASIBLE**1.5:  # one more step squares it
+        elif (
+            max(LAST_DIGIT * abs(trial.f), CLEAR * evidence.error) < step.decrease < abs(trial.f)
+            or step.consistent
+            and trial.violation > FEASIBLE**1.5
+        ):
             self._finished = False
         if accepted and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
