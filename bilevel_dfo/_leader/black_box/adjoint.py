@@ -160,12 +160,10 @@ class AdjointSearch(Search[Point]):
             self._finished = False
         elif not accepted:
             return
-        elif (
-            max(LAST_DIGIT * abs(trial.f), CLEAR * evidence.error) < step.decrease < abs(trial.f)
-            or step.consistent
-            and trial.violation > FEASIBLE**1.5
-        ):
-            self._finished = False
+        else:
+            is_gaining = max(LAST_DIGIT * abs(trial.f), CLEAR * evidence.error) < step.decrease < abs(trial.f)
+            is_outside = step.consistent and trial.violation > FEASIBLE**1.5  # one more step squares it
+            self._finished = not (is_gaining or is_outside)
         if accepted and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
         self.evidence = evidence if self._finished else replace(evidence, gain=np.inf)
