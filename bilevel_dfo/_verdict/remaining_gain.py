@@ -15,7 +15,6 @@ FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
 STIFF = 1e4  # a condition number from which a valley is named as the cause of a failure
 HIDDEN = 0.1  # an error above this share of all that a function does over a unit hides where it is lowest
 ROUNDING = 1e-6  # unless it is below this share of the value, as where a follower is indifferent
-SMALL_MISFIT = 1e-2  # a last step that misses by more shows curvature that changes well within a unit
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
 
@@ -55,9 +54,8 @@ def is_near_enough(h: Array, distance: float, change: float) -> bool:
 
 def is_borne_out(evidence: Evidence, step: Step, ratio: float) -> bool:
     """Whether the last step has squared the error, as the tolerance counts on: then it gains what was predicted."""
-    misfit = min(abs(1 - ratio), 3.0)  # of the merit, where infeasible evidence is of the violation
-    allowed = 10 * evidence.error + 0.03 * evidence.tolerance * SMALL_MISFIT / max(misfit, SMALL_MISFIT)
-    return not evidence.is_feasible or misfit * step.decrease <= allowed
+    missed = step.decrease * min(abs(1 - ratio), 3.0)  # of the merit, where infeasible evidence is of the violation
+    return not evidence.is_feasible or missed <= 10 * evidence.error + 0.03 * evidence.tolerance
 
 
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:

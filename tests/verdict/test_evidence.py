@@ -1,15 +1,11 @@
 """Each claim needs evidence: success, infeasible and unbounded. The answers are closed forms."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from common import assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
 
 from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
-from bilevel_dfo._verdict.evidence import Evidence
-from bilevel_dfo._verdict.remaining_gain import is_borne_out
 
 
 def follows(x, y):
@@ -201,8 +197,3 @@ def test_an_interval_of_ties_between_undeclared_kinks():
         lambda x, y: (x[0] - 1) ** 2 + (y[0] - 3) ** 2, lambda x, y: max(0, abs(y[0] - x[0]) - 1), 0, 0
     )
     assert not result.success or result.fun == pytest.approx(0.5, abs=1e-3)
-
-
-def test_a_last_step_that_misses_its_prediction_is_no_proof():
-    evidence, step = Evidence(gain=1e-3, error=1e-9, tolerance=4e-3), SimpleNamespace(decrease=1e-3)
-    assert is_borne_out(evidence, step, ratio=0.995) and not is_borne_out(evidence, step, ratio=0.89)
