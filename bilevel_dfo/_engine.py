@@ -12,6 +12,7 @@ import numpy as np
 
 from ._linalg import Array, largest
 
+FEASIBLE = 1e-6  # the violation that success allows, in the constraint's units; as in SciPy's SLSQP
 FAR = 1e12  # iterates that grow by this factor are taken to run off for ever
 
 
@@ -62,6 +63,7 @@ class Step:
     is_cut: bool = False  # whether it stops short of the model's minimum
     shares: Array = field(default_factory=lambda: np.empty(0))  # the multipliers of the model's pieces
     cut_forces: Array = field(default_factory=lambda: np.empty(0))  # the part of `multipliers` that its cuts bear
+    is_minimum: bool = True  # else the subproblem's solver gave up, and `decrease` bounds nothing
 
 
 @dataclass(frozen=True)

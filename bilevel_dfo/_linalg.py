@@ -32,6 +32,13 @@ def irregular(n: int) -> Array:
     return np.sqrt(np.arange(2.0, n + 2))
 
 
+def printed_format(value: float) -> tuple[int, int]:
+    """The significant digits, and the decimal places, of the shortest text that gives `value`."""
+    mantissa, exponent = np.format_float_scientific(abs(value), trim="-").split("e")
+    digits = len(mantissa.replace(".", ""))
+    return digits, digits - 1 - int(exponent)
+
+
 def unit_rows(a: Array, b: Array) -> tuple[Array, Array]:
     """The same system with rows of length one; zero rows stay as they are."""
     size = row_norms(a)

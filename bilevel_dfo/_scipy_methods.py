@@ -16,8 +16,8 @@ from ._input.lower_solver import LowerSolver, read_lower
 from ._input.settings import read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
 from ._linalg import Array
+from ._methods.default import single_level
 from ._methods.driver import drive
-from ._methods.single_level import single_level
 
 FOLLOWER_OPTIONS = ("maxfev_l", "initial_tr_radius_l", "final_tr_radius_l", "inexact", "reuse", "challenge")
 

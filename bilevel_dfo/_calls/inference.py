@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._engine import FEASIBLE
 from .._input.functions import Constraint
 from .._input.statement import Statement
 from .._linalg import Array
@@ -19,7 +20,6 @@ from .checkpoint import Checkpoint
 from .problem import Pair
 from .rows import to_array
 
-FEASIBLE = 1e-6  # a violation up to which points are compared by their values
 TIE = 1e-9  # the share by which two of the follower's values may differ, and both be its answer
 EXAMINED = 0.5  # of the most calls that the follower got at any x: an answer with as many was checked, not just tried
 

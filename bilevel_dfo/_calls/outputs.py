@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._engine import FEASIBLE
 from .._input.functions import Constraint, UserFunction
 from .._input.settings import Settings
 from .._input.statement import Statement
@@ -39,6 +40,7 @@ class Source:
         self._jacobians = Channel(f"{name}_jac", Jacobians(constraints)) if any(c.jac for c in constraints) else None
         self.has_gradients = self._jacobians is not None
         self.layout: Layout | None = None
+        self.has_failed = False
         self._sizes: deque[float] = deque(maxlen=9)
 
     def values(self, points: Array, with_entries: bool = False) -> Array:
@@ -46,10 +48,12 @@ class Source:
         if self.layout is None:
             good = next((record for record in records if np.isfinite(record[0])), None)
             if good is None:
+                self.has_failed |= len(points) > 0
                 return np.full((len(points), 1), np.nan)
             self.layout = Layout(self._simulation, good)
         table = self.layout.values(records, with_entries)
         self._tame(table)
+        self.has_failed |= bool(np.isnan(table[:, 0]).any())
         return table
 
     def _tame(self, table: Array) -> None:
@@ -77,6 +81,7 @@ class Outputs:
     def __init__(self, main: Source, extra: Source | None, rows: tuple[Array, Array] | None = None, sign: int = 1):
         self.main, self.extra, self._rows, self._sign = main, extra, rows, sign
         self.has_gradients = main.has_gradients or extra is not None or rows is not None
+        self.lowest: tuple[Array, Array] | None = None  # the point and the row; of those that meet the constraints
 
     @property
     def count(self) -> int:
@@ -107,7 +112,15 @@ class Outputs:
                 blocks.append(points @ self._rows[0].T - self._rows[1])
             table = np.column_stack([*blocks, table[:, end:]])
         table[np.isnan(table[:, 0])] = np.nan
+        if not (with_entries and any(self._parts)):
+            self._note_lowest(points, table)
         return table
+
+    def _note_lowest(self, points: Array, table: Array) -> None:
+        is_lower = table[:, 0] < (np.inf if self.lowest is None else self.lowest[1][0])
+        for i in np.flatnonzero(is_lower):
+            if (table[i, 1:] <= FEASIBLE).all() and (self.lowest is None or table[i, 0] < self.lowest[1][0]):
+                self.lowest = points[i].copy(), table[i].copy()
 
     def gradients(self, z: Array) -> Array:
         """The gradients of the objective and the residuals that are known without sampling; NaN elsewhere."""

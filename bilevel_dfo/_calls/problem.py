@@ -82,6 +82,13 @@ class Problem:
     def cost(self) -> int:
         return self.upper.count + (0 if self.is_minimax else self.lower.count)
 
+    @property
+    def has_failures(self) -> bool:
+        """Whether any call of the user's functions has failed."""
+        return any(
+            source and source.has_failed for level in (self.upper, self.lower) for source in (level.main, level.extra)
+        )
+
     def values(self, level: Outputs, points: Array, with_entries: bool = False) -> Array:
         """A row of `level` for each point. Points that break a linear constraint fail without a call."""
         points = self.fixed_region.clip(points)

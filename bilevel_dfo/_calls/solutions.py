@@ -6,9 +6,10 @@ from collections import deque
 
 import numpy as np
 
+from .._engine import FEASIBLE
 from .._input.statement import Statement
 from .checkpoint import BEST, START, Checkpoint
-from .inference import FEASIBLE, inferred_solution
+from .inference import inferred_solution
 from .problem import Pair
 from .replay import Replay
 from .rows import to_array, to_blob

@@ -222,6 +222,12 @@ class HandedProblem(Problem):
     def cost(self) -> int:
         return self.lower.count + self.upper.count // CALLS_PER_SOLVE
 
+    @property
+    def has_failures(self) -> bool:
+        return super().has_failures or not all(
+            np.isfinite(record[0]) for record in self.solves.channel.records.values()
+        )
+
     def pair(self, x: Array, y: Array, upper: Array, lower: Array) -> Pair:
         x = self.to_user(x)
         return self.solves.pair(self.solves.known(x) or Answer(x, 0.0, y, np.nan, upper))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._calls.problem import Problem
+from .._engine import FEASIBLE
 from .._input.settings import Settings
 from .._linalg import Array, irregular, largest, norm
 from .._models.function import Function
@@ -19,7 +20,7 @@ from .._subproblem.directions import nearest_step
 from .._subproblem.merit import TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import STIFF, curvature_range
-from .feasibility import FEASIBLE, holds, noise_of, terms_of
+from .feasibility import holds, noise_of, terms_of
 from .response import LowerStatus, Response
 
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley

@@ -9,15 +9,13 @@ from scipy.stats import qmc
 
 from .._calls.outputs import Outputs
 from .._calls.problem import Problem
-from .._engine import Sample, StepRules, trust_region
+from .._engine import FEASIBLE, Sample, StepRules, trust_region
 from .._linalg import Array, largest, norm
 from .._models.function import Function
 from .._models.noise import Noise
 from .._models.terms import Composition
 from .._search.newton import NewtonSearch
 from .._subproblem.polytope import Polytope
-
-FEASIBLE = 1e-6  # the violation that success allows, in the constraint's units; as in SciPy's SLSQP
 
 
 def noise_of(level: Outputs) -> Noise:
@@ -41,13 +39,15 @@ def terms_of(level: Outputs, columns: Callable[[Array], Array]) -> tuple[Composi
     return (level.composition, columns) if level.composition.entries else None
 
 
+def allowed_violation(level: Outputs) -> Array:
+    """Of each constraint, at a success. A tiny side means tiny units, and a large one is met only to rounding."""
+    sides = np.abs(level.sides()[0])
+    return np.maximum(np.where(sides == 0, FEASIBLE, np.clip(1e-4 * sides, 1e-9, FEASIBLE)), 1e-9 * sides)
+
+
 def holds(level: Outputs, values: Array, noise: Noise | None = None) -> bool:
     """Whether the constraints in `values` are met well enough for success."""
-    sides, is_equality = level.sides()
-    small = np.where(
-        sides == 0, FEASIBLE, np.clip(1e-4 * np.abs(sides), 1e-9, FEASIBLE)
-    )  # a tiny side means tiny units
-    allowed = np.maximum(small, 1e-9 * np.abs(sides))
+    allowed, is_equality = allowed_violation(level), level.sides()[1]
     if noise is not None and noise.floor is not None:
         allowed = np.maximum(allowed, 4 * noise.floor[1 : len(values)] * is_equality)
     return bool(np.isfinite(values[0]) and (values[1:] <= allowed).all())

@@ -17,7 +17,8 @@ SKETCH = 256  # entries; a random fold of this length keeps the distances betwee
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
 WIDEST = 0.3  # in units: of a stencil under noise
 LEAST_BEND = 0.1  # per unit, relative to the slope: assumed if none is seen, or noise would widen a stencil for ever
-TWIN = 1e-4  # of the narrowest stencil: two answers so close differ by the solver's error alone,
+# An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
+TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
 STEEPEST = 30.0  # unless the slope there is this many times the usual one
 TIGHTENING = 30.0  # of the tolerance, for a second solve that shows the error of the first
 FINEST = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result

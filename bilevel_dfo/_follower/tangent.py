@@ -60,6 +60,11 @@ class Tangent:
         """Whether the follower is indifferent along some direction."""
         return bool(len(self.lower_hessian) and np.linalg.matrix_rank(self.lower_hessian) < len(self.lower_hessian))
 
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether the follower is linear along some direction, so that a tie may end its piece."""
+        return bool(np.linalg.matrix_rank(self.conditions.k[:, self.nu :]) < len(self.conditions.k))
+
     def adjoint(self, g: Array) -> Array:
         """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
         return -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=1e-9)[0]

@@ -1,4 +1,4 @@
-"""What the default method and the global search need from an upper-level solver."""
+"""What the default method, the audit and the global search need from an upper-level solver."""
 
 from __future__ import annotations
 
@@ -13,21 +13,34 @@ from .._calls.problem import Pair, Problem
 from .._engine import S
 from .._input.settings import Settings
 from .._linalg import Array, largest
+from .._models.noise import Noise
 from .._report.monitor import Monitor
-from .._report.status import Stop
+from .._report.status import Status, Stop
 from .._subproblem.polytope import Polytope
 
 FINAL_RADIUS = 1e-5  # the paper's delta, here in units
 FINAL_CAP = 1e-2  # on the same in the user's units: a large start may be an offset, as with a pressure in pascals
 
+PRINTED_STEP = 1e-2  # in units: over less, six digits show little of a slope
+NOISY_STEP = 1e-1  # the same for fresh noise, which is seldom below a thousandth of what a unit changes
+
 Watch = Callable[[Any, float | None], None]  # sees each new point: with the radius after an iteration, else with None
 
 
-@dataclass(frozen=True)
+def visible_step(*noises: Noise) -> float:
+    return max(NOISY_STEP if noise.is_random else PRINTED_STEP * noise.matters for noise in noises)
+
+
+@dataclass(frozen=True, eq=False)
 class Outcome(Generic[S]):
     point: S
     objection: Stop | None  # from the verdict; None at a solution
     noise: float  # the least change in the upper objective that means anything
+    far: Array | None = None  # the x at which a search that ran off was stopped
+
+    @property
+    def status(self) -> Status:
+        return Status.SUCCESS if self.objection is None else self.objection.status
 
 
 class Leader(ABC, Generic[S]):
@@ -49,13 +62,33 @@ class Leader(ABC, Generic[S]):
     def descend(self, start: S, watch: Watch, is_first: bool) -> Outcome[S]:
         """A local solve. Those after the first are the global search's, which confirms the best of them."""
 
-    @abstractmethod
     def confirm(self, outcome: Outcome[S], watch: Watch) -> Outcome[S] | None:
         """`outcome` after the hardest challenge of the follower's answer; None if nothing is left of it."""
+        return outcome
 
     @abstractmethod
     def sample(self, z: Array, origin: S) -> S | None:
         """A rough point at or near the position `z`, from what is known at `origin`; None if there is none."""
+
+    @abstractmethod
+    def probe(self, xs: Array, at: S) -> list[S]:
+        """For the audit: real values at each of `xs`, as cheaply as what is known at `at` allows."""
+
+    def exact(self, point: S, at: S) -> S:
+        """`point` with the follower solved tightly, and with the answers that it has at `at` tried there too."""
+        return point
+
+    def in_place_of(self, at: S, lower: S) -> S:
+        """The point to return, if `lower` lies next to the solution `at`. Its follower must be as well confirmed."""
+        return at
+
+    def solved(self, iterates: list[S]) -> list[S]:
+        """The low points of the run whose values are real: of `iterates`, and any others."""
+        return iterates
+
+    @abstractmethod
+    def visible_step(self, point: S) -> float:
+        """The least step over which the reduced function shows a slope through its noise."""
 
     @property
     def region(self) -> Polytope:

@@ -8,17 +8,18 @@ from contextlib import suppress
 import numpy as np
 
 from .._calls.problem import Problem
-from .._engine import Sample
-from .._follower.feasibility import FEASIBLE
+from .._engine import FEASIBLE, Sample
 from .._follower.start import feasible_start
 from .._input.settings import Settings
 from .._leader.black_box.descent import Descent
 from .._leader.cases.robust import RobustLeader, with_generic_case
 from .._leader.global_search import GlobalSearch
-from .._leader.leader import Leader, Outcome
+from .._leader.leader import Leader, Outcome, Watch
+from .._leader.single_level import SingleLevel
 from .._linalg import Array
 from .._report.monitor import Monitor, describe
 from .._report.status import CAPS, Status, Stop
+from .audited import audited
 from .units import Review, in_fitting_units
 
 
@@ -27,6 +28,14 @@ def default_method(problem: Problem, settings: Settings, monitor: Monitor) -> st
     z = feasible_start(problem, monitor, rng)
     kind, z = (RobustLeader, with_generic_case(problem, z)) if problem.is_minimax else (Descent, z)
     return run_leader(lambda scaled: kind(scaled, settings, rng), problem, z, settings, monitor)
+
+
+def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
+    if settings.search == "global":
+        raise ValueError("trust_region_dfo does not take search='global'; use it inside one of SciPy's global solvers.")
+    rng = np.random.default_rng(settings.rng)
+    z = feasible_start(problem, monitor, rng)
+    return run_leader(lambda scaled: SingleLevel(scaled, settings, rng), problem, z, settings, monitor)
 
 
 def run_leader(
@@ -61,6 +70,7 @@ class _Run:
         self.leader, self._monitor = leader, monitor
         self._feasible: Sample | None = None  # the lowest point seen at which the constraints hold
         self._last: Sample | None = None
+        self._path: list[Array] = []
 
     def descend(self, z: Array, review: Review) -> Outcome:
         def watch(point: Sample, radius: float | None) -> None:
@@ -74,8 +84,22 @@ class _Run:
         if outcome.objection is not None and not self._holds(outcome.point) and self._feasible is not None:
             outcome = self._from_feasible(self._feasible) or outcome
         self._watch(outcome.point, None)
-        if outcome.objection is None or outcome.objection.status is Status.NOT_CONVERGED:
+        if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
             review(self.leader.position(outcome.point), True)
+        return self._audited(outcome, watch, [])
+
+    def _audited(self, outcome: Outcome, watch: Watch, others: list[Sample]) -> Outcome:
+        """`others` are low points beside the iterates."""
+
+        def known() -> list[Sample]:
+            return others if self._feasible is None else [self._feasible, *others]
+
+        def resume(point: Sample) -> Outcome:
+            watch(point, None)
+            return self.leader.descend(point, watch, is_first=True)
+
+        outcome = audited(self.leader, outcome, self._path, known, resume)
+        self._watch(outcome.point, None)
         return outcome
 
     def _from_feasible(self, point: Sample) -> Outcome | None:
@@ -102,17 +126,25 @@ class _Run:
         if status is Status.UNBOUNDED or not (is_global or (status is not None and outcome.point.violation > FEASIBLE)):
             return outcome
         search = GlobalSearch(self.leader, outcome, self._watch)
+
+        def checked(best: Outcome) -> Outcome:
+            if (end := self._audited(best, self._watch, [other.point for other in search.outcomes])) is not best:
+                search.outcomes[search.outcomes.index(best)] = end
+            return end
+
         if not is_global:
             search.round(lambda: search.best.objection is None)
-            return search.best
+            return outcome if search.best is outcome else checked(search.best)
         try:
-            return search.run()
+            return checked(search.run())
         finally:
             self._monitor.fields["solutions"] = [describe(self.leader.pair(point)) for point in search.solutions()]
 
     def _watch(self, point: Sample, radius: float | None) -> None:
         self._monitor.fields.update(self.leader.fields(point))
         pair, old, self._last = self.leader.pair(point), self._feasible, point
+        if not (self._path and self._path[-1] is point.x):
+            self._path.append(point.x)
         if old is not None and (
             np.array_equal(old.x, point.x) or not self._holds(old)
         ):  # a truer answer of the follower

@@ -16,6 +16,7 @@ from .._subproblem.directions import nearest_step
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
 RESTARTS = 3
+IDLE = 1e-8  # of a value: a smaller change over half a large start is the rounding of terms that cancel
 T = TypeVar("T")
 Review = Callable[[Array, bool], None]  # of the units, at a scaled point, which may be the last of a solve
 
@@ -49,9 +50,10 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
             known = np.where(np.isfinite(lengths), lengths, scale)
             second = _lengths(problem, problem.lower, z, known, again, lowest, highest)
             # A small unit needs both objectives to agree on it, and so does a large one.
-            is_twice_measured = is_small & np.isfinite(lengths + second)
-            longer = np.minimum(np.maximum(lengths, second), 1.0)
-            lengths = np.where(is_twice_measured, longer, np.minimum(lengths, second))
+            is_twice_measured = (is_small | (size == 0)) & np.isfinite(lengths + second)
+            agreed = np.median([lengths, second, np.ones(len(z))], axis=0)
+            agreed = np.where(is_small, np.minimum(agreed, 1.0), agreed)
+            lengths = np.where(is_twice_measured, agreed, np.minimum(lengths, second))
         blind = np.where(is_boxed, scale, np.maximum(scale, 1.0))  # a small start alone proves no small unit
         lengths = np.where(np.isfinite(lengths), lengths, blind)
         scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
@@ -63,9 +65,12 @@ def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -
     turns = np.full(len(z), np.nan)
     for level in (problem.upper, problem.lower)[: 2 - problem.is_minimax]:
         reach, todo, found = size / 2, is_large & ~(turns > size / SLACK), np.full(len(z), np.nan)
+        value = abs(problem.values(level, z[None])[0, 0]) if todo.any() else 0.0
         while todo.any():
             which = np.flatnonzero(todo)
             slope, bend, _ = _probe(problem, level, z, which, reach[which])
+            is_idle = (slope + bend * reach[which]) * reach[which] < IDLE * value * (reach == size / 2)[which]
+            slope[is_idle] = bend[is_idle] = 0
             distance = np.where(slope < 1e100, slope / bend, 0.0)  # to the parabola's minimum; NaN if nothing changes
             is_beyond = distance < reach[which] / 2
             found[which] = np.where(
@@ -91,8 +96,10 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
     for remaining in range(RESTARTS, -1, -1):
         scaled = problem.rescaled(scale, origin_for(z, scale))
         review = _reviewer(problem, start, scaled) if remaining else lambda *_: None
+        first = scaled.from_user(z)
+        met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
         try:
-            return solve(scaled, scaled.from_user(z), review)
+            return solve(scaled, first if met is None else met, review)
         except _Misfit as misfit:
             start, z, scale = misfit.z, misfit.z, misfit.scale
     raise AssertionError("The last solve is not reviewed.")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import EPS, TINY, Array, largest
+from .._linalg import EPS, TINY, Array, largest, printed_format
 
 DIVISIONS = 256  # of the line, which a function with a coarse grid of points can then follow exactly
 # Irregular, so that rounding errors at the positions are unrelated.
@@ -125,7 +125,7 @@ class Noise:
         """Refine the printed format, if there is one, from more values."""
         for value in objective[:8] if self._digits else ():
             if value and np.isfinite(value):
-                digits, decimals = _format_of(value)
+                digits, decimals = printed_format(value)
                 self._digits, self._decimals = max(self._digits, digits), max(self._decimals, decimals)
 
     def measure(
@@ -174,12 +174,14 @@ class Noise:
         first = 1 + len(self._is_equality())
         self._entry_digits = np.zeros(len(roughness), int)
         if roughness[first:].any():
-            digits = np.array([max((_format_of(v)[0] for v in column if v), default=0) for column in table.T[first:]])
+            digits = np.array(
+                [max((printed_format(v)[0] for v in column if v), default=0) for column in table.T[first:]]
+            )
             is_short = digits <= PRINTED_DIGITS
             self._entry_digits[first:] = is_short * digits[is_short & (roughness[first:] > 0)].max(initial=0)
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:
-        formats = np.array([_format_of(value) for value in values if value])
+        formats = np.array([printed_format(value) for value in values if value])
         digits, decimals = formats.max(axis=0)
         printed = digits <= PRINTED_DIGITS and roughness < 10.0 ** -formats[:, 1].max() * 1.5
         self._digits, self._decimals = (int(digits), int(decimals)) if printed else (0, 0)
@@ -206,11 +208,4 @@ def _roughness(t: Array, table: Array) -> Array:
 
 def looks_printed(values: Array) -> bool:
     """Whether a value at a point in no special place has few digits."""
-    return any(3 < _format_of(value)[0] <= PRINTED_DIGITS for value in values[:3] if value)
-
-
-def _format_of(value: float) -> tuple[int, int]:
-    """The significant digits, and the decimal places, of the shortest text that gives `value`."""
-    mantissa, exponent = np.format_float_scientific(abs(value), trim="-").split("e")
-    digits = len(mantissa.replace(".", ""))
-    return digits, digits - 1 - int(exponent)
+    return any(3 < printed_format(value)[0] <= PRINTED_DIGITS for value in values[:3] if value)

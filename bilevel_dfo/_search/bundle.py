@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine import Sample, Search, Step
-from .._linalg import Array, convexified, norm
+from .._engine import FEASIBLE, Sample, Search, Step
+from .._linalg import Array, convexified, largest, norm
 from .._models.bundle import RENEWALS, Bundle
 from .._subproblem.merit import Merit, TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
-from .._verdict.remaining_gain import REACH, free_hessian, is_borne_out, weigh_step
+from .._verdict.remaining_gain import REACH, is_borne_out, weigh_step
 
 EXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
-FORGIVEN_MOVES = 10.0  # times the accuracy: the longest move whose gain a stop may leave behind
+CLEAR = 30.0  # noise levels: a real gain above this shows that the patches still lead down
 
 
 class BundleSearch(Search[Sample]):
@@ -72,11 +72,9 @@ class BundleSearch(Search[Sample]):
             + self.bundle.slope * self.bundle.function.grain
             + self.bundle.blur()
         )
-        h = free_hessian(self._model, step, self.bundle.function.region, self.best.x)
+        h = np.empty((0, 0))  # among kinks a step does not square the error, so no curvature forgives a gain
         evidence = weigh_step(self._model, step, h, self.best.f, error, self._accuracy, self.merit, Obstacle.KINK)
-        # Among kinks a step need not square the error, so curvature forgives little more than the slope does.
-        tolerance = min(evidence.tolerance, FORGIVEN_MOVES * self.bundle.slope * self._accuracy)
-        return replace(evidence, gain=max(evidence.gain, 0.1 * self.bundle.shortfall()), tolerance=tolerance)
+        return replace(evidence, gain=max(evidence.gain, 0.1 * self.bundle.shortfall()))
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
         bundle = self.bundle
@@ -84,7 +82,7 @@ class BundleSearch(Search[Sample]):
         def visit(move: Array) -> Sample:
             return bundle.function.sample(self.best.x + move)
 
-        noise = self.evidence.error if self._is_last else self.merit.noise(bundle.errors)
+        noise = self.merit.noise(bundle.errors)
         trial, ratio = self.merit.attempt(
             self._model, self._subproblem, self.best, step, visit, noise, bundle.pieces_at
         )
@@ -100,12 +98,20 @@ class BundleSearch(Search[Sample]):
 
     def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
         self._null_steps = (self._null_steps + 1) * (not accepted and self.is_to_blame())
+        is_unfinished = self._is_last and not trial.failed and not self._is_end(step, trial, accepted)
         if accepted:
             self.best = trial
-        if self._is_last and not (trial.failed or is_borne_out(self.evidence, step, self._ratio)):
+        if is_unfinished:
             self._is_last, self.evidence = False, Evidence(obstacle=Obstacle.KINK)
         self._finished = self._is_last
         self.bundle.prune(self.best)
+
+    def _is_end(self, step: Step, trial: Sample, accepted: bool) -> bool:
+        """Whether the step that was to be the last has gained as little as was thought, and left no violation."""
+        gain, end = self.merit(self.best.values) - self.merit(trial.values), trial if accepted else self.best
+        is_gaining = gain > max(self.evidence.tolerance, CLEAR * self.merit.noise(self.bundle.errors))
+        is_outside = step.consistent and end.violation > FEASIBLE + 4 * largest(self.bundle.errors[1:])
+        return is_borne_out(self.evidence, step, self._ratio) and not (is_gaining or is_outside)
 
     def repair(self, radius: float) -> float | None:
         """A radius that has collapsed says that the patches were too far away."""

@@ -60,8 +60,11 @@ def valley_floor(old: Stencil, hessians: Array, h: Array, trial: Sample) -> Samp
     return function.sample(trial.x + move * min(1.0, float(region.room(trial.x, move))))
 
 
-def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bool) -> Sample | None:
-    """A better point where the model sees neither slope nor curvature, as at the saddle of x y z, if there is one."""
+def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bool, tie: float) -> Sample | None:
+    """A better point where the model sees neither slope nor curvature, as at the saddle of x y z, if there is one.
+
+    A slope of `tie` is none.
+    """
     function, best, noise = stencil.function, stencil.centre, 3 * stencil.noise
     column = 0 if is_feasible else 1 + int(best.values[1:].argmax())
     rises = stencil.steps @ derivatives.gradients[column]
@@ -72,7 +75,7 @@ def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bo
     for direction in (mix / norm(mix), -mix / norm(mix)):
         for reach in LEVEL_REACHES:
             trial = function.sample(best.x + nearest_step(function.region, best.x, reach * direction))
-            if trial.is_below(best, noise[0]) if is_feasible else trial.violation < 0.99 * best.violation:
+            if trial.is_below(best, noise[0] + tie * reach) if is_feasible else trial.violation < 0.99 * best.violation:
                 return trial
             if not trial.values[column] <= best.values[column] + noise[column]:
                 break

@@ -195,7 +195,10 @@ class NewtonSearch(Search[Sample]):
     def _doubt(self, step: Step) -> float:
         """The error of the step's predicted decrease."""
         is_straight = abs(step.move @ self._hessian() @ step.move) <= 1e-3 * self._tie * (step.move @ step.move)
-        tie = max(TIE * self._model.steepness, self._tie * is_straight) * self.is_nearly_feasible()
+        tie = (
+            max(TIE * self._model.steepness_along(step.move, self.best.f), self._tie * is_straight)
+            * self.is_nearly_feasible()
+        )
         return self.merit.noise(self.stencil.noise) * norm(step.move @ self.stencil.dual) + tie * step.length
 
     def _floor(self) -> float:
@@ -342,9 +345,10 @@ class NewtonSearch(Search[Sample]):
             self.accuracy,
             self.merit,
         )
+        tie = max(TIE * self._model.steepness, self._tie)
         if (
             self.evidence.is_settled
-            and (lower := look_along_level(self.stencil, self.derivatives, self.consistent)) is not None
+            and (lower := look_along_level(self.stencil, self.derivatives, self.consistent, tie)) is not None
         ):
             self.best, self.evidence, self._futile_steps, self._measured_at = lower, Evidence(), 0, None
             self._repairs_left += 1

@@ -13,9 +13,10 @@ from .._linalg import TINY, Array, bordered, largest, norm, padded, row_norms
 from .ball import solve_ball
 from .pieces import Pieces
 from .polytope import Polytope
-from .qp import solve_qp
+from .qp import Minimum, solve_qp
 
 ASTRAY = 100.0  # no gain in the objective pays for a weighted violation above this
+OUTGROWN = 1e6  # a constraint that gets so much steeper was weighed where it was flat, by its rounding
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,21 @@ class Model:
         """The size of the objective's gradients."""
         return largest(self.g) + (largest(self.pieces.gradients) if self.pieces else 0.0)
 
+    def steepness_along(self, d: Array, value: float) -> float:
+        """The same in the variables that `d` moves. Others count only as far as they could change the whole `value`."""
+        rows = [self.g[None]] + (
+            [padded(self.pieces.gradients, after=len(d) - self.pieces.gradients.shape[1])] if self.pieces else []
+        )
+        moved = largest(np.abs(np.concatenate(rows)) @ np.abs(d)) / max(largest(d), TINY)
+        return min(max(moved, abs(value)), self.steepness)
+
 
 class Subproblem(Protocol):
     """The moves that a step may make."""
 
     radius: float
 
-    def minimize(
-        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
-    ) -> tuple[Array, Array]:
+    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None) -> Minimum:
         """Minimise a quadratic in (move, extra variables) with a . <= b, from (0, `extra`), as `solve_qp` does."""
 
     def length(self, move: Array) -> float: ...
@@ -67,9 +74,7 @@ class TrustRegion:
     n: int
     rounded: bool = True
 
-    def minimize(
-        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
-    ) -> tuple[Array, Array]:
+    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None) -> Minimum:
         n, hidden = self.n, len(self.z) - self.n
         rows, sides = self.region.inequalities
         slack = sides - rows @ self.z
@@ -77,13 +82,13 @@ class TrustRegion:
             hull = self.region.hull
             move = hull @ solve_ball(g @ hull, hull.T @ h @ hull, self.radius)
             if (rows @ move <= np.maximum(slack, 0)).all():
-                return move, np.empty(0)
+                return Minimum(move, np.empty(0))
         self.rounded = False
         near = (slack <= self.radius * np.abs(rows).sum(axis=1)) | rows[:, n:].any(axis=1)
         k, eye = len(extra), np.eye(n, len(self.z))
         order = np.r_[:n, n + hidden : n + hidden + k, n : n + hidden]  # (move, extra, hidden)
         own = padded(np.concatenate([rows[near], eye, -eye]), after=k)[:, order]
-        found, multipliers = solve_qp(
+        found, multipliers, is_found = solve_qp(
             padded(g, after=hidden),
             bordered(h, hidden),
             np.concatenate([padded(a, after=hidden), own]),
@@ -92,7 +97,7 @@ class TrustRegion:
             padded(extra, n, hidden) if k else None,
             pieces,
         )
-        return found[: n + k], np.delete(multipliers, np.s_[len(b) : len(b) + len(own)])
+        return Minimum(found[: n + k], np.delete(multipliers, np.s_[len(b) : len(b) + len(own)]), is_found)
 
     def length(self, move: Array) -> float:
         return norm(move) if self.rounded else largest(move)
@@ -133,7 +138,8 @@ class Merit:
 
     def step(self, model: Model, subproblem: Subproblem) -> Step:
         """Reduce the linearised violation as far as possible, then the objective; keep the penalty high enough."""
-        move, multipliers, left = self.solve(model, subproblem)
+        move, multipliers, is_found = self.solve(model, subproblem)
+        left = self.violation_after(model, move)
         m, cuts = len(model.c), model.cuts.groups if model.cuts else np.empty(0, int)
         multipliers, cut_forces, shares = np.split(multipliers, [m, m + len(cuts)])
         multipliers = multipliers + np.bincount(cuts, cut_forces, m)
@@ -157,6 +163,7 @@ class Merit:
             False,
             shares,
             cut_forces,
+            is_found,
         )
 
     def bent(self, step: Step, model: Model, hessians: Array, subproblem: TrustRegion) -> Step:
@@ -219,11 +226,14 @@ class Merit:
                     return second, better
         return trial, ratio
 
-    def solve(self, model: Model, subproblem: Subproblem) -> tuple[Array, Array, float]:
-        """The move; the multipliers of the constraints, the cuts and the pieces; and the violation that is left."""
+    def solve(self, model: Model, subproblem: Subproblem) -> Minimum:
+        """The move, with the multipliers of the constraints, the cuts and the pieces."""
         if self.weights is None and len(model.c):
             size = np.maximum(row_norms(model.a), np.abs(model.c))
             self.weights = 1 / np.where(size > 0, size, 1.0)
+        elif self.weights is not None:
+            slopes = row_norms(model.a) * self.weights
+            self.weights = self.weights / np.where(slopes > OUTGROWN, slopes, 1.0)
         n, a, c, owners = len(model.g), model.a, model.c, np.arange(len(model.c))
         if model.cuts:
             a, c = np.concatenate([a, model.cuts.gradients]), np.append(c, model.cuts.values)
@@ -231,19 +241,19 @@ class Merit:
         c, multipliers = c + np.broadcast_to(self.margin, len(model.c))[owners], np.zeros(len(c))
         near = c + subproblem.radius * np.abs(a).sum(axis=1) > 0
         if self.weights is None or not near.any():
-            move, shares = subproblem.minimize(model.g, model.h, a[:0], c[:0], np.empty(0), model.pieces)
-            return move, np.append(multipliers, shares), 0
+            move, shares, is_found = subproblem.minimize(model.g, model.h, a[:0], c[:0], np.empty(0), model.pieces)
+            return Minimum(move, np.append(multipliers, shares), is_found)
         weights = self.weights[owners[near]]
         a, c = a[near] * weights[:, None], c[near] * weights
         unit = max(float(row_norms(a)[np.argmax(c)]), 1e-8)  # the elastic variable is a distance
         rows = np.column_stack([padded(a.T, after=1).T, np.full(len(c) + 1, -unit)])
         price = 1e5 * _steepness(model, subproblem)
         start = np.array([max(c.max(), 0) / unit])
-        found, forces = subproblem.minimize(
+        found, forces, is_found = subproblem.minimize(
             np.append(model.g, price), bordered(model.h, 1), rows, np.append(-c, 0), start, model.pieces
         )
         multipliers[near] = forces[: len(c)] * weights
-        return found[:n], np.append(multipliers, forces[len(rows) :]), self.violation_after(model, found[:n])
+        return Minimum(found[:n], np.append(multipliers, forces[len(rows) :]), is_found)
 
 
 def _steepness(model: Model, subproblem: Subproblem) -> float:

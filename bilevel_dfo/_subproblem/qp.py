@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
-from .._linalg import TINY, Array, largest, newton_step, norm, null_space, padded, row_norms
+from .._linalg import TINY, Array, irregular, largest, newton_step, norm, null_space, padded, row_norms
 from .pieces import Pieces
 
 ROUNDING = 1e-13  # slopes and curvatures below this share of the largest count as none
 PARALLEL = 1e-11  # a row whose cosine with a direction is below this does not block it
+NUDGE = 1e-30  # far below rounding: slacks are kept apart from the step, so it only orders the rows that tie
+
+
+class Minimum(NamedTuple):
+    point: Array
+    multipliers: Array
+    is_found: bool = True  # else the solver gave up, and `point` is merely no worse than the start
 
 
 def solve_qp(
@@ -20,7 +29,7 @@ def solve_qp(
     equal: Array | None = None,
     start: Array | None = None,
     pieces: Pieces | None = None,
-) -> tuple[Array, Array]:
+) -> Minimum:
     """A local minimiser of g.d + d.h.d / 2 + `pieces` with a d <= b and equal (d - start) = 0, and its multipliers.
 
     Those of `a` come first, then the share of each piece; a group's shares sum to 1. `start` (by default 0) must be
@@ -28,8 +37,8 @@ def solve_qp(
     others counts as rounding.
     """
     if start is not None:
-        step, multipliers = solve_qp(g + h @ start, h, a, b - a @ start, equal, None, pieces and pieces.moved(start))
-        return start + step, multipliers
+        found = solve_qp(g + h @ start, h, a, b - a @ start, equal, None, pieces and pieces.moved(start))
+        return found._replace(point=start + found.point)
     size = row_norms(a)
     slopes = (
         np.empty((0, len(g))) if pieces is None else padded(pieces.gradients, after=len(g) - pieces.gradients.shape[1])
@@ -42,11 +51,10 @@ def solve_qp(
     kept = reduced > 1e-10 * size  # the equalities alone decide the other rows
     reduced = reduced[kept]
     program = _ActiveSet(g, h, a[kept] / reduced[:, None], np.maximum(b[kept], 0) / reduced, pieces, slopes)
-    if len(g) and np.isfinite(g.sum() + h.sum() + slopes.sum()):
-        program.solve()
+    is_found = not len(g) or (bool(np.isfinite(g.sum() + h.sum() + slopes.sum())) and program.solve())
     multipliers = np.zeros(len(b) + len(slopes))
     multipliers[: len(b)][kept], multipliers[len(b) :] = program.forces[: len(reduced)] / reduced, program.shares()
-    return (program.step if basis is None else basis @ program.step), multipliers
+    return Minimum(program.step if basis is None else basis @ program.step, multipliers, is_found)
 
 
 class _ActiveSet:
@@ -75,7 +83,8 @@ class _ActiveSet:
         shares[self._tops - self._hard] = np.maximum(1 - np.bincount(groups, shares, len(self._tops)), 0)
         return shares
 
-    def solve(self) -> None:
+    def solve(self) -> bool:
+        """Say whether it has found a minimum."""
         n, h, curvature_size = len(self._g), self._h, largest(self._h)
         at_minimum, stuck = False, 0
         for _ in range(100 + 20 * n + 2 * len(self._slack)):
@@ -83,9 +92,9 @@ class _ActiveSet:
             flat = ROUNDING * (self._slope_size + curvature_size * largest(self.step))
             if at_minimum or k == n:
                 found = lapack.dtrtrs(self._r[:k], -slope @ self._q[:, :k])[0] if k else np.empty(0)
-                if not self._release(found, flat, is_cycling=stuck > n):
+                if not self._release(found, flat):
                     self.forces[self._working] = np.maximum(found, 0)
-                    return
+                    return True
                 at_minimum = False
                 continue
             direction, is_ray = _direction(self._q[:, k:], slope, h, flat, ROUNDING * curvature_size)
@@ -93,7 +102,7 @@ class _ActiveSet:
                 direction = max(direction, -direction, key=lambda d: self._lengths(d)[0].min(initial=np.inf))
             length, blocking, at_minimum = self._line_search(direction, float(slope @ direction), is_ray)
             if not np.isfinite(length):
-                return
+                return False
             self.step = self.step + length * direction
             self._slack = np.maximum(self._slack - length * (self._a @ direction), 0)
             stuck = stuck + 1 if length == 0 else 0
@@ -101,6 +110,15 @@ class _ActiveSet:
                 self._slack[blocking] = 0
                 self._q, self._r = qr_insert(self._q, self._r, self._a[blocking], k, which="col", check_finite=False)
                 self._working.append(blocking)
+            if stuck > n:
+                self._break_ties()
+        return False
+
+    def _break_ties(self) -> None:
+        """Charnes's perturbation: with slacks that differ, each step gains, so none comes round again."""
+        is_tied = self._slack == 0
+        is_tied[[*self._working, *self._tops]] = False
+        self._slack[is_tied] = NUDGE * self._sizes[is_tied] * (1 + (irregular(len(is_tied))[is_tied] * 1e3) % 1)
 
     def _lengths(self, direction: Array) -> tuple[Array, Array, Array]:
         """For the rows that `direction` runs into: how soon, which they are, and at what rate."""
@@ -139,13 +157,12 @@ class _ActiveSet:
         self._a[rows], self._slack[rows], self._sizes[rows] = 0, 0, 0
         self._tops[self._groups[rows]] = rows
 
-    def _release(self, forces: Array, flat: float, is_cycling: bool) -> bool:
+    def _release(self, forces: Array, flat: float) -> bool:
         """Drop a working row or a top piece whose multiplier is negative; say whether there was one."""
         working = np.array(self._working, int)
         groups, pulls = self._groups[working], forces * self._sizes[working]
-        if len(wrong := np.flatnonzero(pulls < -flat)):
-            # After a run of zero steps, Bland's rule prevents a cycle.
-            leaving = int(wrong[working[wrong].argmin()] if is_cycling else pulls.argmin())
+        if pulls.min(initial=0.0) < -flat:
+            leaving = int(pulls.argmin())
             self._q, self._r = qr_delete(self._q, self._r, leaving, which="col", check_finite=False)
             del self._working[leaving]
             return True

@@ -83,6 +83,8 @@ def weigh_step(
     obstacle: Obstacle | None = None,
 ) -> Evidence:
     """What `step`, the minimum of a measured `model`, says is left. `h` is its Hessian in the free directions."""
+    if not step.is_minimum:
+        return Evidence(obstacle=obstacle)
     if not step.consistent:
         violation = merit.excess(model.c)
         gain = violation - merit.violation_after(model, step.move)
@@ -91,4 +93,9 @@ def weigh_step(
     if HIDDEN * model.change_within(1.0) < error > ROUNDING * abs(value) + TINY**0.5:
         return Evidence(obstacle=Obstacle.NOISE)
     obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
-    return Evidence(max(step.decrease, 0.0), error, forgiven(h, model.steepness, accuracy), obstacle=obstacle)
+    return Evidence(
+        max(step.decrease, 0.0),
+        error,
+        forgiven(h, model.steepness_along(step.move, value), accuracy),
+        obstacle=obstacle,
+    )

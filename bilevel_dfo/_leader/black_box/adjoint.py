@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import Sample, Search, Step
+from ..._engine import FEASIBLE, Sample, Search, Step
 from ..._follower.black_box import EDGE
 from ..._follower.branches import Branches, Point, coincide
-from ..._follower.feasibility import FEASIBLE
 from ..._linalg import TINY, Array, largest, norm
 from ..._models.bundle import RENEWALS, Bundle
 from ..._search.newton import KINK_SUSPICION, RESTART_RADIUS, TIE
@@ -26,7 +25,6 @@ FREE_REPAIRS = 3  # more, if they need no new measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
-LAST_DIGIT = 1e-2  # a step that still gains this share of the value is not the last, however long the units are
 POOR, GOOD = 0.25, 1.6  # ratios: the paper's eta_1; and one that shows the curvature to be overstated
 
 
@@ -113,7 +111,10 @@ class AdjointSearch(Search[Point]):
         is_idle = is_idle and self._ratio * step.decrease <= CLEAR * self.evidence.error  # a slow gain is still one
         self._null_steps = (self._null_steps + 1) * is_null
         self._rejections = 0 if accepted else self._rejections + (not is_null)
-        self._was_misled |= is_idle and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
+        is_fresh = reduced.measured is not None and norm(reduced.measured.z - self.best.response.z) <= reduced.width
+        self._was_misled |= (
+            is_idle and is_fresh and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
+        )
         if self._is_proven:
             self._end_with(step, trial, accepted)
         self._since_failure += 1
@@ -161,9 +162,7 @@ class AdjointSearch(Search[Point]):
         elif not accepted:
             return
         else:
-            is_gaining = max(LAST_DIGIT * abs(trial.f), CLEAR * evidence.error) < step.decrease < abs(trial.f)
-            is_outside = step.consistent and trial.violation > FEASIBLE**1.5  # one more step squares it
-            self._finished = not (is_gaining or is_outside)
+            self._finished = not (step.consistent and trial.violation > FEASIBLE**1.5)  # one more step squares it
         if accepted and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
         self.evidence = evidence if self._finished else replace(evidence, gain=np.inf)
@@ -247,7 +246,7 @@ class AdjointSearch(Search[Point]):
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
         error = reduced.noise() * (SEEN_THROUGH if self._is_noisy and not reduced.model.pieces else 1)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
-        error += TIE * reduced.model.steepness * step.length + reduced.upper.blur()
+        error += TIE * reduced.model.steepness_along(step.move, self.best.f) * step.length + reduced.upper.blur()
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)
         if self._was_misled:  # the model's error, as its last step has measured it
             evidence = replace(evidence, error=min(evidence.gain, max(3 * error, MODEL_ERROR * evidence.tolerance)))
@@ -267,6 +266,11 @@ class AdjointSearch(Search[Point]):
         """Of the reduced function, in the directions that nothing holds."""
         measured = self._reduced.measured
         return float(np.linalg.eigvalsh(measured.hessian).min(initial=np.inf)) if measured else 0.0
+
+    def response_slopes(self) -> Array:
+        """The derivative in x of the follower's answer."""
+        basis, coordinates = self._reduced.tangent.frame
+        return basis[len(self.best.x) :] @ coordinates[:, : len(self.best.x)]
 
     def across_ties(self) -> list[Point]:
         return self._ties.across(self.best)

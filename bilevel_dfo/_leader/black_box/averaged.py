@@ -33,6 +33,8 @@ MOST_SAMPLES = 25  # times the coefficients, in one box: the error then falls to
 ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
 ALIASED = 5.0  # times what a fit leaves: so much of its rise may be higher terms, as along a curved valley
 ROUNDS = 200
+Y_REACH = 2.0  # widths of the box: so far a fit may lead the follower
+SHARES = (1.0, 0.1, 0.01, 0.0)  # of the box, for the leader: the most at which the follower stays within its reach
 REPEATS = 24  # draws at nearly one point, which tell the noise to a seventh
 SIGNIFICANT = 5.0  # noise levels by which a far sample must lie below the answer to replace it
 
@@ -40,8 +42,7 @@ SIGNIFICANT = 5.0  # noise levels by which a far sample must lie below the answe
 class _Fitted(Problem):
     """The problem within a box, with fits in place of the noisy levels."""
 
-    def __init__(self, problem: Problem, z: Array, width: float, fits: dict[Outputs, Fit]) -> None:
-        reach = np.where(np.arange(len(z)) < problem.nu, width, 2 * width)  # the box must not pass for a bound on y
+    def __init__(self, problem: Problem, z: Array, reach: Array, fits: dict[Outputs, Fit]) -> None:
         low, high, nu, statement = problem.to_user(z - reach), problem.to_user(z + reach), problem.nu, problem.statement
         leader = statement.leader & Polytope.box(low[:nu], high[:nu])
         statement = replace(
@@ -124,15 +125,21 @@ class AveragedSearch:
 
     def _step(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> tuple[Point, Evidence] | None:
         """The fitted problem's solution. What new samples have changed since the last one is their error's measure."""
-        fitted = Branches(_Fitted(self._problem, z, width, fits), self._settings)
-        if (start := fitted.first(z)).failed or (start := fitted.sharpen(start, 0)).failed:
-            return None
-        search = AdjointSearch(fitted, start, 1e-3 * width)
-        trust_region(search, width, StepRules(1e-6, max_iterations=30))
+        nu = self._problem.nu
+        for share in SHARES:
+            reach = width * np.where(np.arange(len(z)) < nu, share, Y_REACH)
+            fitted = Branches(_Fitted(self._problem, z, reach, fits), self._settings)
+            if (start := fitted.first(z)).failed or (start := fitted.sharpen(start, 0)).failed:
+                return None
+            search = AdjointSearch(fitted, start, 1e-3 * width)
+            trust_region(search, width, StepRules(1e-6, max_iterations=30))
+            moves = np.abs(search.best.response.z - z) / reach
+            if moves[nu:].max() < 0.99:  # else the box has passed for a bound on y, which the leader would exploit
+                break
         end, before = search.best, fitted.problem.values(self._problem.upper, z[None])[0, 0]
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = sum(level.noise for level in self._levels if level.outputs is self._problem.upper)
-        gain = abs(start.f - end.f) + 0.1 * abs(start.f - before)
+        gain = abs(start.f - end.f) + 0.1 * abs(start.f - before) if share == 1 or moves.max() < 0.9 else np.inf
         unfitted = max(fits[self._problem.upper].scatter[0] ** 2 - noise**2, 0.0) ** 0.5 if noise else 0.0
         is_level = search.least_curvature * width**2 < SEEN_THROUGH * noise + ALIASED * unfitted  # no minimum shows
         tolerance = ACCURACY * largest(np.nan_to_num(values - before))

@@ -15,12 +15,13 @@ from ..._follower.feasibility import meet_linear, meet_nonlinear
 from ..._follower.response import LowerStatus
 from ..._follower.start import first_candidate
 from ..._input.settings import Settings
-from ..._linalg import Array, largest
+from ..._linalg import Array, largest, norm
 from ..._report.monitor import Monitor
+from ..._report.status import Status
 from ..._verdict.conclusion import noise_remark, objection, obstacle_in
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, concluded
-from ..leader import Leader, Outcome, Watch
+from ..leader import NOISY_STEP, PRINTED_STEP, Leader, Outcome, Watch, visible_step
 from .adjoint import AdjointSearch
 from .averaged import MOST_VARIABLES, AveragedSearch
 from .far_look import FarLook, beats, is_like, is_piecewise
@@ -28,6 +29,7 @@ from .nested import nested_search
 
 ROUGH = 3e-2  # in units: the accuracy of the global search's samples
 RESTART_RADIUS = 0.3  # in units, from a point that is already good
+PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, which one Newton step gives
 SOUND = 1e4  # on a path to infinity, rounding has broken no constraint at this multiple of the start
 
 
@@ -47,6 +49,7 @@ class Descent(Leader[Point]):
         self._effort = EXHAUSTIVE if settings.search == "global" else LIGHT
         self._obstacle: Obstacle | None = None
         self._ripple = 0.0
+        self._slopes: Array | None = None  # of the follower's answer in x, where the last search ended
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
         def respond(z: Array) -> Point:
@@ -59,6 +62,8 @@ class Descent(Leader[Point]):
         return first_candidate(self.problem, z, respond, monitor, self.rng)
 
     def descend(self, start: Point, watch: Watch, is_first: bool) -> Outcome[Point]:
+        if start.response.warm is None:  # an answer from a regression
+            start = start if (solved := self.branches.first(start.response.z)).failed else solved
         return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESTART_RADIUS)
 
     def confirm(self, outcome: Outcome[Point], watch: Watch) -> Outcome[Point] | None:
@@ -89,7 +94,8 @@ class Descent(Leader[Point]):
                 continue
             if (better := self._elsewhere(replace(end, point=point), horizon)) is None:
                 is_hidden = Obstacle.NOISE in (end.evidence.obstacle, follower.evidence(point.response).obstacle)
-                return (is_hidden and self._averaged(point, watch)) or self._conclude(point, end.evidence)
+                outcome = (is_hidden and self._averaged(point, watch)) or self._conclude(point, end.evidence)
+                return replace(outcome, far=end.far.x) if end.far and outcome.status is Status.UNBOUNDED else outcome
             watch(point := better, None)
         return self._conclude(point, Evidence())
 
@@ -121,24 +127,24 @@ class Descent(Leader[Point]):
             watch(point, radius)
 
         end, noise = _End(start, Evidence(obstacle=Obstacle.MISMATCH)), self.branches.follower.noise
-        if not noise.has_kinks:
+        if not noise.has_kinks and start.response.warm is not None:
             search = AdjointSearch(self.branches, start, self.final_radius)
             try:
                 ending = trust_region(
                     search, radius, StepRules(self.final_radius**2, max_iterations=1000 * (len(start.x) + 1)), follow
                 )
             finally:
-                self._obstacle = search.evidence.obstacle
+                self._obstacle, self._slopes = search.evidence.obstacle, search.response_slopes()
             end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
-            end = self._past_ripples(end.point, follow) or self._nested(end, start.f, radius, follow)
+            end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)
         if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
             return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY), far=end.point)
         return end
 
-    def _nested(self, end: _End, first_value: float, radius: float, watch: Watch) -> _End:
-        point, evidence = nested_search(self.branches, end.point, first_value, radius, self.final_radius, watch)
+    def _nested(self, end: _End, radius: float, watch: Watch) -> _End:
+        point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, watch)
         return end if point.failed else _End(point, evidence)
 
     def _past_ripples(self, point: Point, watch: Watch) -> _End | None:
@@ -197,6 +203,32 @@ class Descent(Leader[Point]):
             answers.append(branches.follower.solve(met[:nu], met[nu:], origin.response.warm, ROUGH))
         sample = branches.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
         return None if sample.failed else sample
+
+    def probe(self, xs: Array, at: Point) -> list[Point]:
+        """On the branch of `at`. The tangent only tells each lower solve where to start."""
+        answer, answers = at.response, []
+        for x in xs:
+            guess = answer.y if self._slopes is None else answer.y + self._slopes @ (x - at.x)
+            accuracy = PROBE_ERROR * min(norm(x - at.x), 1.0)
+            answers.append(self.branches.along(answer, np.concatenate([x, guess]), accuracy))
+        return self.branches.judge(answers)
+
+    def exact(self, point: Point, at: Point) -> Point:
+        branches, others = self.branches, [at.response, *at.rivals]
+        if branches.follower.noise.is_random:  # no effort makes it exact; the audit measures the scatter instead
+            return point
+        is_near = norm(point.x - at.x) <= RESTART_RADIUS and coincide(point.response, at.response, norm(point.x - at.x))
+        rivals = [branches.follower.follow(other, point.x, ROUGH**2) for other in others[is_near:]]
+        return branches.sharpen(replace(point, rivals=(*point.rivals, *rivals)), 0)
+
+    def solved(self, iterates: list[Point]) -> list[Point]:
+        """Under fresh noise in fl no answer is exact, and the lowest values of fu come from the worst."""
+        return [] if self.branches.follower.noise.is_random else iterates
+
+    def visible_step(self, point: Point) -> float:
+        is_flat = point.response.warm is not None and point.response.warm.offset > 0  # it is placed to a few digits
+        least = NOISY_STEP if self._ripple else PRINTED_STEP * is_flat
+        return max(least, visible_step(self.branches.noise, self.branches.follower.noise))
 
     def position(self, point: Point) -> Array:
         return point.response.z

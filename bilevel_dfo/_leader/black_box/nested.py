@@ -19,17 +19,15 @@ from ..leader import Watch
 
 FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 SHORTEST_TIE, BISECTIONS = 1e-6, 40  # of the way there; and halvings, which find its end to rounding
-FORGIVEN_SHARE = 1e-2  # of the value or of its fall: no accuracy forgives a larger gain
 NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to start from
 
 
 def nested_search(
-    branches: Branches, start: Point, first_value: float, radius: float, final_radius: float, watch: Watch
+    branches: Branches, start: Point, radius: float, final_radius: float, watch: Watch
 ) -> tuple[Point, Evidence]:
     """The single-level solver on the reduced function, whose every value is a tight lower solve.
 
     If the follower's set moves, the variables go on with a feasible y, which keeps x in its domain at no cost.
-    `first_value` is that of fu where the descent began.
     """
     nu, problem = len(start.x), branches.problem
     start = branches.sharpen(start, 0)
@@ -71,10 +69,7 @@ def nested_search(
     end = solve_locally(function, z, None, Goal(final_radius, final_radius**2, radius, confirm=True), follow)
     if end is None:
         return start, Evidence()
-    # The accuracy is in units, which a kinked follower can make far too long. The values have no such doubt.
-    tolerance = min(end.evidence.tolerance, FORGIVEN_SHARE * max(first_value - end.best.f, abs(end.best.f)))
-    evidence = replace(end.evidence, tolerance=tolerance) if end.evidence.is_feasible else end.evidence
-    return point_at(end.best.x[:nu].copy()), evidence
+    return point_at(end.best.x[:nu].copy()), end.evidence
 
 
 def _favourite(branches: Branches, at: Point) -> Array | None:

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import Sample, Step
+from ..._engine import FEASIBLE, Sample, Step
 from ..._follower.branches import Branches, Point
-from ..._follower.feasibility import FEASIBLE, joint_function
+from ..._follower.feasibility import joint_function
 from ..._follower.sensitivity import Sensitivity
 from ..._follower.tangent import Tangent
 from ..._linalg import TINY, Array, largest, norm

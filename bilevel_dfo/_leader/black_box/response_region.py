@@ -15,10 +15,12 @@ from ..._follower.sensitivity import Conditions
 from ..._linalg import Array, bordered, largest, null_space, padded, row_norms
 from ..._subproblem.pieces import Pieces
 from ..._subproblem.polytope import Polytope
-from ..._subproblem.qp import solve_qp
+from ..._subproblem.qp import Minimum, solve_qp
 from ..._subproblem.stationarity import fit_multipliers
 
 MAX_PIECES = 100  # that one step walks through; the next goes on from there
+MAX_TIES = 12  # the rows with the least multipliers, whose ties a stalled step looks at; each takes a walk
+STALLED = 1e-2  # of a violation: a step that cuts less has found no way to a feasible point
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class _Position:
     forces: Array  # the multipliers of the caller's rows and pieces
     rows: Array  # the follower's; those of kinks turn round as they are crossed
     slack: Array  # at the start of the step
+    is_found: bool = True  # whether it is the minimum of its piece
 
     @property
     def room(self) -> Array:
@@ -58,18 +61,27 @@ class ResponseRegion:
     def length(self, move: Array) -> float:
         return largest(move)
 
-    def minimize(
-        self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None
-    ) -> tuple[Array, Array]:
+    def minimize(self, g: Array, h: Array, a: Array, b: Array, extra: Array, pieces: Pieces | None = None) -> Minimum:
         self._program = g, h, a, b, pieces
         point = padded(extra, before=len(g) - len(extra))
         start = _Position(point, self._mu, self._value(point), np.zeros(len(b)), self._rows, self._slack)
         best = self._walk(start)
-        if self.length(best.point[: self._k.shape[1]]) < 0.01 * self.radius:
-            for mu in self._other_multipliers():
-                other = self._walk(replace(start, mu=mu))
-                best = other if self._gains(other, best) else best
-        return best.point, best.forces
+        best = min(
+            [best, *(end for end in map(self._walk, self._exchanges(best)) if self._gains(end, best))],
+            key=lambda end: end.value,
+        )
+        if len(extra) and start.point[-1] > 0 and best.point[-1] > (1 - STALLED) * start.point[-1]:
+            for tie in self._ties(start):
+                best = other if self._gains(other := self._walk(tie), best) else best
+        return Minimum(best.point, best.forces, best.is_found)
+
+    def _ties(self, start: _Position) -> Iterator[_Position]:
+        """The far ends of the piece, where a multiplier vanishes. A violation may be level all the way there."""
+        none, is_pushing = np.zeros(len(start.mu), bool), start.mu > 0
+        for i in np.argsort(np.where(is_pushing, start.mu, np.inf))[: min(is_pushing.sum(), MAX_TIES)]:
+            end = self._solve(start, is_pushing, none, freed=i)
+            if end.mu[i] <= 1e-10 * largest(self._mu):
+                yield replace(end, mu=np.where(np.arange(len(none)) == i, 0.0, end.mu))
 
     def _value(self, point: Array) -> float:
         g, h, _, _, pieces = self._program
@@ -108,8 +120,11 @@ class ResponseRegion:
             at = replace(at, rows=table[:, :-1], slack=table[:, -1], mu=at.mu * (np.arange(len(shares)) != top))
         return at
 
-    def _solve(self, at: _Position, tight: Array, loose: Array) -> _Position:
-        """The best point from `at` with no slack in the `tight` rows, and multipliers only there and in `loose`."""
+    def _solve(self, at: _Position, tight: Array, loose: Array, freed: int | None = None) -> _Position:
+        """The best point from `at` with no slack in the `tight` rows, and multipliers only there and in `loose`.
+
+        With a row to be `freed`, the point at which its multiplier is least.
+        """
         g, h, a, b, pieces = self._program
         free = tight | loose
         n, size, m = self._k.shape[1], len(g), int(free.sum())
@@ -118,9 +133,12 @@ class ResponseRegion:
         own, groups = padded(np.concatenate([self._a, at.rows[~tight]]), after=size - n + m), self._groups[free]
         shares = (groups == np.unique(groups[groups >= 0])[:, None]) / self._caps[free]
         rows = np.concatenate([padded(a, after=m), own, padded(np.concatenate([-np.eye(m), shares]), before=size)])
-        found, forces = solve_qp(
-            padded(g, after=m),
-            bordered(h, m),
+        g, h = padded(g, after=m), bordered(h, m)
+        if freed is not None:
+            g, h, pieces = padded(1.0 * (np.flatnonzero(free) == freed), before=size), 0 * h, None
+        found, forces, is_found = solve_qp(
+            g,
+            h,
             rows,
             np.concatenate([b, self._b, at.slack[~tight], np.zeros(m), np.ones(len(shares))]),
             np.concatenate([stationary, padded(np.concatenate([self._equal, at.rows[tight]]), after=size - n + m)]),
@@ -129,23 +147,22 @@ class ResponseRegion:
         )
         point, mu = found[:size], np.zeros(len(free))
         mu[free] = np.maximum(found[size:], 0)
-        return replace(
-            at, point=point, mu=mu, value=self._value(point), forces=np.delete(forces, np.s_[len(b) : len(rows)])
-        )
+        forces = np.delete(forces, np.s_[len(b) : len(rows)])
+        return replace(at, point=point, mu=mu, value=self._value(point), forces=forces, is_found=is_found)
 
     def _gains(self, new: _Position, old: _Position) -> bool:
         g, pieces = self._program[0][: self._k.shape[1]], self._program[4]
         steepness = largest(g) + (largest(pieces.gradients) if pieces else 0.0)
         return new.value < old.value - 1e-9 * (abs(old.value) + steepness * self.radius)
 
-    def _other_multipliers(self) -> Iterator[Array]:
-        """At a degenerate vertex, other multipliers that prove the same answer, each of which frees one row."""
-        pushes = self._rows[:, self._nu :] @ self._hull
-        active, force = self._slack == 0, self._mu @ pushes
+    def _exchanges(self, at: _Position) -> Iterator[_Position]:
+        """At a degenerate vertex: `at` with other multipliers that prove the same answer. Each frees a row."""
+        pushes = at.rows[:, self._nu :] @ self._hull
+        active, force = (at.room <= 1e-10 * self.radius) | (at.mu > 0), at.mu @ pushes
         if active.sum() < 2 or np.linalg.matrix_rank(pushes[active], 1e-8) == active.sum():
             return
-        for i in np.flatnonzero(self._mu > 0):
+        for i in np.flatnonzero(at.mu > 0):
             others, mu = active & (np.arange(len(active)) != i), np.zeros(len(active))
             mu[others], distance = fit_multipliers(pushes[others], -force)
             if distance <= 1e-7 * largest(force):
-                yield mu
+                yield replace(at, mu=mu)

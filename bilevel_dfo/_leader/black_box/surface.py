@@ -17,6 +17,7 @@ from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.remaining_gain import is_near_enough
 
 ON_FACE = 1e-7  # in units: the error of a step that aims at a face
+SHORT_OF_JUMP = 0.25  # of the way to a jump of the answer, which the tangent places to first order only
 Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
 
@@ -35,6 +36,7 @@ class Face:
         """`binding` rows hold the leader. So do faces within `near` that `g` pushes by more than `doubt`."""
         (basis, coordinates), (a, b), nl = tangent.frame, leader.inequalities, len(g) - len(x)
         edges, slack = tangent.edges
+        slack = slack * (SHORT_OF_JUMP if tangent.may_jump else 1.0)
         a, b = np.concatenate([padded(a, after=nl), edges]) @ basis, np.append(b - a @ x, slack)
         kept = row_norms(a) > 1e-9
         a, b = unit_rows(a[kept], np.maximum(b[kept], 0))

@@ -48,7 +48,7 @@ class Weighing:
             step = model.step(REACH, least)
         blur = np.sqrt(20 * model.noise() * self._rise) * norm(step.move)
         gain, tolerance = (
-            step.decrease if model.is_feasible() else np.inf,
+            step.decrease if model.is_feasible() and step.is_minimum else np.inf,
             max(0.1 * final, 100 * final**2) * model.size(),
         )
         return Evidence(gain, 3 * model.error(step.move) + blur, tolerance), step

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._engine import Sample, Step
+from ..._engine import FEASIBLE, Sample, Step
 from ..._follower.cases.working_set import Case, Cases, Design, Tangent
 from ..._follower.feasibility import holds
 from ..._linalg import TINY, Array, largest, norm
@@ -20,7 +20,6 @@ STRAIGHT = 0.05  # of a step's decrease: a value this close to where two tangent
 UNEVEN = 0.1  # those of a parabola meet halfway; if they miss that by more, their secant would mislead
 FOLLOWING = 3e-3  # of a step's decrease: the rise that may be left on a peak. Its slope is then good to about 5%
 JUMP = 300.0  # a peak that moves this many times as far as the design has jumped to another
-FEASIBLE = 1e-7  # a tenth of the violation that success allows
 SOFTEST = 1e-2  # of the objective's softest change over a unit: its size, if it is near 0
 
 
@@ -59,7 +58,7 @@ class CaseModel:
         if not self.restores:
             prices[1:] = np.maximum(self.merit.penalty * self.weights[1:], TINY) if len(self.weights) else TINY
         least = 0.01 * self.final_radius * self.size() / prices
-        least[1:] = np.minimum(least, FEASIBLE * np.minimum(spread, 1.0))[1:]
+        least[1:] = np.minimum(least, 0.1 * FEASIBLE * np.minimum(spread, 1.0))[1:]
         return np.maximum(FOLLOWING * np.minimum(decrease / prices, spread), least)
 
     def gauge(self) -> None:

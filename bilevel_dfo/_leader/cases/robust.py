@@ -22,13 +22,14 @@ from ..._report.status import Status, Stop
 from ..._verdict.conclusion import noise_remark
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, judge
-from ..leader import Leader, Outcome, Watch
+from ..leader import Leader, Outcome, Watch, visible_step
 from .case_model import CaseModel
 from .case_search import CaseSearch
 from .exchange import solve_for_fixed_cases
 
 DISTINCT = 2e-2  # in units: worst cases that are closer are reported as one
 ROUGH = 1e-2  # of a value's spread: the accuracy of a first climb, and of a global search's samples
+EXACT = 1e-10  # the same for the audit: below what a short step changes at a smooth minimum
 ASIDE = 0.37  # of the way to the farther bound: where p is taken to be nothing special
 RESUMED_RADIUS = 0.3  # in units
 RESTORATIONS = 5  # a search that loses feasibility more often will not keep it
@@ -102,6 +103,36 @@ class RobustLeader(Leader[Design]):
                 design.add(case)
         self._glance(design)
         return design
+
+    def probe(self, xs: Array, at: Design) -> list[Design]:
+        """The cases that bind at `at` bound the true values from below: enough to show that a point is no better."""
+        cases, binding = self.cases, self._binding(at)
+        admitted = [cases.admit(at, x) for x in xs]
+        inside = np.array([x for x in admitted if x is not None]).reshape(-1, xs.shape[1])
+        cases.table(np.tile(inside, (len(binding), 1)), np.concatenate([cases.carry(at.x, c, inside) for c in binding]))
+        return [
+            Design.of(wish, []) if x is None else Design.of(x, cases.moved(at.x, binding, x))
+            for wish, x in zip(xs, admitted)
+        ]
+
+    def _binding(self, design: Design) -> list[Case]:
+        cases = self.cases
+        bars = design.levels - [cases.tie(design, j) for j in range(len(design.values))]
+        ties = [case for case in design.cases if any(case.values[j] >= bars[j] for j in cases.varying)]
+        return list(dict.fromkeys([design.worst(), *sorted(ties, key=lambda case: case.idle)]))[: len(design.x) + 1]
+
+    def exact(self, point: Design, at: Design) -> Design:
+        cases = self.cases
+        for case in cases.moved(at.x, at.cases, point.x):
+            if not case.failed:
+                point.add(case)
+        for j in cases.varying if point.f < at.f or at.violation else ():
+            for case in [case for case in point.cases if j in case.peaks or case is point.worst(j)]:
+                cases.follow(point, case, j, EXACT * cases.spread[j])
+        return point
+
+    def visible_step(self, point: Design) -> float:
+        return visible_step(self.cases.noise)
 
     def position(self, point: Design) -> Array:
         return self.cases.position(point)
@@ -241,7 +272,8 @@ class _Descent:
         kinds = [
             kind for kind, given in (("robust", statement.robust), ("upper", statement.nonlinear["upper"])) if given
         ]
-        if evidence.obstacle is Obstacle.RUNAWAY:
+        far = design.x if evidence.obstacle is Obstacle.RUNAWAY else None
+        if far is not None:
             design = self._last_sound
         elif not self._holds(design) and (kept := self._last_feasible(design)) is not None:
             design, evidence = kept, Evidence(obstacle=evidence.obstacle)
@@ -257,4 +289,4 @@ class _Descent:
                 stop.status, f"{stop.detail} That is the least found, and binding_cases has the cases in conflict."
             )
         self._watch(design, None)
-        return Outcome(design, stop, 3 * self._search.model.noise())
+        return Outcome(design, stop, 3 * self._search.model.noise(), far)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._follower.feasibility import terms_of
+from ..._follower.feasibility import allowed_violation, terms_of
 from ..._follower.handed import Point
 from ..._follower.patch import Patch
 from ..._linalg import TINY, Array, dual_basis, largest, row_norms
@@ -18,6 +18,7 @@ from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 
 STEP = 1e-6  # in units: of a difference
+ROUNDING = 1e6  # times the error of an answer: a model from a narrow stencil magnifies it so much over a unit
 
 
 class Composite:
@@ -40,7 +41,11 @@ class Composite:
         self.head_start = is_aside * max(rows[0][0] - centre.f, 0.0)  # a fall by this much is no gain yet
         is_equality = self._problem.upper.sides()[1]
         self.errors = self.sensitivity(follower.errors_like(centre))
-        self._shifts = np.append(0.0, 3 * self.errors[1:] * ~is_equality) - np.nan_to_num(misses + np.abs(misses))
+        # A constraint may have no slack over a whole region. There the model's own rounding must not break it.
+        leeway = np.minimum(ROUNDING * self.errors[1:], 0.1 * allowed_violation(self._problem.upper))
+        self._shifts = np.append(0.0, (3 * self.errors[1:] - leeway) * ~is_equality) - np.nan_to_num(
+            misses + np.abs(misses)
+        )
         self._shifts[1:, 1:][:, is_equality] = -np.inf  # an equality has no highest piece
 
     def sensitivity(self, errors: Array) -> Array:

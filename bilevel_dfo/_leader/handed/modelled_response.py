@@ -17,11 +17,12 @@ from ..._report.monitor import Monitor
 from ..._report.status import Status, Stop
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, judge
-from ..leader import FINAL_RADIUS, Leader, Outcome, Watch
+from ..leader import FINAL_RADIUS, PRINTED_STEP, Leader, Outcome, Watch
 from .response_search import ResponseSearch
 
 ITERATIONS = 300  # of a descent, for each variable and one more; placing an edge takes a few dozen
 OUTSIDE = 1e-6  # relative: how far an answer may lie beyond its bounds, as the tolerances of common solvers allow
+NOISY = 10.0  # times the narrowest stencil: the error of solve matters if it asks for a wider one
 KINK_ADVICE = "There are kinks in fu or in the answer of solve. Return those of fu as Terms, or smooth the follower."
 
 
@@ -67,9 +68,9 @@ class ResponseLeader(Leader[Point]):
         elif not evidence.is_settled:
             evidence = replace(evidence, obstacle=evidence.obstacle or search.obstacle)
         elif evidence.is_feasible:
-            remark = search.finish()
-            self._remarks[search.best] = remark
-        return Outcome(search.best, self._objection(search.best, evidence), evidence.error)
+            self._remarks[search.best] = search.remark()
+        far = search.best.x if ending is Ending.UNBOUNDED else None
+        return Outcome(search.best, self._objection(search.best, evidence), evidence.error, far)
 
     def _objection(self, point: Point, evidence: Evidence) -> Stop | None:
         stop = verdict_on(self.problem, point.answer, evidence, self._follower.error(point))
@@ -79,8 +80,24 @@ class ResponseLeader(Leader[Point]):
             else stop
         )
 
-    def confirm(self, outcome: Outcome[Point], watch: Watch) -> Outcome[Point]:
-        return outcome
+    def probe(self, xs: Array, at: Point) -> list[Point]:
+        self.problem.solves.tol = at.answer.tol
+        return self._follower.at(xs, self._search.predict if self._search else None)
+
+    def exact(self, point: Point, at: Point) -> Point:
+        self.problem.solves.tol = at.answer.tol
+        return self._follower.tighten(point)
+
+    def in_place_of(self, at: Point, lower: Point) -> Point:
+        self._remarks[lower] = self.remark(at)
+        return lower
+
+    def solved(self, iterates: list[Point]) -> list[Point]:
+        return self._follower.points
+
+    def visible_step(self, point: Point) -> float:
+        width = self._follower.width(point)
+        return max(width, PRINTED_STEP) if width > NOISY * self._follower.narrowest else 0.0
 
     def sample(self, z: Array, origin: Point) -> Point | None:
         solves, x = self.problem.solves, self.problem.leader.project(z)

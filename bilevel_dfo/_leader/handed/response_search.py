@@ -11,7 +11,7 @@ from ..._follower.atlas import SLACK, Atlas
 from ..._follower.feasibility import holds
 from ..._follower.handed import Point
 from ..._follower.patch import Patch, Surveyor
-from ..._linalg import EPS, TINY, norm
+from ..._linalg import EPS, TINY, Array, norm
 from ..._models.edges import Edge, find_edges, within
 from ..._verdict.evidence import Evidence, Obstacle
 from .composite import Composite
@@ -25,6 +25,7 @@ LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
 EDGE_SHRINK = 0.85  # of the radius, at a point beyond an edge. Half of all steps along one end there
 PATIENCE = 100  # times n + 1 solves without a gain that matters end the search: twice what a corner of edges takes
 SLIGHT = 0.02  # a jump below this share of the changes over a unit, in the answer and in fu, is the solver's error
+CLEAR = 3.0  # times the noise: a real gain above this is no luck
 
 
 class ResponseSearch(Search[Point]):
@@ -137,8 +138,26 @@ class ResponseSearch(Search[Point]):
         if points := scrutiny.sound(proposal, self._radius):
             self._move_to_best(points)
             return EDGE_REACH if self._follower.solves.channel.count > count else None
+        if self._last_step_gains():
+            return max(self._radius, REACH)
         self.evidence = proposal.evidence
         return None
+
+    def _last_step_gains(self) -> bool:
+        """Try the gain that the model still sees, and move if it is real. Say whether the search goes on."""
+        proposal, before = self._proposal, self._merit(self.best.values)
+        noise = 2 * self._merit.noise(proposal.composite.errors) + 100 * EPS * abs(self.best.f)
+        if not (proposal.evidence.is_feasible and proposal.step.decrease > noise):
+            return False
+        self._follower.solves.tol = self._follower.solves.tightest
+        last = self._visit(proposal.step)
+        is_large = not last.failed and before - self._merit(last.values) > max(
+            proposal.evidence.tolerance, CLEAR * noise
+        )
+        return (
+            self._move_to_best([last] if is_large or holds(self._follower.problem.upper, last.values) else [])
+            and is_large
+        )
 
     def attempt(self, step: Step) -> tuple[Point, float]:
         trial = self._visit(step)
@@ -148,6 +167,9 @@ class ResponseSearch(Search[Point]):
 
     def _visit(self, step: Step) -> Point:
         return self._follower.at((self.best.x + step.move)[None], self._proposal.binding[0].model)[0]
+
+    def predict(self, xs: Array) -> Array:
+        return self._atlas.active[0].model(xs)
 
     def is_to_blame(self) -> bool:
         return self._is_blamed
@@ -221,13 +243,9 @@ class ResponseSearch(Search[Point]):
             self._move_to(best)
         return has_moved
 
-    def finish(self) -> str:
-        """Take the last step, which is too short to need a new model. Return what a message of success adds."""
-        step, noise, remarks = self._proposal.step, self._proposal.composite.errors[0], []
-        if step.decrease > self.evidence.error and step.length <= REACH:
-            self._follower.solves.tol = self._follower.solves.tightest
-            last = self._visit(step)
-            self._move_to_best([last] if not last.failed and holds(self._follower.problem.upper, last.values) else [])
+    def remark(self) -> str:
+        """What a message of success adds."""
+        noise, remarks = self._proposal.composite.errors[0], []
         if noise > max(self.evidence.tolerance, 1e4 * EPS * abs(self.best.f)):
             remarks.append(f"It stopped at the noise floor, about {noise:.0e} in fu from the error of solve.")
         if self._proposer.close(self._proposal.edges):

@@ -1,0 +1,31 @@
+"""What the audit is given: a claimed point, and a way to get real values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from .._linalg import Array
+from .._subproblem.polytope import Polytope
+
+
+class Point(Protocol):
+    x: Array
+    values: Array  # the reduced function, then the constraints (<= 0); NaN if there are none to be had
+
+
+P = TypeVar("P", bound=Point)
+
+
+@dataclass(frozen=True)
+class Claim(Generic[P]):
+    point: P
+    region: Polytope  # the bounds and linear constraints on x
+    allowed: Array  # the violation of each other constraint that success allows
+    probe: Callable[[Array], list[P]]  # a batch of points; its values may be rough
+    exact: Callable[[P], P]  # a point again, with the follower solved as well as it can be
+    solved: Sequence[P]  # the lowest points of the run so far
+    path: Array  # the x of its iterates, a row for each
+    step: float  # how far from `point` to look
+    calls: Callable[[], int]  # of the user's functions so far

@@ -1,0 +1,133 @@
+"""The audit of a minimum. A poll that finds nothing proves little, but one real value that is lower refutes it.
+
+1. Poll a short step along feasible directions, each way.
+2. If a constraint rules out the lower points, try the mix of the points that it allows.
+3. Take the lowest feasible ones of these and of the run's own points, and solve them exactly.
+4. One that is still lower refutes the claim, unless the fall ends at once, or nearby values show it to be noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+from scipy.optimize import linprog
+
+from .._linalg import Array, norm
+from .._subproblem.directions import nearest_step
+from .claim import Claim, P, Point
+from .noise import FRACTIONS, last_digit, scatter
+from .poll import poll
+
+SUSPECTS = 3  # points that are solved exactly, at most
+ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move far within the final radius
+GENTLE = 0.3  # of the slope at which the values rise again: a gentler fall is the last of a minimum that was found
+ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
+TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
+PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
+ROUNDING = 1e-14  # of a constraint that has no slack and does not change
+LESS_BROKEN = 0.1  # of the violation, for each unit of the move: a slower fall is no way to a feasible point
+
+
+@dataclass(frozen=True)
+class Finding(Generic[P]):
+    point: P  # better than the claimed one
+    refutes: bool  # else it lies so near that the claim holds for it too
+
+
+def lower_point(claim: Claim[P]) -> Finding[P] | None:
+    """A feasible point whose real value is below that of a claimed minimum; None if none is found."""
+    return _Audit(claim, lambda point: point.values, claim.allowed, 0.0).run()
+
+
+def less_infeasible_point(claim: Claim[P]) -> Finding[P] | None:
+    """The same for the claim that no point nearby is feasible: one with less violation, and no more of any."""
+    broken = np.maximum(claim.point.values[1:], 0)
+
+    def violations(point: Point) -> Array:
+        return np.append(np.maximum(point.values[1:], 0).sum(), point.values[1:] - broken)
+
+    return _Audit(claim, violations, claim.allowed, LESS_BROKEN * claim.step * broken.sum()).run()
+
+
+class _Audit(Generic[P]):
+    def __init__(self, claim: Claim[P], read: Callable[[Point], Array], allowed: Array, least_gain: float) -> None:
+        """`read` gives a point's [value, constraints]."""
+        self._claim, self._read, self._x, self._own = claim, read, claim.point.x, read(claim.point)
+        self._polled = list(filter(_has_values, poll(claim)))
+        self._table = table = np.array([self._own, *map(read, self._polled)])
+        rises = table[:, 0] - self._own[0]
+        least_rise = rises[rises > 0].min() if (rises > 0).any() else 0.0
+        self._bar = self._own[0] - max(1.5 * last_digit(table[:, 0]), ACCURATE * least_rise, least_gain)
+        self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDING, np.ptp(table, axis=0)
+        self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], allowed))
+        self._prices = PRICE * sizes[0] / np.maximum(sizes[1:], ROUNDING)
+
+    def run(self) -> Finding[P] | None:
+        nearby = list(filter(self._is_lower, self._polled)) or list(filter(self._is_lower, self._mixed()))
+        known = sorted(filter(self._is_lower, self._claim.solved), key=self._value)
+        suspects, close = sorted(nearby, key=self._value)[:1] + known, []
+        for suspect in suspects[:SUSPECTS]:
+            if not (self._is_lower(suspect) and self._is_lower(point := self._claim.exact(suspect))):
+                continue
+            if (lowest := self._followed(point)) is None:
+                close.append(point)
+            elif not self._is_noise(lowest):
+                return Finding(lowest, refutes=True)
+        return Finding(min(close, key=self._value), refutes=False) if close else None
+
+    def _value(self, point: Point) -> float:
+        return float(self._read(point)[0])
+
+    def _is_lower(self, point: Point) -> bool:
+        return _has_values(point) and self._passes(self._read(point))
+
+    def _passes(self, values: Array) -> bool:
+        bought = self._prices @ np.maximum(values[1:] - self._broken, 0)
+        return bool(values[0] + bought < self._bar and (values[1:] <= self._limits).all())
+
+    def _mixed(self) -> list[P]:
+        """The lowest feasible mean of the polled points. On a convex problem it is at least as good as its values."""
+        rises, sizes = self._table - self._own, np.ptp(self._table, axis=0)
+        if len(sizes) == 1 or self._table[:, 0].min() >= self._bar:
+            return []
+        sizes[sizes == 0] = 1.0
+        rows, room = (rises / sizes).T, np.maximum(-self._own[1:], 0) / sizes[1:]
+        mix = linprog(rows[0], rows[1:], np.minimum(room, 1.0), np.ones((1, len(rises))), [1.0])
+        if not (mix.success and mix.x @ self._table[:, 0] < self._bar):
+            return []
+        return self._claim.probe((self._x + mix.x[1:] @ [point.x - self._x for point in self._polled])[None])
+
+    def _followed(self, point: P) -> P | None:
+        """`point` or a lower one beyond it; None if the values soon rise far more steeply than they fell."""
+        claim, move, reach = self._claim, point.x - self._x, np.sqrt(self._claim.step)
+        if norm(move) >= reach:
+            return point
+        if norm(move) < 0.1 * claim.step:  # within the accuracy that was asked for
+            return None
+        farther = nearest_step(claim.region, self._x, move * reach / norm(move))
+        if not (_has_values(far := claim.probe((self._x + farther)[None])[0]) and _has_values(far := claim.exact(far))):
+            return point
+        if self._is_lower(far):
+            return min(point, far, key=self._value)
+        fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
+        return point if fall / max(norm(move), claim.step) > GENTLE * rise / reach else None
+
+    def _is_noise(self, point: P) -> bool:
+        """Whether the values next to `point` scatter by so much that its gain, or its feasibility, is luck."""
+        claim, way, line = self._claim, self._x - point.x, {0.0: self._read(point)}
+        way = way * min(0.9, claim.step / norm(way))
+        for fractions in FRACTIONS:
+            points = [claim.exact(p) if _has_values(p) else p for p in claim.probe(point.x + np.outer(fractions, way))]
+            line |= {t: self._read(p) for t, p in zip(fractions, points) if _has_values(p)}
+            noise = ZIGZAGS * scatter(line)
+            self._bar = min(self._bar, self._own[0] - noise[0])
+            if not self._passes(self._read(point) + np.append(0.0, np.maximum(noise[1:] - ROUNDING, 0))):
+                return True
+        return False
+
+
+def _has_values(point: Point) -> bool:
+    return bool(np.isfinite(point.values[0]))

@@ -1,0 +1,74 @@
+"""The leader of no follower: the lower level's solver on the whole problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._calls.problem import Pair, Problem
+from .._engine import Ending, Sample
+from .._follower.feasibility import holds, joint_function, noise_of
+from .._input.settings import Settings
+from .._linalg import Array
+from .._report.monitor import Monitor
+from .._report.status import Status, Stop
+from .._search.local_solve import Goal, solve_locally
+from .._verdict.conclusion import noise_remark, obstacle_in
+from .._verdict.verdict import advice, judge
+from .leader import Leader, Outcome, Watch, visible_step
+
+FINEST = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
+
+
+class SingleLevel(Leader[Sample]):
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        super().__init__(problem, settings, rng)
+        given = settings.final_tr_radius
+        self._finest = FINEST if given is None else max(given / self.unit, 1e-14)
+        self._function = joint_function(problem, problem.upper, noise_of(problem.upper), problem.z0)
+
+    def first(self, z: Array, monitor: Monitor, watch: Watch) -> Sample:
+        if (start := self._function.sample(z)).failed:
+            raise Stop(Status.EVALUATION_FAILED, "A constraint failed at the start.")
+        return start
+
+    def descend(self, start: Sample, watch: Watch, is_first: bool) -> Outcome[Sample]:
+        self._function = function = replace(self._function, noise=noise_of(self.problem.upper))
+        goal = Goal(self._finest, min(self._finest, self.radius / 10), self.radius, confirm=True)
+        end = solve_locally(function, start.x, None, goal, watch)
+        assert end is not None
+        is_feasible = holds(self.problem.upper, end.best.values, function.noise)
+        is_feasible = (is_feasible and (end.is_consistent or not end.best.violation)) or end.ending is Ending.UNBOUNDED
+        stop = judge(replace(end.evidence, is_feasible=is_feasible), "the objective")
+        return Outcome(end.best, stop, 3 * end.evidence.error, end.best.x if end.ending is Ending.UNBOUNDED else None)
+
+    def sample(self, z: Array, origin: Sample) -> Sample | None:
+        x = self.problem.leader.project(z)
+        return None if x is None or (point := self._function.sample(x)).failed else point
+
+    def probe(self, xs: Array, at: Sample) -> list[Sample]:
+        xs = self._function.place(xs)
+        return [Sample(*row) for row in zip(xs, self._function.evaluate(xs))]
+
+    def in_place_of(self, at: Sample, lower: Sample) -> Sample:
+        return lower
+
+    def solved(self, iterates: list[Sample]) -> list[Sample]:
+        lowest = self.problem.upper.lowest
+        return iterates if lowest is None else [Sample(self.problem.from_user(lowest[0]), lowest[1])]
+
+    def visible_step(self, point: Sample) -> float:
+        return visible_step(self._function.noise)
+
+    def position(self, point: Sample) -> Array:
+        return point.x
+
+    def pair(self, point: Sample) -> Pair:
+        return self.problem.pair(point.x, np.empty(0), point.values, point.values[:1])
+
+    def remark(self, point: Sample) -> str:
+        return noise_remark([("the objective", self._function.noise, point.values)])
+
+    def diagnosis(self) -> str:
+        return advice(obstacle_in(self._function.noise, None), "the objective")

@@ -1,0 +1,105 @@
+"""Problems on which a search once misjudged its own stop. The answers are closed forms or linear programs."""
+
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
+
+from bilevel_dfo import LowerSolver, Status, Terms, minimize_bilevel, minimize_robust, trust_region_dfo
+
+
+def assert_worth(result, value, tolerance=1e-4):
+    assert result.success, result.message
+    assert result.fun == pytest.approx(value, rel=tolerance, abs=tolerance * 1e-2)
+
+
+def least_largest_error(a, b):
+    ones = np.ones((len(b), 1))
+    rows = np.block([[a, -ones], [-a, -ones]])
+    return linprog(np.append(0 * a[0], 1), rows, np.append(b, -b), bounds=(None, None)).fun
+
+
+def least_total_error(a, b):
+    eye, a = np.eye(len(b)), a / np.abs(a).max(axis=0)
+    limits = [(None, None)] * a.shape[1] + [(0, None)] * 2 * len(b)
+    return linprog(np.append(0 * a[0], np.ones(2 * len(b))), A_eq=np.hstack([a, eye, -eye]), b_eq=b, bounds=limits).fun
+
+
+@pytest.mark.parametrize(("cap", "start"), [(1, 0), (0.7, 0.1), (1.3, -2)])
+@pytest.mark.parametrize("kind", ["linear", "nonlinear"])
+def test_a_coupling_constraint_without_slack_over_a_whole_region(kind, cap, start):
+    """As in "shed no load": y follows x up to a cap, and must not fall behind."""
+    shed = LinearConstraint([1, -1], ub=0) if kind == "linear" else NonlinearConstraint(np.subtract, -np.inf, 0)
+    solver = LowerSolver(lambda x: np.minimum(x, cap))
+    result = minimize_bilevel(lambda x, y: (x[0] - 2) ** 2, solver, start, constraints={"coupling": shed})
+    assert_worth(result, (2 - cap) ** 2)
+
+
+@pytest.mark.parametrize(("taps", "passed", "stopped"), [(13, 400, 600), (8, 300, 200)])
+def test_a_filter_whose_entries_all_tie_at_the_start(taps, passed, stopped):
+    w = np.append(np.linspace(0, 1.5, passed), np.linspace(1.9, np.pi, stopped))
+    a, wanted = np.cos(np.outer(w, np.arange(taps))), 1.0 * (w < 1.7)
+    result = trust_region_dfo(lambda x: Terms(maximum=np.append(a @ x - wanted, wanted - a @ x)), np.zeros(taps))
+    assert_worth(result, least_largest_error(a, wanted))
+
+
+@pytest.mark.parametrize(("span", "columns"), [(1000, 4), (300, 5), (1e4, 3)])
+def test_a_fit_with_one_steep_column(span, columns):
+    t = np.linspace(0, span, 60)
+    a, b = np.vander(t, columns), 50 + 20 * np.sin(5 * t / span)
+    assert_worth(trust_region_dfo(lambda w: Terms(absolute=a @ w - b), np.zeros(columns)), least_total_error(a, b))
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_flat_step_of_a_quantile_lasso_is_no_noise(seed):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(60, 5))
+    b = a @ [2, -1, 0, 0, 0] + rng.standard_t(2, 60)
+
+    def pinball(x, y):
+        r = b[:30] - a[:30] @ y
+        return Terms(-0.7 * r.sum(), positive=r, absolute=x * y)
+
+    result = minimize_bilevel(
+        lambda x, y: np.mean((b[30:] - a[30:] @ y) ** 2), pinball, 1, np.zeros(5), bounds=[(0.05, 8)]
+    )
+    assert result.success and "noise" not in result.message, result.message
+    costs = np.repeat([result.x[0], 0.3, 0.7], [10, 30, 30])
+    exact = linprog(costs, A_eq=np.hstack([a[:30], -a[:30], np.eye(30), -np.eye(30)]), b_eq=b[:30])
+    assert result.fun_l == pytest.approx(exact.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [0.1, 0.0, 0.6])
+def test_a_market_that_clears_only_at_a_tie(start):
+    result = minimize_bilevel(
+        lambda x, y: -0.01 * (y[0] + y[2]),
+        lambda x, y: -(x[0] - 0.01) * y[0] - 0.02 * y[1] + (x[0] + 0.01) * y[2] + 0.2 * y[3],
+        start,
+        [0, 4, 0, 3],
+        bounds={"upper": [(0, 1)], "lower": Bounds(0, 10)},
+        constraints={
+            "lower": LinearConstraint([[1, 1, 0, 0], [0, 0, 1, 1]], [4, 3], [4, 3]),
+            "coupling": LinearConstraint([0, 1, 0, -1, 0], 0, 0),
+        },
+    )
+    assert_worth(result, -0.06)
+
+
+@pytest.mark.parametrize("goal", [(2, 3), (-1, 2)])
+def test_an_uncertainty_set_that_shrinks_to_a_point(goal):
+    result = minimize_robust(
+        lambda x, p: np.sum((x - goal) ** 2) + p[0],
+        [0.5, 0],
+        0.5,
+        bounds={"lower": [(0, 1)]},
+        constraints={"lower": NonlinearConstraint(lambda x, p: p @ p + x @ x, -np.inf, 1)},
+    )
+    assert_worth(result, (np.hypot(*goal) - 1) ** 2)
+
+
+@pytest.mark.parametrize("seed", [9, 10])
+def test_a_noisy_run_ends_no_higher_than_it_began(seed):
+    rng = np.random.default_rng(seed)
+    result = minimize_bilevel(
+        lambda x, y: rosen(y) + 0.01 * rng.normal(), lambda x, y: np.sum((y - x) ** 2), [-1.2, 1], [0, 0]
+    )
+    assert rosen(result.x) < (0.3 if result.success else 24.2) and result.status != Status.EVALUATION_FAILED
