@@ -1,4 +1,4 @@
-"""Random problems whose only local solution is known by construction, so that a claim can be checked."""
+"""Random problems in stiff, curved and kinked valleys, whose only local solution is known by construction."""
 
 import numpy as np
 from common import printed

@@ -1,16 +1,19 @@
 """Random problems, options and starts, with noise and failures; after the TOUGH test of Zhang's PRIMA.
 
-Every other run has a known solution, against which its claim is checked. Run many with ``python tests/tough.py 2000``.
+``python tests/tough.py 300`` runs 150 of these, and 150 from each family with a known solution, against which the claim
+is checked. Names of families may follow the number.
 """
 
 import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from zlib import crc32
 
 import numpy as np
 from known_solutions import check_claim
+from pressed_solutions import check_pressed
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel, minimize_robust
@@ -129,16 +132,21 @@ def check(seed):
     return result.status.name
 
 
-def _verdict(seed):
+CHECKS = {"hostile": check, "valley": check_claim, "pressed": check_pressed}
+
+
+def _verdict(job):
+    kind, seed = job
     try:
-        return f"known, {check_claim(seed // 2)}" if seed % 2 else f"hostile, {check(seed // 2)}"
+        return f"{kind}, {CHECKS[kind](seed)}"
     except Exception as error:
-        print(f"seed {seed}: {error!r}", flush=True)
+        print(f"{kind} {seed}: {error!r}", flush=True)
         return "broken promise"
 
 
 if __name__ == "__main__":
+    count = int(sys.argv[1]) // 2
     with ProcessPoolExecutor() as pool:
-        tally = Counter(pool.map(_verdict, range(int(sys.argv[1]))))
-    print(dict(tally.most_common()))
+        tally = Counter(pool.map(_verdict, product(sys.argv[2:] or CHECKS, range(count))))
+    print(dict(sorted(tally.items())))
     sys.exit("broken promise" in tally)

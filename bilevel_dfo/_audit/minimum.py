@@ -23,7 +23,9 @@ from .poll import poll
 
 SUSPECTS = 3  # points that are solved exactly, at most
 ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move far within the final radius
-GENTLE = 0.3  # of the slope at which the values rise again: a gentler fall is the last of a minimum that was found
+# How far a fall is followed, in roots of the step; and the share of the slope of the rise out there, below which it is
+# only the last of a minimum that was found. The first is for a parabola, and the second for a minimum of fourth order.
+LOOKS = (1, 0.3), (10, 0.03)
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
@@ -59,7 +61,8 @@ class _Audit(Generic[P]):
         self._polled = list(filter(_has_values, poll(claim)))
         self._table = table = np.array([self._own, *map(read, self._polled)])
         rises = table[:, 0] - self._own[0]
-        least_rise = rises[rises > 0].min() if (rises > 0).any() else 0.0
+        least_rise, usual_rise = np.quantile(rises[rises > 0], [0, 0.5]) if (rises > 0).any() else (0.0, 0.0)
+        self._usual_slope = usual_rise / claim.step
         self._bar = self._own[0] - max(1.5 * last_digit(table[:, 0]), ACCURATE * least_rise, least_gain)
         self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDING, np.ptp(table, axis=0)
         self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], allowed))
@@ -102,18 +105,21 @@ class _Audit(Generic[P]):
 
     def _followed(self, point: P) -> P | None:
         """`point` or a lower one beyond it; None if the values soon rise far more steeply than they fell."""
-        claim, move, reach = self._claim, point.x - self._x, np.sqrt(self._claim.step)
-        if norm(move) >= reach:
-            return point
+        claim, move = self._claim, point.x - self._x
         if norm(move) < 0.1 * claim.step:  # within the accuracy that was asked for
             return None
-        farther = nearest_step(claim.region, self._x, move * reach / norm(move))
-        if not (_has_values(far := claim.probe((self._x + farther)[None])[0]) and _has_values(far := claim.exact(far))):
-            return point
-        if self._is_lower(far):
-            return min(point, far, key=self._value)
-        fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
-        return point if fall / max(norm(move), claim.step) > GENTLE * rise / reach else None
+        for times, gentle in LOOKS:
+            reach, fallen = times * np.sqrt(claim.step), max(norm(point.x - self._x), claim.step)
+            if reach <= 2 * fallen:
+                continue
+            far = claim.probe((self._x + nearest_step(claim.region, self._x, move * reach / norm(move)))[None])[0]
+            if not (_has_values(far) and _has_values(far := claim.exact(far))):
+                break
+            if not self._is_lower(far):
+                fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
+                return point if fall / fallen > gentle * max(rise / reach, self._usual_slope / 3) else None
+            point = min(point, far, key=self._value)
+        return point
 
     def _is_noise(self, point: P) -> bool:
         """Whether the values next to `point` scatter by so much that its gain, or its feasibility, is luck."""

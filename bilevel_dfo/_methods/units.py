@@ -73,9 +73,8 @@ def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -
             slope[is_idle] = bend[is_idle] = 0
             distance = np.where(slope < 1e100, slope / bend, 0.0)  # to the parabola's minimum; NaN if nothing changes
             is_beyond = distance < reach[which] / 2
-            found[which] = np.where(
-                is_beyond, 0.0, np.where(np.isnan(found[which]) & (bend == 0), np.nan, 2 * reach[which])
-            )
+            is_silent = (bend == 0) & (np.isnan(found[which]) | (slope == 0))
+            found[which] = np.where(is_beyond, 0.0, np.where(is_silent, np.nan, 2 * reach[which]))
             todo[which] = is_beyond & (reach[which] > 0.5)
             reach[which] = np.maximum(np.clip(3 * distance, reach[which] / SLACK**2, reach[which] / 4), 0.5)
         turns = np.fmax(turns, found)

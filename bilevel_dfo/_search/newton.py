@@ -345,11 +345,7 @@ class NewtonSearch(Search[Sample]):
             self.accuracy,
             self.merit,
         )
-        tie = max(TIE * self._model.steepness, self._tie)
-        if (
-            self.evidence.is_settled
-            and (lower := look_along_level(self.stencil, self.derivatives, self.consistent, tie)) is not None
-        ):
+        if self.evidence.is_settled and (lower := self._lower_unseen(step)) is not None:
             self.best, self.evidence, self._futile_steps, self._measured_at = lower, Evidence(), 0, None
             self._repairs_left += 1
         elif self.function.noise.is_random and self.warm_start(0.0).is_blurred:
@@ -357,6 +353,14 @@ class NewtonSearch(Search[Sample]):
         self._is_proven, self._finished = self.evidence.is_settled, False
         self._evidence_at = self.best
         return max(radius, 100 * self.stencil.width, RESTART_RADIUS)
+
+    def _lower_unseen(self, step: Step) -> Sample | None:
+        """A real gain where slopes cannot vouch for one: at the end of a doubtful `step`, or along a level."""
+        tie = max(TIE * self._model.steepness, self._tie)
+        margin = 10 * self.merit.noise(self.stencil.noise) + tie * step.length
+        if margin < step.decrease <= self._doubt(step) and (end := self._visit(step.move)).is_below(self.best, margin):
+            return end
+        return look_along_level(self.stencil, self.derivatives, self.consistent, tie)
 
     def _has_misjudged_noise(self, has_stalled: bool) -> bool:
         """A stall may be due to more noise than was thought. And what was measured next to a pole may be gone."""

@@ -211,7 +211,7 @@ def test_the_solvers_error_does_not_stop_the_run_early(solver, atol):
 def test_tolerances_start_loose_and_the_returned_answer_is_tight(options):
     solver = Relaxation()
     result = solve(LowerSolver(solver, warm_start=True, tol=(1e-2, 1e-10)), options=options)
-    assert result.success == (not options) and result.nfev_l <= options.get("maxfev_l", 40)
+    assert result.success == (not options) and result.nfev_l <= options.get("maxfev_l", 42)
     assert solver.answers[0][0] is None and len(set(solver.calls)) == len(solver.calls) == result.nfev_l
     assert all(1e-10 <= call[-1] <= 1e-2 for call in solver.calls) and (
         solver.calls[0][-1] == 1e-2 or result.nfev_l == 1

@@ -156,9 +156,12 @@ def test_curvature_from_a_steep_start_does_not_pass_for_convergence():
     assert not result.success or result.fun < 1e-3
 
 
-def test_a_follower_drowned_in_noise_is_no_success():
-    result = solve_b(lower=noisy(fl, 0.3, 0), bounds={"upper": [(-2, 2)], "lower": [(-2, 2)]})
-    assert not result.success
+@pytest.mark.parametrize("seed", range(4))
+def test_a_follower_drowned_in_noise_is_no_success(seed):
+    limits = {"upper": [(-2, 2)], "lower": [(-2, 2)]}
+    assert not solve_b(lower=noisy(fl, 1.0, seed), bounds=limits).success
+    result = solve_b(lower=noisy(fl, 0.3, seed), bounds=limits)  # which regression can just see through
+    assert not result.success or np.allclose([result.x, result.xl], 0.5, atol=0.06)
 
 
 def test_a_start_on_a_tiny_bound_does_not_fix_the_unit():

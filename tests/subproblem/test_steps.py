@@ -93,7 +93,8 @@ def assert_stationary(g, h, a, b, equal, step, multipliers):
 def test_convex_qp_agrees_with_enumeration(rng, n, m, rank, whole):
     g, root, (a, b, equal) = entries(rng, n, whole), entries(rng, (rank, n), whole), boxed_rows(rng, n, m, whole)
     h = root.T @ root
-    step, multipliers = solve_qp(g, h, a, b, equal)
+    step, multipliers, is_found = solve_qp(g, h, a, b, equal)
+    assert is_found
     assert_stationary(g, h, a, b, equal, step, multipliers)
     best = enumerate_qp(g, h, a, b, equal, np.zeros(len(equal)))
     assert quadratic(g, h, step) == pytest.approx(quadratic(g, h, best), abs=1e-8)
@@ -102,7 +103,8 @@ def test_convex_qp_agrees_with_enumeration(rng, n, m, rank, whole):
 @for_all(n=st.integers(1, 8), m=st.integers(0, 12), whole=st.booleans(), slope=st.sampled_from([0, 1]))
 def test_indefinite_qp_descends_to_a_second_order_point(rng, n, m, whole, slope):
     g, h, (a, b, equal) = slope * entries(rng, n, whole), symmetric(rng, n, whole), boxed_rows(rng, n, m, whole)
-    step, multipliers = solve_qp(g, h, a, b, equal)
+    step, multipliers, is_found = solve_qp(g, h, a, b, equal)
+    assert is_found
     assert_stationary(g, h, a, b, equal, step, multipliers)
     assert quadratic(g, h, step) <= 1e-12
 
@@ -125,7 +127,8 @@ def test_qp_leaves_a_saddle_by_the_longer_way():
 @for_all(n=st.integers(1, 8), m=st.integers(0, 25), whole=st.booleans())
 def test_linear_programs_agree_with_linprog(rng, n, m, whole):
     g, h, (a, b, equal) = entries(rng, n, whole), np.zeros((n, n)), boxed_rows(rng, n, m, whole)
-    step, multipliers = solve_qp(g, h, a, b, equal)
+    step, multipliers, is_found = solve_qp(g, h, a, b, equal)
+    assert is_found
     assert_stationary(g, h, a, b, equal, step, multipliers)
     assert g @ step == pytest.approx(linprog(g, a, b, equal, np.zeros(len(equal)), (None, None)).fun, abs=1e-7)
 
@@ -166,8 +169,19 @@ def test_qp_keeps_equalities_of_different_sizes():
     ids=["no freedom", "failed model", "unbounded"],
 )
 def test_qp_without_an_answer_stays_at_the_start(g, equal):
-    step, multipliers = solve_qp(np.array(g), np.zeros((2, 2)), np.eye(2), np.ones(2), equal)
-    assert not step.any() and not multipliers.any()
+    step, multipliers, is_found = solve_qp(np.array(g), np.zeros((2, 2)), np.eye(2), np.ones(2), equal)
+    assert not step.any() and not multipliers.any() and is_found == (equal is not None)
+
+
+@pytest.mark.parametrize(("n", "count"), [(13, 1000), (30, 1000), (5, 3000)])
+def test_thousands_of_pieces_that_tie_at_the_start(n, count):
+    a = np.cos(np.outer(np.append(np.linspace(0, 1.5, count), np.linspace(1.6, np.pi, count)), np.arange(n)))
+    wanted, box = np.repeat([1.0, 0.0], count), np.vstack([np.eye(n), -np.eye(n)])
+    pieces = Pieces.maximum(np.append(wanted, -wanted), np.vstack([-a, a]))
+    step, _, is_found = solve_qp(np.zeros(n), np.zeros((n, n)), box, np.ones(2 * n), pieces=pieces)
+    rows = np.column_stack([pieces.gradients, -np.ones(4 * count)])
+    best = linprog(np.eye(n + 1)[n], rows, pieces.gaps, bounds=[(-1, 1)] * n + [(None, None)])
+    assert is_found and pieces.change(step) == pytest.approx(best.fun, abs=1e-7)
 
 
 @for_all(
@@ -178,7 +192,8 @@ def test_pieces_agree_with_the_epigraph_form(rng, n, pairs, rivals, whole, curve
     pieces = Pieces(entries(rng, len(groups), whole), entries(rng, (len(groups), n), whole), groups)
     g, root, (a, b, equal) = 3 * entries(rng, n, whole), entries(rng, (n, n), whole), boxed_rows(rng, n, 2, whole)
     h = curved * root.T @ root
-    step, found = solve_qp(g, h, a, b, equal, pieces=pieces)
+    step, found, is_found = solve_qp(g, h, a, b, equal, pieces=pieces)
+    assert is_found
     multipliers, shares = np.split(found, [len(b)])
     assert_stationary(g + shares @ pieces.gradients, h, a, b, equal, step, multipliers)
     assert shares.min() >= 0 and np.allclose(np.bincount(groups, shares), 1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from common import printed
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
 
 from bilevel_dfo import LowerSolver, Status, Terms, minimize_bilevel, minimize_robust, trust_region_dfo
@@ -84,8 +85,9 @@ def test_a_market_that_clears_only_at_a_tie(start):
     assert_worth(result, -0.06)
 
 
-@pytest.mark.parametrize("goal", [(2, 3), (-1, 2)])
-def test_an_uncertainty_set_that_shrinks_to_a_point(goal):
+@pytest.mark.parametrize(("goal", "error"), [((2, 3), 1e-4), ((-1, 2), 1e-2)])
+def test_an_uncertainty_set_that_shrinks_to_a_point(goal, error):
+    """The worst value has an infinite slope at that edge, so the search only creeps along it."""
     result = minimize_robust(
         lambda x, p: np.sum((x - goal) ** 2) + p[0],
         [0.5, 0],
@@ -93,7 +95,8 @@ def test_an_uncertainty_set_that_shrinks_to_a_point(goal):
         bounds={"lower": [(0, 1)]},
         constraints={"lower": NonlinearConstraint(lambda x, p: p @ p + x @ x, -np.inf, 1)},
     )
-    assert_worth(result, (np.hypot(*goal) - 1) ** 2)
+    assert result.status in (Status.SUCCESS, Status.NOT_CONVERGED) and "fail" not in result.message
+    assert result.fun == pytest.approx((np.hypot(*goal) - 1) ** 2, rel=1e-4 if result.success else error)
 
 
 @pytest.mark.parametrize("seed", [9, 10])
@@ -102,4 +105,53 @@ def test_a_noisy_run_ends_no_higher_than_it_began(seed):
     result = minimize_bilevel(
         lambda x, y: rosen(y) + 0.01 * rng.normal(), lambda x, y: np.sum((y - x) ** 2), [-1.2, 1], [0, 0]
     )
-    assert rosen(result.x) < (0.3 if result.success else 24.2) and result.status != Status.EVALUATION_FAILED
+    assert rosen(result.x) < 0.3 and result.status != Status.EVALUATION_FAILED
+
+
+def test_a_steep_column_behind_a_follower():
+    t = np.linspace(0, 1000, 40)
+    a, b = np.vander(t, 3), 50 + 20 * np.sin(t / 200)
+    result = minimize_bilevel(
+        lambda x, y: Terms(absolute=a @ x - b, squares=y - x[2:]), lambda x, y: (y - x[2]) ** 2, np.zeros(3), 0
+    )
+    assert_worth(result, least_total_error(a, b))
+
+
+@pytest.mark.parametrize("slope", [0.3, 0.7])
+def test_a_curved_lower_constraint_that_is_about_to_become_active(slope):
+    """y leaves 0 at x = 0, and fu falls on beyond that kink. Linearised steps come up to it, and never onto it."""
+    result = minimize_bilevel(
+        lambda x, y: slope * y[0] - x[0],
+        lambda x, y: (y[0] + 1) ** 2,
+        -1,
+        1,
+        bounds={"lower": [(0, None)]},
+        constraints={"lower": NonlinearConstraint(lambda x, y: y + np.expm1(-x) - x**2, 0, np.inf)},
+    )
+    grid = np.linspace(-1, 3, 400001)
+    assert_worth(result, (slope * np.maximum(grid**2 - np.expm1(-grid), 0) - grid).min())
+
+
+@pytest.mark.parametrize("has_follower", [False, True])
+def test_an_equality_among_large_offsets(has_follower):
+    solution, row = np.array([108.5, 957550.1, 2339639.7]), np.array([-0.3, 0.5, 0.81])
+    limit, start = LinearConstraint(row, row @ solution, row @ solution), solution + np.array([0.9, -1.1, 0.6])
+
+    def fu(x, y):
+        return np.sum((y - solution) ** 2) + row @ (x - solution)
+
+    if has_follower:
+        result = minimize_bilevel(fu, lambda x, y: np.sum((y - x) ** 2), start, start + 1, constraints=limit)
+    else:
+        result = trust_region_dfo(lambda x: fu(x, x), start, constraints=limit)
+    assert result.success and result.x == pytest.approx(solution, rel=0, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_six_digits_with_a_kink_on_a_curved_constraint(seed):
+    rng = np.random.default_rng(seed)
+    turn, normal = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.array([0.6, 0, 0.8])
+    fun = printed(lambda x: 1 + x @ x + np.abs(turn[:2] @ x).sum() - normal @ x)
+    limit = NonlinearConstraint(lambda x: normal @ x + 0.1 * x @ x, -np.inf, 0)
+    result = trust_region_dfo(fun, rng.uniform(0.5, 1.5, 3), constraints=limit)
+    assert result.success and result.maxcv <= 1e-6 and result.fun < 1.01

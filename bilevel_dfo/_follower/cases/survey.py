@@ -122,7 +122,8 @@ class Survey:
 
     def _from_samples(self, j: int) -> None:
         """Climb from the samples that lie farthest from any higher point (Preuss's nearest-better clustering)."""
-        samples, others = list(self._samples), self._samples + self._design.cases
+        others = self._samples + self._design.cases
+        samples = [case for case in dict.fromkeys(others) if j not in case.peaks]  # an idle case can hide its own peak
         if not samples:
             return
         values, heights = (np.array([case.values[j] for case in group]) for group in (samples, others))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -212,8 +213,10 @@ class AdjointSearch(Search[Point]):
         leader = problem.leader & self._ties.region(self.best)
         near = EDGE * self.best.response.is_at_edge  # a step along a curved edge ends only so near to it
         face = Face.at(reduced.tangent, leader, self.best.x, binding_rows(reduced.model, step), g, doubt, near)
-        lagrangian, error = self._lagrangian(g)
-        found = measure(face, reduced.at.x, lagrangian, g, reduced.model.h, error, largest(problem.grain))
+        for lagrangian, error in self._lagrangians(g):
+            found = measure(face, reduced.at.x, lagrangian, g, reduced.model.h, error, largest(problem.grain))
+            if found.is_complete:
+                break
         if found.kink is not None and reduced.finds_kink(found.kink):
             return self._measure()
         if found.kink is not None or not found.is_complete:
@@ -222,15 +225,18 @@ class AdjointSearch(Search[Point]):
         reduced.adopt(found)
         return found
 
-    def _lagrangian(self, g: Array) -> tuple[Lagrangian, float]:
-        """The leader's Lagrangian at the follower's true answer, for points on the tangent; and its noise."""
+    def _lagrangians(self, g: Array) -> Iterator[tuple[Lagrangian, float]]:
+        """The leader's Lagrangian at the follower's true answer, for points on the tangent; and its noise.
+
+        The cheap way comes first. It needs two given calls for each point, whereas a solve steps round those that fail.
+        """
         reduced, answer, follower = self._reduced, self.best.response, self.branches.follower
         own, accuracy = reduced.upper.lagrangian, self._final**2
         if (
             not (follower.needs_evidence or answer.is_at_edge)
             and (pull := reduced.sensitivity.pull(reduced.tangent.adjoint(g))) is not None
         ):
-            return lambda points: own(points) + pull[0](points - answer.z), reduced.noise() + pull[1]
+            yield lambda points: own(points) + pull[0](points - answer.z), reduced.noise() + pull[1]
 
         def solved(points: Array) -> Array:
             ends = [self.branches.along(answer, z, accuracy) if (z != answer.z).any() else answer for z in points]
@@ -238,7 +244,7 @@ class AdjointSearch(Search[Point]):
             values[exists] = own(np.array([end.z for end in ends])[exists])
             return values
 
-        return solved, reduced.noise() + reduced.error_in_merit(max(follower.finest, accuracy))
+        yield solved, reduced.noise() + reduced.error_in_merit(max(follower.finest, accuracy))
 
     def _weigh(self, found: Measurement, radius: float) -> Step:
         reduced = self._reduced

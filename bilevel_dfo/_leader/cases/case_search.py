@@ -147,10 +147,26 @@ class CaseSearch(Search[Design]):
         self.is_stuck, self._weighings = not (step.consistent or self.model.is_feasible()), self._weighings - 1
         if self._weighings <= 0 or self.evidence.obstacle or self.is_stuck:
             return None
-        if self._leave_plateau(weighing.flat, step):
+        if self._gains_after_all(step) or self._leave_plateau(weighing.flat, step):
             return 3 * PLATEAU_STEP
         self._small_failures, self._retry = 0, min(step.length, 0.3 if has_moved else 0.2 * self._retry)
         return None if self.evidence.is_settled or (self._retry < 1e-3 and not has_moved) else max(self._retry, 1e-3)
+
+    def _gains_after_all(self, step: Step) -> bool:
+        """Try a step whose gain lies within the error of the slopes, although values could show it."""
+        model = self.model
+        margin = max(self.evidence.tolerance, 10 * model.noise())
+        if not (self.evidence.is_settled and step.decrease > margin):
+            return False
+        attempt = Attempt(model, step)
+        trial = attempt.visit(step.move)
+        if has_gained := model.merit(trial.values) < model.merit(attempt.here.values) - margin:
+            self._jump_to(trial)
+        return has_gained
+
+    def _jump_to(self, trial: Trial) -> None:
+        model = self.model
+        model.design, model.binding, model.decrease, self.evidence = trial.design, [], np.inf, Evidence()
 
     def _leave_plateau(self, directions: Array, step: Step) -> bool:
         """While the set holds a peak of f, a move may change nothing. Go on until it does."""
@@ -165,7 +181,7 @@ class CaseSearch(Search[Design]):
                 trial = attempt.visit(length * direction)
                 rise = model.merit(trial.values) - model.merit(attempt.here.values)
                 if rise < -margin:
-                    model.design, model.binding, model.decrease, self.evidence = trial.design, [], np.inf, Evidence()
+                    self._jump_to(trial)
                     return True
                 flat, worse = (length, worse) if rise <= margin else (flat, length)
                 if not 0 < flat < WIDEST_PLATEAU:
