@@ -20,13 +20,12 @@ from .reduced_model import ReducedModel
 from .rivals import Ties
 from .surface import Face, Lagrangian, Measurement, measure
 
-MODEL_ERROR = 5.0  # times the tolerance: a gain up to this, promised and not delivered, is the model's error
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
 FREE_REPAIRS = 3  # more, if they need no new measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
-POOR, GOOD = 0.25, 1.6  # ratios: the paper's eta_1; and one that shows the curvature to be overstated
+GOOD = 1.6  # a ratio that shows the curvature to be overstated
 
 
 class AdjointSearch(Search[Point]):
@@ -36,7 +35,7 @@ class AdjointSearch(Search[Point]):
         self._failed_bounds, self.evidence = FailedBounds(len(start.x)), Evidence()
         self._lower_evidence = Evidence()  # where the reduced function was measured
         self._weighed: Point | None = None  # the point that `evidence` speaks of
-        self._has_moved = self._finished = self._is_news = self._was_misled = False
+        self._has_moved = self._finished = self._is_news = False
         self._rejections = self._null_steps = self._fruitless = 0
         self._ratio, self._since_failure = 0.0, BLOCKING
 
@@ -108,14 +107,8 @@ class AdjointSearch(Search[Point]):
 
     def learn(self, step: Step, trial: Point, accepted: bool, radius: float) -> None:
         reduced, is_null = self._reduced, not accepted and self.is_to_blame()
-        is_idle = abs(self._ratio) < POOR and not (is_null or trial.failed)  # neither a gain nor a wall
-        is_idle = is_idle and self._ratio * step.decrease <= CLEAR * self.evidence.error  # a slow gain is still one
         self._null_steps = (self._null_steps + 1) * is_null
         self._rejections = 0 if accepted else self._rejections + (not is_null)
-        is_fresh = reduced.measured is not None and norm(reduced.measured.z - self.best.response.z) <= reduced.width
-        self._was_misled |= (
-            is_idle and is_fresh and self._weighed is self.best and step.decrease > 0.3 * self.evidence.gain
-        )
         if self._is_proven:
             self._end_with(step, trial, accepted)
         self._since_failure += 1
@@ -146,7 +139,7 @@ class AdjointSearch(Search[Point]):
             step.decrease >= CLEAR * (noise + TIE * reduced.model.steepness * step.length)
             and step.length >= self._final
         ):
-            self._fruitless, self._was_misled = 0, self._was_misled and self._ratio < POOR
+            self._fruitless = 0
         if self._ratio > GOOD and step.length < reduced.width and step.decrease > CLEAR * noise / 2:
             reduced.soften(step.move)
 
@@ -155,7 +148,6 @@ class AdjointSearch(Search[Point]):
         evidence, self._finished = self.evidence, True
         if not (
             trial.failed
-            or self._was_misled
             or step.decrease <= self._reduced.model.steepness * self._final**1.5
             or is_borne_out(evidence, step, self._ratio)
         ):
@@ -191,7 +183,7 @@ class AdjointSearch(Search[Point]):
         step = self._weigh(reduced.measured, radius)
         if self.evidence.obstacle is Obstacle.NOISE:
             return None
-        self._weighed, self._rejections, self._was_misled = self.best, 0, False
+        self._weighed, self._rejections = self.best, 0
         # A shorter step could not be judged through the noise, or would not reach the constraints.
         is_whole = step.decrease < 3 * CLEAR * reduced.noise() or self.best.violation > FEASIBLE
         return max(radius, RESTART_RADIUS, 10 * reduced.width, step.length * is_whole)
@@ -254,8 +246,6 @@ class AdjointSearch(Search[Point]):
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += TIE * reduced.model.steepness_along(step.move, self.best.f) * step.length + reduced.upper.blur()
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)
-        if self._was_misled:  # the model's error, as its last step has measured it
-            evidence = replace(evidence, error=min(evidence.gain, max(3 * error, MODEL_ERROR * evidence.tolerance)))
         self.evidence = (
             Evidence(obstacle=Obstacle.NOISE) if self._is_noisy and found.is_level and evidence.is_settled else evidence
         )

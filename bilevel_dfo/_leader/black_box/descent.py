@@ -18,6 +18,7 @@ from ..._input.settings import Settings
 from ..._linalg import Array, largest, norm
 from ..._report.monitor import Monitor
 from ..._report.status import Status
+from ..._search.warm_start import WarmStart
 from ..._verdict.conclusion import noise_remark, objection, obstacle_in
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, concluded
@@ -50,6 +51,7 @@ class Descent(Leader[Point]):
         self._obstacle: Obstacle | None = None
         self._ripple = 0.0
         self._slopes: Array | None = None  # of the follower's answer in x, where the last search ended
+        self._warm: WarmStart | None = None  # from before the last regression, whose answers carry none
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
         def respond(z: Array) -> Point:
@@ -113,6 +115,7 @@ class Descent(Leader[Point]):
         levels = {level: 0.0 for level, noise in zip((problem.lower, problem.upper), noises) if noise.is_random}
         if not levels or len(problem.z0) > MOST_VARIABLES:
             return None
+        self._warm = point.response.warm
         point, evidence = AveragedSearch(self.branches, self.settings, levels, self.rng).run(point, watch)
         lower = evidence if problem.lower in levels and evidence.obstacle else None
         return Outcome(point, objection(problem, point, evidence, lower, noises[1], noises[0]), 3 * evidence.error)
@@ -206,7 +209,7 @@ class Descent(Leader[Point]):
 
     def probe(self, xs: Array, at: Point) -> list[Point]:
         """On the branch of `at`. The tangent only tells each lower solve where to start."""
-        answer, answers = at.response, []
+        answer, answers = replace(at.response, warm=at.response.warm or self._warm), []
         for x in xs:
             guess = answer.y if self._slopes is None else answer.y + self._slopes @ (x - at.x)
             accuracy = PROBE_ERROR * min(norm(x - at.x), 1.0)
