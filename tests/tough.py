@@ -8,7 +8,8 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from itertools import chain, product
+from unittest.mock import patch
 from zlib import crc32
 
 import numpy as np
@@ -17,6 +18,7 @@ from pressed_solutions import check_pressed
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel, minimize_robust
+from bilevel_dfo._methods import audited
 
 
 class Case:
@@ -136,17 +138,26 @@ CHECKS = {"hostile": check, "valley": check_claim, "pressed": check_pressed}
 
 
 def _verdict(job):
+    """What to count: the status, and whether the audit refuted a claim on the way."""
     kind, seed = job
+    findings, refutation = [], audited.refutation
+
+    def recorded(*arguments):
+        findings.append(refutation(*arguments))
+        return findings[-1]
+
     try:
-        return f"{kind}, {CHECKS[kind](seed)}"
+        with patch.object(audited, "refutation", recorded):
+            status = CHECKS[kind](seed)
     except Exception as error:
         print(f"{kind} {seed}: {error!r}", flush=True)
-        return "broken promise"
+        return ["broken promise"]
+    return [f"{kind}, {status}"] + [f"{kind}, audit fired"] * any(found and found.refutes for found in findings)
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) // 2
+    jobs = product(sys.argv[2:] or CHECKS, range(int(sys.argv[1]) // 2))
     with ProcessPoolExecutor() as pool:
-        tally = Counter(pool.map(_verdict, product(sys.argv[2:] or CHECKS, range(count))))
+        tally = Counter(chain.from_iterable(pool.map(_verdict, jobs)))
     print(dict(sorted(tally.items())))
     sys.exit("broken promise" in tally)
