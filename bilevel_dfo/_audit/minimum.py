@@ -1,6 +1,6 @@
 """The audit of a minimum. A poll that finds nothing proves little, but one real value that is lower refutes it.
 
-1. Poll a short step along feasible directions, each way.
+1. Poll a short step along feasible directions, each way; farther if printed digits show no change.
 2. If a constraint rules out the lower points, try the mix of the points that it allows.
 3. Take the lowest feasible ones of these and of the run's own points, and solve them exactly.
 4. One that is still lower refutes the claim, unless the fall ends at once, or nearby values show it to be noise.
@@ -9,7 +9,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic
 
 import numpy as np
@@ -30,7 +30,8 @@ ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
 ROUNDING = 1e-14  # of a constraint that has no slack and does not change
-LESS_BROKEN = 0.1  # of the violation, for each unit of the move: a slower fall is no way to a feasible point
+LESS_BROKEN = 1e-3  # of a violation: near its minimum a search leaves about so much. Far off, any fall counts
+WIDER = (0.1, 10.0, 1e4)  # in units: further polls of a violation, since a constraint may have a scale of its own
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Finding(Generic[P]):
 
 def lower_point(claim: Claim[P]) -> Finding[P] | None:
     """A feasible point whose real value is below that of a claimed minimum; None if none is found."""
-    return _Audit(claim, lambda point: point.values, claim.allowed, 0.0).run()
+    return _Audit(claim, lambda point: point.values, 0.0).run()
 
 
 def less_infeasible_point(claim: Claim[P]) -> Finding[P] | None:
@@ -51,11 +52,15 @@ def less_infeasible_point(claim: Claim[P]) -> Finding[P] | None:
     def violations(point: Point) -> Array:
         return np.append(np.maximum(point.values[1:], 0).sum(), point.values[1:] - broken)
 
-    return _Audit(claim, violations, claim.allowed, LESS_BROKEN * claim.step * broken.sum()).run()
+    for step in sorted({claim.step, *WIDER}):
+        found = _Audit(replace(claim, step=step), violations, LESS_BROKEN * broken.sum() / max(step, 1.0)).run()
+        if found is not None and found.refutes:
+            return found
+    return None
 
 
 class _Audit(Generic[P]):
-    def __init__(self, claim: Claim[P], read: Callable[[Point], Array], allowed: Array, least_gain: float) -> None:
+    def __init__(self, claim: Claim[P], read: Callable[[Point], Array], least_gain: float) -> None:
         """`read` gives a point's [value, constraints]."""
         self._claim, self._read, self._x, self._own = claim, read, claim.point.x, read(claim.point)
         self._polled = list(filter(_has_values, poll(claim)))
@@ -65,7 +70,7 @@ class _Audit(Generic[P]):
         self._usual_slope = usual_rise / claim.step
         self._bar = self._own[0] - max(1.5 * last_digit(table[:, 0]), ACCURATE * least_rise, least_gain)
         self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDING, np.ptp(table, axis=0)
-        self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], allowed))
+        self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], claim.allowed))
         self._prices = PRICE * sizes[0] / np.maximum(sizes[1:], ROUNDING)
 
     def run(self) -> Finding[P] | None:

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array, printed_format
+from .._linalg import Array, largest, printed_format
 
 PRINTED = range(4, 13)  # digits: with fewer, values are round numbers; with more, their rounding does not matter
 FRACTIONS = (0.29, 0.58, 1.0), (0.13, 0.41, 0.73, 0.86)  # two batches on a line; uneven, so that no rounding repeats
 TRUSTED = 1e-10  # of a value: less may be the rounding of its terms, or the last error of the follower
 
 
-def last_digit(values: Array) -> float:
-    """The step between neighbouring `values`, as they were printed or as far as they can be trusted."""
-    size = float(np.abs(values).max())
+def printed_digit(values: Array) -> float:
+    """The step between neighbouring `values`, if they were printed with few digits; else 0."""
     digits, decimals = np.max([printed_format(value) for value in values], axis=0)
-    place = max(np.floor(np.log10(size)) + 1 - digits, -decimals) if digits in PRINTED else -np.inf
-    return max(10.0**place, TRUSTED * size)
+    return 10.0 ** max(np.floor(np.log10(largest(values))) + 1 - digits, -decimals) if digits in PRINTED else 0.0
+
+
+def last_digit(values: Array) -> float:
+    return max(printed_digit(values), TRUSTED * largest(values))
 
 
 def scatter(line: dict[float, Array]) -> Array:

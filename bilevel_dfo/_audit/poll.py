@@ -7,8 +7,10 @@ import numpy as np
 from .._linalg import Array, irregular, norm, row_norms
 from .._subproblem.directions import feasible_directions, nearest_step
 from .claim import Claim, P
+from .noise import printed_digit
 
 SHARE = 0.05  # of the run's calls so far. The first line is polled whatever it costs
+LONGER, LONGEST = 30.0, 300.0  # the factor by which a step that shows nothing grows, and in units how far
 
 
 def poll(claim: Claim[P]) -> list[P]:
@@ -20,7 +22,21 @@ def poll(claim: Claim[P]) -> list[P]:
     price = max(claim.calls() - before, len(points)) / len(points)
     counts = np.cumsum([len(line) for line in lines])
     more = lines[1 : np.searchsorted(counts, max(SHARE * before / price, 2), side="right")]
-    return points + (claim.probe(np.concatenate(more)) if more else [])
+    points += claim.probe(np.concatenate(more)) if more else []
+    return points + _past_the_last_digit(claim, points)
+
+
+def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
+    """A printed value that has not changed says nothing, so look farther that way."""
+    own, farther = claim.point, list[P]()
+    values = np.array([point.values[0] for point in (own, *points)])
+    if not (digit := printed_digit(values[np.isfinite(values)])):
+        return []
+    for _ in range(int(np.log(LONGEST / claim.step) / np.log(LONGER))):
+        moves = [LONGER * (p.x - own.x) for p in points if abs(p.values[0] - own.values[0]) <= 1.5 * digit]
+        points = claim.probe(own.x + np.array([nearest_step(claim.region, own.x, m) for m in moves])) if moves else []
+        farther += points
+    return farther
 
 
 def _lines(claim: Claim) -> list[Array]:
@@ -34,7 +50,7 @@ def _lines(claim: Claim) -> list[Array]:
     ways = [[axis, -axis] for axis in both_ways] + [[edge] for edge in one_way]
     ways.sort(key=lambda way: np.ptp(claim.path @ way[0]))
     if len(ways) > 1:
-        onward = _onward(claim.path, x, 10 * step)
+        onward = _onward(claim.path, x, max(10 * step, 1e-3 * norm(x - claim.path[0])))
         ways.insert(0, [onward, -onward])
     moves = (np.array([nearest_step(region, x, step * direction) for direction in way]) for way in ways)
     lines = (x + line[row_norms(line) > 0.01 * step] for line in moves)

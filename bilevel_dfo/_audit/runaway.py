@@ -9,10 +9,11 @@ from .claim import Claim, P
 
 FARTHER = np.array([1e-4, 1.0, 1e2, 1e4])  # times the way that the search has come
 STEADY = 0.1  # of a fall: the next, as many decades on, is no less. A logarithm passes, and a power of 1 / x does not
+ROUNDING = 1e-6  # of a far violation: one that is only rounding grows from less, over these eight decades
 
 
 def end_of_fall(claim: Claim[P], far: Array) -> P | None:
-    """On the ray from the start through `far`: the lowest real point, if the fall turns, dies out or meets a bound."""
+    """On the ray from the start through `far`: the lowest real point, if the fall turns, dies out or meets a limit."""
     start, region = claim.path[0], claim.region
     is_running = np.abs(far - start) > 1e-6 * norm(far - start)  # the other variables have settled
     origin, way = np.where(is_running, start, far), np.where(is_running, far - start, 0.0)
@@ -22,6 +23,8 @@ def end_of_fall(claim: Claim[P], far: Array) -> P | None:
     if not points or not all(np.isfinite(p.values[0]) for p in points):
         return None
     before, last, beyond, farthest = (point.values[0] for point in points)
-    if farthest < beyond and last - farthest > STEADY * (before - last):
+    slack, broken = -points[0].values[1:], points[-1].values[1:]
+    is_barred = ((broken > claim.allowed) & (slack > ROUNDING * broken)).any()
+    if farthest < beyond and last - farthest > STEADY * (before - last) and not is_barred:
         return None
     return min((p for p in points if (p.values[1:] <= claim.allowed).all()), key=lambda p: p.values[0], default=None)

@@ -70,7 +70,7 @@ class _Run:
         self.leader, self._monitor = leader, monitor
         self._feasible: Sample | None = None  # the lowest point seen at which the constraints hold
         self._last: Sample | None = None
-        self._path: list[Array] = []
+        self._path = [leader.problem.z0[: leader.problem.nu]]  # from the user's start, whatever units came between
 
     def descend(self, z: Array, review: Review) -> Outcome:
         def watch(point: Sample, radius: float | None) -> None:
@@ -134,7 +134,7 @@ class _Run:
 
         if not is_global:
             search.round(lambda: search.best.objection is None)
-            return outcome if search.best is outcome else checked(search.best)
+            return checked(search.best)
         try:
             return checked(search.run())
         finally:
@@ -143,7 +143,7 @@ class _Run:
     def _watch(self, point: Sample, radius: float | None) -> None:
         self._monitor.fields.update(self.leader.fields(point))
         pair, old, self._last = self.leader.pair(point), self._feasible, point
-        if not (self._path and self._path[-1] is point.x):
+        if self._path[-1] is not point.x:
             self._path.append(point.x)
         if old is not None and (
             np.array_equal(old.x, point.x) or not self._holds(old)

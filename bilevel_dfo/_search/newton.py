@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine import Sample, Search, Step
+from .._engine import Rules, Sample, Search, Step
 from .._linalg import TINY, Array, convexified, largest, norm, row_norms
 from .._models.function import Function
 from .._models.kinks import look_for_kink
@@ -259,7 +259,10 @@ class NewtonSearch(Search[Sample]):
     def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
         if trial.failed:
             self._failed_bounds.note_failure(self.function.region, self.best.x, trial.x)
-        is_futile = not step.consistent and not (accepted and trial.violation < 0.99 * self.best.violation)
+        is_growing = step.is_cut and self._ratio > Rules.eta2  # the radius is, and so will the gains
+        is_futile = not step.consistent and not (
+            accepted and trial.violation < (1 if is_growing else 0.99) * self.best.violation
+        )
         self._futile_steps = (self._futile_steps + 1) * is_futile
         if self._is_proven and not (trial.failed or is_borne_out(self.evidence, step, self._ratio)):
             self._is_proven, self.evidence = False, replace(self.evidence, tolerance=0.0)

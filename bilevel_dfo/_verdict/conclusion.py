@@ -33,7 +33,8 @@ def objection(
     given = (problem.statement.nonlinear["upper"], problem.statement.has_coupling)
     kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
     is_feasible = end.failed or holds(problem.upper, end.values, upper_noise)
-    stop = stop or judge(replace(upper, is_feasible=is_feasible), "fu", f"upper level's {kinds} constraints")
+    culprit = "fl" if upper.obstacle is Obstacle.FAILURES and not problem.upper.main.has_failed else "fu"
+    stop = stop or judge(replace(upper, is_feasible=is_feasible), culprit, f"upper level's {kinds} constraints")
     levels = ("fu", upper_noise, end.values), ("fl", lower_noise, end.response.values)
     sizes = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in levels if noise and noise.matters]
     if stop is None or not sizes or Obstacle.NOISE not in (upper.obstacle, lower.obstacle):

@@ -155,3 +155,32 @@ def test_six_digits_with_a_kink_on_a_curved_constraint(seed):
     limit = NonlinearConstraint(lambda x: normal @ x + 0.1 * x @ x, -np.inf, 0)
     result = trust_region_dfo(fun, rng.uniform(0.5, 1.5, 3), constraints=limit)
     assert result.success and result.maxcv <= 1e-6 and result.fun < 1.01
+
+
+@pytest.mark.parametrize("slope", [1e-5, 1e-8])
+def test_a_constraint_that_is_met_only_far_away(slope):
+    limit = NonlinearConstraint(lambda x: slope * x[0], 1, np.inf)
+    assert_worth(trust_region_dfo(lambda x: x[0], 1, constraints=limit), 1 / slope)
+    shed = {"coupling": LinearConstraint([0, 1], lb=1)}
+    result = minimize_bilevel(lambda x, y: x[0], LowerSolver(lambda x: slope * x), 1, constraints=shed)
+    assert result.status != Status.INFEASIBLE
+
+
+def test_a_printed_constraint_that_seems_constant_is_not_called_infeasible():
+    limit = NonlinearConstraint(printed(lambda x: 1000 + x[0] / 100), 1001, np.inf)
+    result = trust_region_dfo(lambda x: x[0], 1, constraints=limit)
+    assert result.maxcv == 0 and result.status != Status.INFEASIBLE and (result.fun < 101 or not result.success)
+
+
+def test_a_far_constraint_ends_a_fall():
+    assert_worth(trust_region_dfo(lambda x: -x[0], 1, constraints=NonlinearConstraint(np.copy, -np.inf, 1e13)), -1e13)
+
+
+@pytest.mark.parametrize("start", [(0, 0), (1, 0), (5, 5)])
+def test_six_digits_do_not_end_an_endless_valley(start):
+    assert not trust_region_dfo(printed(lambda x: (x[1] - x[0]) ** 2 - x[0]), start).success
+
+
+def test_the_level_that_fails_is_named():
+    result = minimize_bilevel(lambda x, y: (x - 2) ** 2 + y, lambda x, y: (y - x) ** 2 if y < 1 else np.nan, 0, 0)
+    assert result.status == Status.EVALUATION_FAILED and "of fl fail" in result.message
