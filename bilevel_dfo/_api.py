@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ._input.linear import read_start
+from ._input.log_scale import with_log_scale
 from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
 from ._input.robust import read_robust
 from ._input.settings import read_settings
@@ -29,6 +30,7 @@ def minimize_bilevel(
     *,
     bounds: Any = None,
     constraints: Any = (),
+    log_scale: ArrayLike | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -61,6 +63,9 @@ def minimize_bilevel(
         "coupling"
             The leader's, on the follower's answer, which the follower does not see: a `LinearConstraint` on
             ``[xu, xl]``; a `NonlinearConstraint` or dict with ``fun(xu, xl)``.
+    log_scale : bool or array_like of bool, optional
+        The upper variables that are searched by ratios, such as a regularisation weight. Each needs a positive start,
+        and may not appear in a `LinearConstraint`. All values that you give or get are the plain ones.
     tol : float, optional
         Sets ``options["final_tr_radius"]``.
     callback : callable, optional
@@ -121,9 +126,15 @@ def minimize_bilevel(
         if _method_named(method) is conn_vicente:
             raise ValueError("method='conn-vicente' does not take a LowerSolver; the default method does.")
         settings = handed_settings(read_settings(options, tol, len(x0), 0), options)
-        return drive(handed_method, read_handed(upper, fl, x0, y0, bounds, constraints), settings, callback)
+        return drive(
+            handed_method,
+            with_log_scale(read_handed(upper, fl, x0, y0, bounds, constraints), log_scale),
+            settings,
+            callback,
+        )
     assert y0 is not None
     statement = read_statement(upper, read_objective(fl, args, len(x0), "fl"), x0, y0, bounds, constraints)
+    statement = with_log_scale(statement, log_scale)
     return drive(_method_named(method), statement, read_settings(options, tol, len(x0), len(y0)), callback)
 
 
@@ -137,6 +148,7 @@ def minimize_robust(
     scenarios: ArrayLike | None = None,
     bounds: Any = None,
     constraints: Any = (),
+    log_scale: ArrayLike | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -151,7 +163,7 @@ def minimize_robust(
         The starting design, and a value of the uncertain parameters. With `scenarios`, `p0` is None or one of them.
     scenarios : array_like, optional
         A finite uncertainty set, one `p` to a row, in place of "lower" bounds and constraints. At most 100,000 rows.
-    args, method, tol, callback, options
+    args, method, log_scale, tol, callback, options
         As in `minimize_bilevel`. Both ``maxfev`` and ``maxfev_l`` cap the calls of `f`.
     bounds, constraints
         As in `minimize_bilevel`, without "coupling". The "lower" ones state the uncertainty set. Its nonlinear
@@ -174,7 +186,7 @@ def minimize_robust(
     >>> round(res.fun, 6), sorted(res.worst_cases[:, 0].tolist())
     (1.0, [-1.0, 1.0])
     """
-    statement = read_robust(f, x0, p0, args, bounds, constraints, scenarios)
+    statement = with_log_scale(read_robust(f, x0, p0, args, bounds, constraints, scenarios), log_scale)
     settings = read_settings(options, tol, len(statement.x0), len(statement.y0), rows=statement.scenarios)
     return drive(_method_named(method), statement, settings, callback)
 

@@ -12,6 +12,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from ._api import minimize_bilevel
 from ._input.linear import read_bounds, read_start
+from ._input.log_scale import with_log_scale
 from ._input.lower_solver import LowerSolver, read_lower
 from ._input.settings import read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
@@ -29,6 +30,7 @@ def trust_region_dfo(
     *,
     bounds: Any = None,
     constraints: Any = (),
+    log_scale: ArrayLike | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     **options: Any,
@@ -41,6 +43,8 @@ def trust_region_dfo(
     ----------
     fun, x0, args, bounds, constraints, tol, callback
         As in `scipy.optimize.minimize`. `fun` is never called outside the bounds and the linear constraints.
+    log_scale
+        As in `minimize_bilevel`. `scipy.optimize.minimize` passes it from its ``options``.
     **options
         Those of `minimize_bilevel` that concern one level. ``jac``, ``hess`` and ``hessp`` are ignored.
 
@@ -63,7 +67,7 @@ def trust_region_dfo(
     boxes += by_level(bounds, "bounds", ("upper",))["upper"]
     bounds = [Bounds(*read_bounds(item, len(x), "bounds")) for item in boxes]
     constraints = [item for item in given if not isinstance(item, Bounds)]
-    statement = read_statement(objective, None, x, np.empty(0), bounds, constraints)
+    statement = with_log_scale(read_statement(objective, None, x, np.empty(0), bounds, constraints), log_scale)
     options = _own(options)
     if foreign := [name for name in options if name in FOLLOWER_OPTIONS]:
         raise ValueError(f"trust_region_dfo does not take the option {foreign[0]!r}: it has no lower level.")
@@ -77,12 +81,14 @@ def bilevel_method(
     bounds: Any = None,
     constraints: Any = (),
     options: Mapping[str, Any] | None = None,
+    *,
+    log_scale: ArrayLike | None = None,
 ) -> Callable[..., OptimizeResult]:
     """Make a ``method=`` for `scipy.optimize.minimize` that treats its objective as the leader's ``fu(xu, xl)``.
 
     Parameters
     ----------
-    fl, x0l, bounds, constraints, options
+    fl, x0l, bounds, constraints, options, log_scale
         As in `minimize_bilevel`. The bounds and constraints that SciPy is given add to the upper level, its options
         override these, and its ``args`` go to both objectives.
 
@@ -106,7 +112,7 @@ def bilevel_method(
         by_level(bounds, "bounds", BOUND_LEVELS),
         by_level(constraints, "constraints", CONSTRAINT_LEVELS),
     )
-    return _BilevelMethod(fl, y0, bounds, constraints, dict(options or {}))
+    return _BilevelMethod(fl, y0, bounds, constraints, dict(options or {}), log_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +122,7 @@ class _BilevelMethod:
     bounds: dict[str, list]
     constraints: dict[str, list]
     options: dict[str, Any]
+    log_scale: ArrayLike | None = None
 
     def __call__(
         self,
@@ -125,6 +132,7 @@ class _BilevelMethod:
         *,
         bounds: Any = None,
         constraints: Any = (),
+        log_scale: ArrayLike | None = None,
         tol: float | None = None,
         callback: Callable[..., Any] | None = None,
         **options: Any,
@@ -144,6 +152,7 @@ class _BilevelMethod:
             args,
             bounds=bounds,
             constraints=constraints,
+            log_scale=self.log_scale if log_scale is None else log_scale,
             tol=tol,
             callback=callback,
             options=given,

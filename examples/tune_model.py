@@ -13,16 +13,16 @@ from sklearn.preprocessing import scale
 from bilevel_dfo import LowerSolver, minimize_bilevel
 
 KINDS = ["mean", "standard error", "worst"]  # of ten measurements of a tumour's cells
-LOG_PENALTIES = [(-5, 5)] * len(KINDS)
+PENALTIES = [(1e-2, 1e2)] * len(KINDS)
 
 FEATURES, LABELS = load_breast_cancer(return_X_y=True)
 FEATURES = scale(FEATURES)
 FOLDS = list(StratifiedKFold(3, shuffle=True, random_state=0).split(FEATURES, LABELS))
 
 
-def fit(log_penalties, x0=None, tol=1e-12):
+def fit(penalties, x0=None, tol=1e-12):
     """The coefficients and the intercept for each fold. A feature that is scaled down is penalised more."""
-    shrink, fitted = np.append(np.repeat(np.exp(-log_penalties / 2), 10), 1), []
+    shrink, fitted = np.append(np.repeat(penalties**-0.5, 10), 1), []
     for fold, (train, _) in enumerate(FOLDS):
         model = LogisticRegression(solver="newton-cholesky", tol=tol, warm_start=True)
         if x0 is not None:
@@ -33,7 +33,7 @@ def fit(log_penalties, x0=None, tol=1e-12):
     return np.concatenate(fitted)
 
 
-def validation_loss(log_penalties, fitted):
+def validation_loss(penalties, fitted):
     """The log loss on the rows that each fit did not see."""
     loss = 0.0
     for (_, test), coefficients in zip(FOLDS, fitted.reshape(len(FOLDS), -1)):
@@ -43,9 +43,9 @@ def validation_loss(log_penalties, fitted):
 
 
 def main():
-    start, follower = np.zeros(len(KINDS)), LowerSolver(fit, warm_start=True, tol=(1e-4, 1e-10))
-    res = minimize_bilevel(validation_loss, follower, start, bounds=LOG_PENALTIES)
-    print("Penalties:", ", ".join(f"{np.exp(x):.3g} on the {kind}" for kind, x in zip(KINDS, res.x)))
+    start, follower = np.ones(len(KINDS)), LowerSolver(fit, warm_start=True, tol=(1e-4, 1e-10))
+    res = minimize_bilevel(validation_loss, follower, start, bounds=PENALTIES, log_scale=True)
+    print("Penalties:", ", ".join(f"{x:.3g} on the {kind}" for kind, x in zip(KINDS, res.x)))
     print(f"The validation loss falls from {validation_loss(start, fit(start)):.5f} to {res.fun:.5f}.")
     print(f"{res.message} {res.nfev_l} solves.")
     return res

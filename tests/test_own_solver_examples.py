@@ -30,9 +30,9 @@ def test_tuning_against_newtons_method_inside_lbfgs(example):
         return w
 
     def loss(x):
-        return tuning.validation_loss(x, np.concatenate([fit(x, train) for train, _ in tuning.FOLDS]))
+        return tuning.validation_loss(np.exp(x), np.concatenate([fit(x, train) for train, _ in tuning.FOLDS]))
 
-    best, result = minimize(loss, np.zeros(3), method="L-BFGS-B", tol=1e-11), tuning.main()
+    best, result = minimize(loss, np.zeros(3), method="L-BFGS-B", tol=1e-11), tuning.main()  # in logarithms
     assert result.success and result.fun == pytest.approx(best.fun, abs=1e-8) and result.nfev_l < best.nfev
 
 

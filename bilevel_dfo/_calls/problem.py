@@ -12,6 +12,7 @@ from .._input.statement import Statement
 from .._linalg import Array, padded
 from .._subproblem.directions import nearest_step
 from .._subproblem.polytope import Polytope
+from .coordinates import Coordinates
 from .outputs import Outputs
 from .threads import Environment
 
@@ -28,7 +29,7 @@ class Pair:
 
 
 class Problem:
-    """The user's point is origin + scale z. `scale` holds powers of two, so that scaling rounds nothing."""
+    """Its variables are those of `coordinates`."""
 
     def __init__(
         self,
@@ -46,10 +47,13 @@ class Problem:
         self.grain = (
             np.spacing(np.abs(self.origin)) * (self.origin != 0) / self.scale
         )  # the least move that the user's functions can see
-        self.z0 = self.from_user(np.concatenate([statement.x0, statement.y0]))
-        self.leader = statement.leader.scaled(self.scale[: self.nu], self.origin[: self.nu])
-        self._follower = statement.follower.scaled(self.scale, self.origin)
         self._user_region = region = statement.leader.lifted(after=self.nl) & statement.follower
+        logs = list(statement.logarithms)
+        self.coordinates = Coordinates(self.scale, self.origin, region, logs, statement.x0[logs])
+        self.to_user, self.from_user = self.coordinates.to_user, self.coordinates.from_user
+        self.z0 = self.from_user(np.concatenate([statement.x0, statement.y0]))
+        self.leader = self.coordinates.leader(statement.leader)
+        self._follower = statement.follower.scaled(self.scale, self.origin)
         self._is_snapped = (self.origin != 0) & ~(region.a.any(axis=0) | region.a_eq.any(axis=0))
         self._is_snapped &= statement.moving is None
         self.fixed_region = self.leader.lifted(after=self.nl) & self._follower
@@ -64,12 +68,6 @@ class Problem:
 
     def rescaled(self, scale: Array, origin: Array | None = None) -> Problem:
         return Problem(self.statement, self.upper, self.lower, self.environment, scale, origin)
-
-    def to_user(self, points: Array) -> Array:
-        return self._user_region.clip(self.origin + self.scale * points)
-
-    def from_user(self, points: Array) -> Array:
-        return (points - self.origin) / self.scale
 
     def snap(self, points: Array, part: slice = slice(None)) -> Array:
         """The points (or their `part`) as the user's functions see them, so that differences use the true steps."""
@@ -106,6 +104,15 @@ class Problem:
         table[inside] = found
         return table
 
+    def vectors(self, points: Array) -> Array | None:
+        """The vector that the objective is made of, if the leader models one: a row for each point."""
+        has_one = not self.nl and self.upper.composition.entries
+        return (
+            self.values(self.upper, points, with_entries=True)[:, self.upper.composition.limits.stop :]
+            if has_one
+            else None
+        )
+
     def lower_at(self, x: Array, ys: Array, with_entries: bool = False) -> Array:
         points = padded(ys, before=self.nu)
         points[:, : self.nu] = x
@@ -119,7 +126,7 @@ class Problem:
         return table[:, 0] + table[:, 1:].max(axis=1, initial=-np.inf)  # NaN where it failed
 
     def gradients(self, level: Outputs, z: Array) -> Array:
-        return level.gradients(self.to_user(z)) * self.scale
+        return level.gradients(self.to_user(z)) * self.coordinates.rates(z)
 
     def place(self, points: Array) -> Array:
         """The points with y moved onto the follower's set, which a step misses by its bend or by rounding."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -73,12 +74,36 @@ class Answer:
         return not np.isfinite(self.values[0])
 
 
-class Solves:
+class Solver(ABC):
     """All answers so far. `tol` is the tolerance of the next solves; 0 if the solver takes none."""
+
+    takes_start: bool
+
+    def __init__(self, nl: int) -> None:
+        self.answers: dict[bytes, Answer] = {}  # the tightest at each xu
+        self.nl = nl
+        self.tol = self.loosest = self.tightest = 0.0
+
+    @property
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def at(self, xs: Array, starts: Array | None = None) -> list[Answer]:
+        """The answers at `xs`. The warm starts are `starts`, or else the nearest answers."""
+
+    @abstractmethod
+    def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
+        """The upper level's rows, with each answer moved to where `fu` may be called."""
+
+
+class Solves(Solver):
+    """The user's."""
 
     def __init__(self, statement: HandedStatement, settings: Settings, evaluator: Evaluator) -> None:
         self._statement, self._evaluator, nu = statement, evaluator, len(statement.x0)
-        solver, self._reuses = statement.solver, settings.reuse
+        super().__init__(0 if statement.first_guess is None else len(statement.first_guess))
+        solver, self._reuses, self.takes_start = statement.solver, settings.reuse, statement.solver.warm_start
         loosest, self.tightest = solver.tol or (0.0, 0.0)
         self.tol = self.loosest = (
             loosest if settings.inexact and min(settings.maxfev, settings.maxfev_l) > 1 else self.tightest
@@ -92,8 +117,10 @@ class Solves:
         own = Source(cheap, "leader", nu, None, statement.nonlinear["upper"]) if statement.nonlinear["upper"] else None
         main = Source(cheap, "upper", nu + MAX_ANSWER, statement.fu, statement.nonlinear["coupling"], settings.maxfev)
         self.upper = Outputs(main, own)
-        self.answers: dict[bytes, Answer] = {}  # the tightest at each xu
-        self.nl = 0 if statement.first_guess is None else len(statement.first_guess)
+
+    @property
+    def count(self) -> int:
+        return self.channel.count
 
     @contextmanager
     def reserve(self) -> Iterator[None]:
@@ -108,7 +135,6 @@ class Solves:
                 channel.limit += 1
 
     def at(self, xs: Array, starts: Array | None = None) -> list[Answer]:
-        """The answers at `xs`. The warm starts are `starts`, or else the nearest answers."""
         xs = xs + 0.0
         new = {x.tobytes(): i for i, x in enumerate(xs) if self.known(x) is None}
         guesses = [self._start(xs[i], None if starts is None else starts[i]) for i in new.values()]
@@ -128,7 +154,6 @@ class Solves:
         return answer if answer and answer.tol <= self.tol else None
 
     def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
-        """The upper level's rows, with each answer moved into the "lower" bounds."""
         points = np.concatenate([xs, ys], axis=1)
         for x, y in zip(xs, points[:, xs.shape[1] :]) if self._statement.answer_bounds else ():
             np.clip(y, *self.box(x), out=y)
@@ -150,7 +175,7 @@ class Solves:
         return lb, ub
 
     def _start(self, x: Array, predicted: Array | None) -> Array:
-        if not self._statement.solver.warm_start:
+        if not self.takes_start:
             return np.empty(0)
         latest = islice(reversed(self.answers.values()), WARM_STARTS)
         first, good = self._statement.first_guess, [answer for answer in latest if len(answer.y)]
@@ -227,6 +252,10 @@ class HandedProblem(Problem):
         return super().has_failures or not all(
             np.isfinite(record[0]) for record in self.solves.channel.records.values()
         )
+
+    def vectors(self, points: Array) -> Array:
+        answers = self.solves.at(self.to_user(points))
+        return np.array([np.full(self.solves.nl, np.nan) if answer.failed else answer.y for answer in answers])
 
     def pair(self, x: Array, y: Array, upper: Array, lower: Array) -> Pair:
         x = self.to_user(x)

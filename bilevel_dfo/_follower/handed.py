@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._calls.solves import Answer, HandedProblem
+from .._calls.problem import Problem
+from .._calls.solves import Answer, Solver
 from .._engine import Sample
 from .._linalg import EPS, TINY, Array, largest, norm, row_norms
 from .._report.status import Status, Stop
 
 SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
-WIDEST = 0.3  # in units: of a stencil under noise
+NARROWEST, WIDEST = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
 LEAST_BEND = 0.1  # per unit, relative to the slope: assumed if none is seen, or noise would widen a stencil for ever
 # An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
 TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
@@ -36,8 +37,9 @@ class Point(Sample):
 class HandedFollower:
     """The sizes of answers, of their errors and of their derivatives are weighted norms over the entries."""
 
-    def __init__(self, problem: HandedProblem, narrowest: float) -> None:
-        self.problem, self.solves, self.narrowest = problem, problem.solves, narrowest
+    def __init__(self, problem: Problem, solves: Solver, final: float) -> None:
+        """`problem` is in x alone, and `final` is the leader's final radius."""
+        self.problem, self.solves, self.narrowest = problem, solves, min(3 * final, NARROWEST)
         self.slope = self.bend = 0.0  # of the response on the scale of a unit
         self.is_probed = False
         self._points: dict[Answer, Point] = {}
@@ -48,7 +50,7 @@ class HandedFollower:
     def at(self, xs: Array, predict: Predict | None = None) -> list[Point]:
         """One batch of solves, which `predict` gives their warm starts."""
         xs = self.problem.place(xs)
-        starts = predict(xs) if predict and self.problem.statement.solver.warm_start else None
+        starts = predict(xs) if predict and self.solves.takes_start else None
         return [self._point(answer) for answer in self.solves.at(self.problem.to_user(xs), starts)]
 
     @property
@@ -58,13 +60,13 @@ class HandedFollower:
     def _point(self, answer: Answer) -> Point:
         if answer not in self._points:
             x = self.problem.from_user(answer.x)
-            self._points[answer] = Point(x, answer.values, answer, self._sketch(answer.y))
+            self._points[answer] = Point(x, answer.values, answer, self.sketch(answer.y))
         return self._points[answer]
 
     def size(self, difference: Array) -> float:
-        return norm(self._sketch(difference))
+        return norm(self.sketch(difference))
 
-    def _sketch(self, y: Array) -> Array:
+    def sketch(self, y: Array) -> Array:
         y = y if self._weights is None or not len(y) else self._weights * y
         return y if len(y) <= SKETCH else np.bincount(self._fold[0], self._fold[1] * y, SKETCH)
 
@@ -78,7 +80,7 @@ class HandedFollower:
         if self._weights is None:
             self._weights = self._entry_weights(stencil)
             for point in self._points.values():
-                point.sketch = self._sketch(point.answer.y)
+                point.sketch = self.sketch(point.answer.y)
         if self._rate or self.solves.tol == self.solves.tightest:
             return stencil[0]
         self.solves.tol = max(self.solves.tol / TIGHTENING, self.solves.tightest)

@@ -70,7 +70,7 @@ class Patch:
 
     def gather(self, centre: Point, heeds_bounds: bool) -> None:
         """Bring the members up to date with the answers that are known, for use near `centre`."""
-        state = (self.follower.error(self.anchor), centre, self.follower.solves.channel.count, heeds_bounds)
+        state = (self.follower.error(self.anchor), centre, self.follower.solves.count, heeds_bounds)
         if state == self._state:
             return
         limit, seed = STENCILS * (len(centre.x) + 3) + self.refinement, set(self.seed)
@@ -126,15 +126,14 @@ class Surveyor:
         self.follower, self._region, self._rng = follower, follower.problem.leader, rng
         self._sharpest = 0.0  # the largest bend that proved to be no kink
 
-    def survey(self, start: Point, width: float) -> Patch:
-        """A first, wide look at the response round `start`."""
-        follower = self.follower
-        seed, is_complete = self._stencil(start, width, None)
+    def survey(self, seed: list[Point]) -> Patch:
+        """From a first, wide stencil."""
+        follower, width = self.follower, max(norm(point.x - seed[0].x) for point in seed)
         seed[0] = follower.calibrate(seed)
         slope = _slope(seed)
         follower.slope = max(follower.slope, slope)
         follower.bend = max(follower.slope, TINY)
-        return Patch(follower, seed, width, Prior(slope, slope), None, is_complete)
+        return Patch(follower, seed, width, Prior(slope, slope), None, False)
 
     def measure(self, near: Point, guide: Patch, reach: float) -> Patch:
         """A patch at `near`; or, if a kink runs through that point, about `reach` from it. `guide` predicts."""

@@ -46,7 +46,7 @@ class LowerSolver:
     >>> from bilevel_dfo import LowerSolver, minimize_bilevel
     >>> plan = LowerSolver(lambda stock: linprog([-3, -2], [[1, 1]], stock, bounds=(0, 2)))
     >>> res = minimize_bilevel(lambda stock, made: stock**2 / 4 - made @ [3, 0.5], plan, 0.5, bounds=[(0, 9)])
-    >>> res.success, res.x.round(4), res.xl.round(4)
+    >>> res.success, res.x.round(4), res.xl.round(4) + 0
     (True, array([2.]), array([2., 0.]))
     """
 
@@ -97,6 +97,8 @@ def read_handed(
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     if constraints["lower"]:
         raise ValueError("A LowerSolver takes no constraints['lower']: they belong inside solve.")
+    matrices = [c.A for c in constraints["coupling"] if isinstance(c, LinearConstraint)]
+    rows = tuple(np.reshape(abs(a).T @ np.ones(a.shape[0]), (1, -1)) for a in matrices)  # they may be sparse, and wide
     constraints["coupling"] = [
         NonlinearConstraint(_Product(c.A), c.lb, c.ub) if isinstance(c, LinearConstraint) else c
         for c in constraints["coupling"]
@@ -104,7 +106,7 @@ def read_handed(
     _check_signature(solver, fu.args)
     solve = UserFunction(solver.solve, fu.args, (slice(len(x0)),), "solve")
     box = bounds["upper"][0] if len(bounds["upper"]) == 1 else bounds["upper"]
-    common = read_statement(fu, solve, x0, np.empty(0), box, constraints)
+    common = replace(read_statement(fu, solve, x0, np.empty(0), box, constraints), product_rows=rows)
     return HandedStatement(**vars(common), solver=solver, first_guess=y0, answer_bounds=bounds["lower"])
 
 

@@ -51,7 +51,8 @@ def read_robust(f: Any, x0: Any, p0: Any, args: Any, bounds: Any, constraints: A
         bounds = {"upper": _as_given(bounds["upper"]), "lower": Bounds(p, p)}  # so no search moves p off the table
     robust = tuple(_read_limit(item, len(x), len(p)) for item in levels.pop("robust"))
     statement = read_statement(read_objective(f, args, len(x), "f"), None, x, p, bounds, levels)
-    return replace(statement, robust=robust, scenarios=table)
+    rows = tuple(limit.fun.fun.matrix for limit in robust if isinstance(limit.fun.fun, Product))
+    return replace(statement, robust=robust, scenarios=table, product_rows=rows)
 
 
 def _as_given(items: list) -> Any:

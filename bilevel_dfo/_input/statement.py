@@ -33,10 +33,17 @@ class Statement:
     first_start: Array | None = None  # the user's [x0, y0], if those are now a stored solution to go on from
     robust: tuple[Constraint, ...] = ()  # they hold for every xl in the follower's set
     scenarios: Array | None = None  # a finite set, one xl to a row
+    logarithms: tuple[int, ...] = ()  # the upper variables with log_scale
+    product_rows: tuple[Array, ...] = ()  # of linear constraints on [xu, xl] that are called as functions
 
     @property
     def has_coupling(self) -> bool:
         return bool(self.nonlinear["coupling"] or len(self.coupling.a))
+
+    def linear_rows(self) -> list[Array]:
+        """Those of every LinearConstraint. Their first columns belong to xu."""
+        polytopes = (self.leader, self.follower)
+        return [*(p.a for p in polytopes), *(p.a_eq for p in polytopes), self.coupling.a, *self.product_rows]
 
     def for_workers(self) -> Statement:
         return self

@@ -14,9 +14,12 @@ from .._linalg import Array
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop
 from .._search.local_solve import Goal, solve_locally
+from .._search.vector.entries import Entries, Row
+from .._search.vector.field import FIRST_WIDTH, first_stencil
+from .._search.vector.search import VectorSearch
 from .._verdict.conclusion import noise_remark, obstacle_in
 from .._verdict.verdict import advice, judge
-from .leader import Leader, Outcome, Watch, visible_step
+from .leader import PRINTED_STEP, Leader, Outcome, Watch, visible_step
 
 FINEST = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
 
@@ -27,6 +30,7 @@ class SingleLevel(Leader[Sample]):
         given = settings.final_tr_radius
         self._finest = FINEST if given is None else max(given / self.unit, 1e-14)
         self._function = joint_function(problem, problem.upper, noise_of(problem.upper), problem.z0)
+        self._whole: VectorSearch[Row] | None = None  # if it made the last claim
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Sample:
         if (start := self._function.sample(z)).failed:
@@ -35,6 +39,12 @@ class SingleLevel(Leader[Sample]):
 
     def descend(self, start: Sample, watch: Watch, is_first: bool) -> Outcome[Sample]:
         self._function = function = replace(self._function, noise=noise_of(self.problem.upper))
+        self._whole = None
+        if function.terms:
+            self._whole = whole = self._on_entries(start, watch)
+            if whole.evidence.is_settled and holds(self.problem.upper, whole.best.values):
+                return Outcome(whole.best, None, whole.evidence.error)
+            self._whole, start = None, whole.best
         goal = Goal(self._finest, min(self._finest, self.radius / 10), self.radius, confirm=True)
         end = solve_locally(function, start.x, None, goal, watch)
         assert end is not None
@@ -42,6 +52,15 @@ class SingleLevel(Leader[Sample]):
         is_feasible = (is_feasible and (end.is_consistent or not end.best.violation)) or end.ending is Ending.UNBOUNDED
         stop = judge(replace(end.evidence, is_feasible=is_feasible), "the objective")
         return Outcome(end.best, stop, 3 * end.evidence.error, end.best.x if end.ending is Ending.UNBOUNDED else None)
+
+    def _on_entries(self, start: Sample, watch: Watch) -> VectorSearch[Row]:
+        entries = Entries(self._function)
+        stencil = first_stencil(entries, entries.at(start.x[None], None)[0], FIRST_WIDTH * self.radius)
+        entries.weigh(stencil)
+        search = VectorSearch(entries, stencil, self.final_radius)
+        watch(search.best, None)
+        search.run(self.radius, watch)
+        return search
 
     def sample(self, z: Array, origin: Sample) -> Sample | None:
         x = self.problem.leader.project(z)
@@ -59,6 +78,8 @@ class SingleLevel(Leader[Sample]):
         return iterates if lowest is None else [Sample(self.problem.from_user(lowest[0]), lowest[1])]
 
     def visible_step(self, point: Sample) -> float:
+        if self._whole is not None and self._whole.is_noisy:
+            return self._whole.width if self._whole.is_rough else PRINTED_STEP
         return visible_step(self._function.noise)
 
     def position(self, point: Sample) -> Array:
@@ -68,6 +89,8 @@ class SingleLevel(Leader[Sample]):
         return self.problem.pair(point.x, np.empty(0), point.values, point.values[:1])
 
     def remark(self, point: Sample) -> str:
+        if self._whole is not None:
+            return self._whole.remark("the objective", "its entries")
         return noise_remark([("the objective", self._function.noise, point.values)])
 
     def diagnosis(self) -> str:

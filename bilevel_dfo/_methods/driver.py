@@ -19,6 +19,7 @@ from .._calls.replay import Parted
 from .._calls.solutions import Solutions
 from .._calls.solves import HandedProblem
 from .._calls.workers import make_workers
+from .._input.log_scale import suggestion
 from .._input.lower_solver import HandedStatement
 from .._input.settings import Settings, warn
 from .._input.statement import Statement
@@ -114,7 +115,8 @@ class _Run:
     def result(self, status: Status, detail: str = "") -> OptimizeResult:
         statement, monitor, workers = self._problem.statement, self.monitor, self._evaluator.workers
         result = monitor.snapshot(pair := self._final(status))
-        detail = f"{detail} {workers.remark() if workers else ''}".strip()
+        hint = "" if status in (Status.SUCCESS, Status.CALLBACK, Status.INTERRUPTED) else suggestion(statement)
+        detail = " ".join(filter(None, (detail, hint, workers.remark() if workers else "")))
         text = message(status, detail, has_levels=len(statement.y0) > 0 or statement.fl is not None)
         result.update(success=status == Status.SUCCESS, status=status, message=text)
         result.update(history=monitor.history, **monitor.fields)

@@ -11,8 +11,9 @@ from .._calls.outputs import Outputs
 from .._calls.problem import Problem
 from .._follower.cases.uncertainty_set import chords
 from .._follower.feasibility import meet_linear
-from .._linalg import Array, largest, norm
-from .._subproblem.directions import nearest_step
+from .._linalg import Array, largest, norm, row_norms
+from .._search.vector.field import FIRST_WIDTH
+from .._subproblem.directions import nearest_step, roomy
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
 RESTARTS = 3
@@ -31,6 +32,10 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
         across = chords(problem, z)
         span[nu:] = np.where(SLACK * across < span[nu:], across, span[nu:])
     size = np.where(np.abs(z) > 1e-12 * np.minimum(span, 1.0), np.abs(z), 0.0)
+    is_log = np.isin(
+        np.arange(len(z)), problem.coordinates.logs
+    )  # its size means nothing, and its unit is a factor of e
+    size[is_log] = 0.0
     size = _without_offsets(
         problem, z, size, (size > SLACK) & (span > SLACK) & (True if doubtful is None else doubtful)
     )
@@ -41,7 +46,11 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
     scale = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.where(is_small, size, np.maximum(size, 1.0)))
     is_small |= is_boxed & (size > 0) & (size < scale / SLACK**2)
     unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
-    unsure &= True if doubtful is None else doubtful
+    unsure &= ~is_log & (True if doubtful is None else doubtful)
+    is_plain = _moves_like_the_others(
+        problem, z, np.where(is_small, size / FIRST_WIDTH, scale), unsure & is_small & ~is_boxed, ~unsure
+    )
+    scale[is_plain], unsure[is_plain] = 1.0, False
     if unsure.any():
         lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
         lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
@@ -58,6 +67,24 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> A
         lengths = np.where(np.isfinite(lengths), lengths, blind)
         scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
     return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
+
+
+def _moves_like_the_others(problem: Problem, z: Array, scale: Array, is_small: Array, is_sure: Array) -> Array:
+    """Which small starts are mere chance: a unit of 1 moves the problem's vector not much more than a sure unit does.
+
+    It takes one call for each. Those for the sure units are the first of the search's own stencil.
+    """
+    region, is_plain = problem.fixed_region, np.zeros(len(z), bool)
+    witnesses = np.flatnonzero(is_sure & (region.lb < region.ub))[:3]
+    if not (is_small.any() and len(witnesses) and region.is_box):
+        return is_plain
+    which, units = np.append(witnesses, np.flatnonzero(is_small)), 2.0 ** np.round(np.log2(scale))
+    steps = roomy(region, z, FIRST_WIDTH * np.diag(units)[which])
+    if (table := problem.vectors(region.clip(np.vstack([z, z + steps])))) is None:
+        return is_plain
+    changes, small = np.split(row_norms(table[1:] - table[0]), [len(witnesses)])
+    is_plain[is_small] = (small > 0) & (small / units[is_small] < SLACK * changes.min())
+    return is_plain
 
 
 def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -> Array:
@@ -93,9 +120,9 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
     start = _telling_start(problem, z)
     scale = choose_scale(problem, start)
     for remaining in range(RESTARTS, -1, -1):
-        scaled = problem.rescaled(scale, origin_for(z, scale))
+        scaled = problem.rescaled(scale, origin_for(z, scale) * ~np.isin(np.arange(len(z)), problem.coordinates.logs))
         review = _reviewer(problem, start, scaled) if remaining else lambda *_: None
-        first = scaled.from_user(z)
+        first = scaled.coordinates.scaled(z)
         met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
         try:
             return solve(scaled, first if met is None else met, review)
@@ -107,7 +134,7 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
 def _telling_start(problem: Problem, z: Array) -> Array:
     """The user's own start tells the units. A stored solution does not: its zeros look like tiny sizes."""
     first = problem.statement.first_start
-    start = None if first is None else meet_linear(problem, first)
+    start = None if first is None else meet_linear(problem, problem.from_user(first))
     return z if start is None or np.isnan(problem.values(problem.lower, start[None])[0, 0]) else start
 
 
@@ -122,7 +149,7 @@ def _reviewer(problem: Problem, start: Array, scaled: Problem) -> Review:
     unreviewed = np.isfinite(span) | (scale < 1 / SLACK)  # the others may be running off for ever
 
     def review(position: Array, is_last: bool) -> None:
-        z = scaled.to_user(position)
+        z = problem.fixed_region.clip(scaled.coordinates.unscaled(position))
         size = np.abs(z)
         grown = np.minimum(size, np.abs(z - start)) * (span > size) / scale  # not a mere offset
         if is_last:

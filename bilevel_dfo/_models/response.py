@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr
+from scipy.spatial.distance import cdist
 
 from .._linalg import TINY, Array, norm, row_norms
 
@@ -19,6 +21,8 @@ JITTER = 2e-14  # relative; what rounding can take from the kernel's diagonal
 SURPRISE = 10.0  # standard deviations by which a sample must miss a model, to belong to another piece
 LENGTHS = (0.15, 0.5, 1.0, 2.0, 4.0, 10.0, 40.0, 200.0)  # in units: the candidates for `Prior.length`
 BENDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # and for `Prior.bend`, as multiples of the first estimate
+WALK = 12  # doublings or halvings of the prior, for one new sample
+STRAIGHT = 1e-6  # of the slope: the least bend, below which rounding would rule the kernel
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Prior:
     slope: float
     bend: float
     length: float = 2.0  # over which the second derivatives change by their own size
+    kinks: float = 0.0  # the change in slope over a unit from many small kinks; it grows as the root of the distance
 
     @property
     def linear(self) -> float:
@@ -38,10 +43,24 @@ class Prior:
         t = products / self.length**2
         return (self.bend * products) ** 2 * (1 + t / 3 * (1 + t / 4 * (1 + t / 5)))
 
+    def nonlinear(self, ones: Array, others: Array) -> Array:
+        """The same with the kinks, whose sum is an integrated Brownian motion: the cubic radial basis function."""
+        products = ones @ others.T
+        if not self.kinks:
+            return self.curved(products)
+        a, b = row_norms(ones)[:, None], row_norms(others)
+        cubic = cdist(ones, others) ** 3 - a**3 - b**3 + 3 * (a + b) * products
+        return self.curved(products) + self.kinks**2 * cubic
+
+    def rates(self, products: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of `curved`."""
+        t, square = products / self.length**2, self.bend**2
+        return square * products * (2 + t * (1 + t / 3 * (1 + t / 4))), square * (2 + t * (2 + t * (1 + t / 3)))
+
     def covariance(self, offsets: Array, errors: Array) -> Array:
         """Of the rises above a sample at 0. Its error comes first in `errors`."""
         products = offsets @ offsets.T
-        kernel = self.linear * products + self.curved(products) + errors[0] ** 2
+        kernel = self.linear * products + self.nonlinear(offsets, offsets) + errors[0] ** 2
         beyond = (self.bend * products.diagonal() ** 3 / self.length**4) ** 2 / 360  # the sixth order, as an error
         return kernel + np.diag(JITTER * kernel.diagonal() + errors[1:] ** 2 + beyond + TINY)
 
@@ -79,10 +98,13 @@ def on_one_piece(samples: Samples, certain: int, prior: Prior) -> list[int]:
     return kept
 
 
-def likeliest(samples: Samples, prior: Prior) -> Prior:
-    """The prior near `prior` under which `samples` are most likely."""
+def likeliest(samples: Samples, prior: Prior, near: bool = False) -> Prior:
+    """The prior near `prior` under which `samples` are most likely; if very `near`, by a walk from it."""
     offsets, rises = samples.offsets, samples.rises
+    if rises.shape[1] > len(rises):  # only their inner products count
+        rises = qr(rises.T, mode="r")[0][: len(rises)].T
 
+    @cache
     def cost(candidate: Prior) -> float:
         factor, failed = lapack.dpotrf(candidate.covariance(offsets, samples.errors), lower=True)
         if failed:
@@ -90,6 +112,17 @@ def likeliest(samples: Samples, prior: Prior) -> Prior:
         return float(np.log(factor.diagonal()).sum() + (lapack.dtrtrs(factor, rises, lower=True)[0] ** 2).sum() / 2)
 
     if len(offsets) <= offsets.shape[1]:
+        return prior
+    if near:
+        for _ in range(WALK):
+            lengths = np.clip(prior.length * np.array([0.5, 2]), LENGTHS[0], LENGTHS[-1])
+            bends = np.clip(prior.bend * np.array([0.5, 2]), STRAIGHT * prior.slope, None)
+            moves = [*(replace(prior, bend=b) for b in bends), *(replace(prior, length=each) for each in lengths)]
+            kinks = np.array([0.5, 2]) * prior.kinks if prior.kinks else prior.bend * np.array([0.01, 0.1])
+            moves += [replace(prior, kinks=each) for each in (0.0, *kinks)]
+            if (better := min([prior, *moves], key=cost)) is prior:
+                break
+            prior = better
         return prior
     return min((replace(prior, bend=b * prior.bend, length=length) for b in BENDS for length in LENGTHS), key=cost)
 
@@ -101,8 +134,9 @@ class ResponseModel:
         self.prior, self._origin, self._offsets = prior, samples.xs[0], samples.offsets
         rises = np.array(ys[1:]).reshape(-1, len(ys[0]))
         rises -= ys[0]
+        self._covariance = prior.covariance(self._offsets, samples.errors)
         if len(rises):
-            rises = lapack.dgesv(prior.covariance(self._offsets, samples.errors), rises)[2]
+            rises = lapack.dgesv(self._covariance, rises)[2]
         # Summed once: the large weights of close samples would otherwise put fresh rounding into each prediction.
         self._weights, self._slopes = rises, prior.linear * self._offsets.T @ rises
         self._base = ys[0] + samples.errors[0] ** 2 * rises.sum(axis=0)
@@ -110,4 +144,44 @@ class ResponseModel:
     def __call__(self, xs: Array, is_linear: bool = False) -> Array:
         d = xs - self._origin
         ys = self._base + d @ self._slopes
-        return ys if is_linear else ys + self.prior.curved(d @ self._offsets.T) @ self._weights
+        return ys if is_linear else ys + self.prior.nonlinear(d, self._offsets) @ self._weights
+
+    def jacobian(self, x: Array) -> Array:
+        """A row for each entry."""
+        o, d = self._offsets, x - self._origin
+        gaps, size, products = row_norms(d - o)[:, None], norm(d), (o @ d)[:, None]
+        cubic = gaps * (d - o) - size * d + (size + row_norms(o)[:, None]) * o + products * d / max(size, TINY)
+        rates = self.prior.rates(products)[0] * o + 3 * self.prior.kinks**2 * cubic
+        return (self._slopes + rates.T @ self._weights).T
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        """Of the weighted sum of the entries. No entry has a Hessian of its own, so memory stays linear in them."""
+        o, d, shares = self._offsets, x - self._origin, self._weights @ weights
+        gaps, way, pull, eye = np.maximum(row_norms(d - o), TINY), d / max(norm(d), TINY), shares @ o, np.eye(len(d))
+        cubic = ((d - o).T * (shares / gaps)) @ (d - o) + shares @ gaps * eye
+        cubic += np.outer(way, pull) + np.outer(pull, way) + way @ pull * (eye - np.outer(way, way))
+        cubic -= shares.sum() * norm(d) * (eye + np.outer(way, way))
+        return (o.T * (self.prior.rates(o @ d)[1] * shares)) @ o + 3 * self.prior.kinks**2 * cubic
+
+    def slope_covariance(self) -> Array:
+        """What the samples leave unknown of the slopes at the origin."""
+        seen = self._explained(self.prior.linear * self._offsets)
+        return self.prior.linear * np.eye(len(self._origin)) - seen.T @ seen
+
+    def bend_deviations(self, axes: Array) -> Array:
+        """The same for the second derivative along each pair of the orthonormal rows `axes`."""
+        k, along, square = len(axes), self._offsets @ axes.T, self.prior.bend**2
+        variances = 2 * square * (1 + np.eye(k))
+        if k * k <= 4 * len(along):  # with fewer samples, most of it stays unknown
+            pairs = 2 * square * (along[:, :, None] * along[:, None]).reshape(len(along), -1)
+            variances = variances - (self._explained(pairs) ** 2).sum(axis=0).reshape(k, k)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def deviation(self, d: Array) -> float:
+        """A bound on the same for the rise along a short step `d`."""
+        slope, size = np.sqrt(max(d @ self.slope_covariance() @ d, JITTER * self.prior.linear * (d @ d))), norm(d)
+        return float(slope + self.prior.bend * size**2 + 2 * self.prior.kinks * size**1.5)
+
+    def _explained(self, covariances: Array) -> Array:
+        factor, failed = lapack.dpotrf(self._covariance, lower=True)
+        return 0 * covariances if failed or not len(factor) else lapack.dtrtrs(factor, covariances, lower=True)[0]

@@ -81,6 +81,11 @@ def spanning_steps(region: Polytope, z: Array, reach: float, n: int) -> Array:
     return _sweep(region, z, reach, np.eye(n))
 
 
+def roomy(region: Polytope, z: Array, steps: Array) -> Array:
+    """Each of `steps` or its opposite, whichever leads towards the farther face."""
+    return np.where((region.room(z, -steps) > region.room(z, steps))[:, None], -steps, steps)
+
+
 def nearest_step(region: Polytope, z: Array, wish: Array) -> Array:
     """The feasible step closest to `wish`. Variables of `region` beyond those of `wish` move at no cost."""
     n = len(wish)

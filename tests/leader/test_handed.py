@@ -253,7 +253,7 @@ def test_workers_and_checkpoints_change_nothing(tmp_path):
 
 
 def hangs_on_the_left(x):
-    return time.sleep(60) if x[0] < -0.25 and x[1] > 0 else response(x)
+    return time.sleep(60) if x[0] < -0.25 < x[1] else response(x)
 
 
 def test_a_solve_that_overruns_is_a_failed_point():

@@ -1,8 +1,9 @@
-"""Cases from a table. Between passes over all of it, only the rows that ranked highest are looked at."""
+"""Cases from a table. Between passes over all of it, the rows that ranked highest are looked at, and few others."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.stats import qmc
 
 from ..._calls.problem import Pair, Problem
 from ..._input.settings import Settings
@@ -21,6 +22,7 @@ class Scenarios(Cases):
         super().__init__(problem, settings, rng)
         assert problem.statement.scenarios is not None
         self._rows, self._failures = problem.statement.scenarios, 0
+        self._strays = qmc.Halton(1, rng=rng)
         self._pinned = problem.fixed_region.lb[problem.nu :]  # where the rest of the solver takes p to be
         centred = self._rows - self._rows.mean(axis=0)
         self._order = np.argsort(-((centred / np.maximum(centred.std(axis=0), 1e-300)) ** 2).sum(axis=1), kind="stable")
@@ -51,14 +53,17 @@ class Scenarios(Cases):
         return Pair(pair.x, design.worst().p, pair.fun, pair.fun_l, pair.maxcv)
 
     def scout(self, design: Design, levels: Array, tolerances: Array) -> None:
-        self._scan(design, GLANCE * (len(design.x) + 1), levels + tolerances)
+        """The head of the ranking, and a few rows from all over the rest: the head may all lie on one peak."""
+        count, total = min(GLANCE * (len(design.x) + 1), len(self._rows)), len(self._rows)
+        others = count + ((total - count) * self._strays.random(len(design.x) + 1)[:, 0]).astype(int)
+        self._scan(design, np.union1d(np.arange(count), others[others < total]), levels + tolerances)
 
     def survey(self, design: Design, tolerances: Array, effort: int) -> None:
         levels = design.levels
-        self._scan(design, int(SHORTLIST * len(self._rows)), levels)
+        self._scan(design, np.arange(int(SHORTLIST * len(self._rows))), levels)
         if (design.values <= levels + tolerances + 3 * self.errors).all():
             self._scan(
-                design, len(self._rows), levels - [self.tie(design, j) for j in range(len(levels))]
+                design, np.arange(len(self._rows)), levels - [self.tie(design, j) for j in range(len(levels))]
             )  # ties are reported
 
     def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
@@ -69,9 +74,9 @@ class Scenarios(Cases):
             f"At the result, {self._failures} of the scenarios fail, so its worst case is unknown.",
         )
 
-    def _scan(self, design: Design, count: int, levels: Array) -> None:
-        """Evaluate the first `count` rows in one batch, rank them anew, and add the highest above `levels`."""
-        head = self._order[:count].copy()
+    def _scan(self, design: Design, ranks: Array, levels: Array) -> None:
+        """Evaluate the rows at `ranks` in one batch, rank them anew, and add the highest above `levels`."""
+        head = self._order[ranks]
         if not len(head):
             return
         values = self.table(np.tile(design.x, (len(head), 1)), self._rows[head])
@@ -83,7 +88,7 @@ class Scenarios(Cases):
         varying = self.varying
         orders = np.argsort(-np.nan_to_num(values[:, varying], nan=-np.inf), axis=0, kind="stable")
         if len(varying):
-            self._order[: len(head)] = head[np.argsort(orders.argsort(axis=0).min(axis=1), kind="stable")]
+            self._order[ranks] = head[np.argsort(orders.argsort(axis=0).min(axis=1), kind="stable")]
         for j, order in zip(varying, orders.T):
             high = [i for i in order[: 2 * len(design.x) + 2] if values[i, j] > min(levels[j], design.values[j])]
             for case in self.at(design.x, self._rows[head[high]]):

@@ -121,7 +121,7 @@ class Descent(Leader[Point]):
         return Outcome(point, objection(problem, point, evidence, lower, noises[1], noises[0]), 3 * evidence.error)
 
     def _search(self, start: Point, watch: Watch, radius: float, horizon: float) -> _End:
-        """The adjoint's step where the follower's optimality conditions describe its answer; else real differences."""
+        """The adjoint's step where the follower's optimality conditions describe its answer; else nested solves."""
         sound = [start]
 
         def follow(point: Point, radius: float | None) -> None:
@@ -147,7 +147,7 @@ class Descent(Leader[Point]):
         return end
 
     def _nested(self, end: _End, radius: float, watch: Watch) -> _End:
-        point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, watch)
+        point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, self.rng, watch)
         return end if point.failed else _End(point, evidence)
 
     def _past_ripples(self, point: Point, watch: Watch) -> _End | None:

@@ -6,15 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import Sample
 from ..._follower.branches import Branches, Point
 from ..._follower.feasibility import noise_of
-from ..._linalg import Array, largest, norm, row_norms
+from ..._follower.handed import HandedFollower
+from ..._follower.own_solves import OwnSolves
+from ..._linalg import Array, largest, norm
 from ..._models.function import Function
-from ..._models.noise import Noise
 from ..._search.local_solve import Goal, solve_locally
 from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence
+from ..handed.response_descent import ResponseDescent
 from ..leader import Watch
 
 FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
@@ -23,53 +24,72 @@ NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to
 
 
 def nested_search(
-    branches: Branches, start: Point, radius: float, final_radius: float, watch: Watch
+    branches: Branches, start: Point, radius: float, final_radius: float, rng: np.random.Generator, watch: Watch
 ) -> tuple[Point, Evidence]:
-    """The single-level solver on the reduced function, whose every value is a tight lower solve.
+    """A search whose every value is a tight lower solve."""
+    if (start := branches.sharpen(start, 0)).failed:
+        return start, Evidence()
+    solves = _TightSolves(branches, start)
+    if branches.follower.noise.has_kinks:
+        return _on_answers(solves, radius, final_radius, rng, watch)
+    return _on_values(solves, radius, final_radius, watch)
+
+
+class _TightSolves:
+    """Each starts from the nearest known answer, and settles a tie of the follower for the leader."""
+
+    def __init__(self, branches: Branches, start: Point) -> None:
+        self.branches, self._favourite = branches, _favourite(branches, start)
+        self.start = self._settled(start)
+        self._known = {start.x.tobytes(): self.start}
+
+    def at(self, x: Array, guess: Array | None = None) -> Point:
+        if x.tobytes() not in self._known:
+            recent = [point for point in list(self._known.values())[-NEIGHBOURS:] if not point.failed] or [self.start]
+            origin = min(recent, key=lambda point: norm(point.x - x))
+            point = self.branches.move(origin, x.copy(), 0, origin.response.y if guess is None else guess)
+            self._known[x.tobytes()] = self._settled(point)
+        return self._known[x.tobytes()]
+
+    def _settled(self, point: Point) -> Point:
+        return point if self._favourite is None or point.failed else _along_tie(self.branches, point, self._favourite)
+
+
+def _on_answers(
+    tight: _TightSolves, radius: float, final_radius: float, rng: np.random.Generator, watch: Watch
+) -> tuple[Point, Evidence]:
+    """The leader of a `LowerSolver`. Among kinks a solve takes hundreds of calls, so it pays to model the answer."""
+    solves = OwnSolves(tight.branches.problem, tight.at)
+    solves.keep(solves.reduced.to_user(tight.start.x), tight.start)
+    follower = HandedFollower(solves.reduced, solves, final_radius)
+    end = ResponseDescent(follower, final_radius, rng).run(
+        follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
+    )
+    return solves.points[end.point.answer], end.evidence
+
+
+def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: Watch) -> tuple[Point, Evidence]:
+    """The single-level solver on the reduced function, for an answer that jumps or has infinite slopes.
 
     If the follower's set moves, the variables go on with a feasible y, which keeps x in its domain at no cost.
     """
-    nu, problem = len(start.x), branches.problem
-    start = branches.sharpen(start, 0)
-    favourite = None if start.failed else _favourite(branches, start)
-    start = start if favourite is None else _along_tie(branches, start, favourite)
-    known: dict[bytes, Point] = {start.x.tobytes(): start}
+    problem, start, nu = tight.branches.problem, tight.start, len(tight.start.x)
 
-    def point_at(x: Array) -> Point:
-        if x.tobytes() not in known:
-            recent = [point for point in list(known.values())[-NEIGHBOURS:] if not point.failed] or [start]
-            origin = recent[int(row_norms(np.array([point.x for point in recent]) - x).argmin())]
-            point = branches.move(origin, x, 0, origin.response.y)
-            known[x.tobytes()] = point if favourite is None or point.failed else _along_tie(branches, point, favourite)
-        return known[x.tobytes()]
+    def values_at(x: Array) -> Array:
+        point = tight.at(x)
+        return point.values if not point.failed and norm(point.x - x) < 1e-9 else np.nan * start.values
 
-    def evaluate(points: Array) -> Array:
-        found = [(z[:nu], point_at(z[:nu].copy())) for z in points]
-        return np.array(
-            [
-                point.values if not point.failed and norm(point.x - x) < 1e-9 else np.nan * start.values
-                for x, point in found
-            ]
-        )
-
-    def follow(sample: Sample, radius: float) -> None:
-        watch(point_at(sample.x[:nu].copy()), radius)
-
-    if start.failed:
-        return start, Evidence()
-    region, z = branches.domain(start)
-    noise = Noise(lambda: problem.upper.sides()[1])
+    region, z = tight.branches.domain(start)
     function = Function(
-        evaluate,
+        lambda points: np.array([values_at(point[:nu]) for point in points]),
         region,
-        noise,
+        noise_of(problem.upper),
         bend=lambda points: region.clip(problem.snap(points, slice(len(z)))),
         grain=largest(problem.grain),
     )
-    end = solve_locally(function, z, None, Goal(final_radius, final_radius**2, radius, confirm=True), follow)
-    if end is None:
-        return start, Evidence()
-    return point_at(end.best.x[:nu].copy()), end.evidence
+    goal = Goal(final_radius, final_radius**2, radius, confirm=True)
+    end = solve_locally(function, z, None, goal, lambda sample, radius: watch(tight.at(sample.x[:nu]), radius))
+    return (start, Evidence()) if end is None else (tight.at(end.best.x[:nu]), end.evidence)
 
 
 def _favourite(branches: Branches, at: Point) -> Array | None:

@@ -49,8 +49,11 @@ class CaseModel:
         """What accuracy is relative to: the objective's value, unless that is a mere offset or happens to be 0."""
         spread = largest(self.cases.spread[self.goals])
         bends = np.abs(np.linalg.eigvalsh(self.curvature.hessian(self.binding)))
-        change = max(spread, largest(self._sizes[self.goals]), bends.max())
-        return min(change, max(abs(self.level(self.design)), SOFTEST * max(spread, bends.min())))
+        slope, softest = largest(self._sizes[self.goals]), max(spread, bends.min())
+        change = max(
+            spread, slope, min(bends.max(), max(softest, slope) / SOFTEST)
+        )  # a stiff direction forgives little
+        return min(change, max(abs(self.level(self.design)), SOFTEST * softest))
 
     def tolerances(self, decrease: float = 0.0) -> Array:
         """The rise that may be left on a peak of each value, when a step is to gain `decrease`."""

@@ -42,7 +42,9 @@ class Composite:
         is_equality = self._problem.upper.sides()[1]
         self.errors = self.sensitivity(follower.errors_like(centre))
         # A constraint may have no slack over a whole region. There the model's own rounding must not break it.
-        leeway = np.minimum(ROUNDING * self.errors[1:], 0.1 * allowed_violation(self._problem.upper))
+        leeway = np.minimum(
+            np.maximum(ROUNDING * self.errors[1:], 2 * centre.values[1:]), 0.1 * allowed_violation(self._problem.upper)
+        )
         self._shifts = np.append(0.0, (3 * self.errors[1:] - leeway) * ~is_equality) - np.nan_to_num(
             misses + np.abs(misses)
         )

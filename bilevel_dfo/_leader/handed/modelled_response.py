@@ -8,9 +8,7 @@ import numpy as np
 
 from ..._calls.problem import Pair, Problem
 from ..._calls.solves import Answer, HandedProblem
-from ..._engine import Ending, StepRules, trust_region
 from ..._follower.handed import HandedFollower, Point
-from ..._follower.patch import Surveyor
 from ..._input.settings import Settings
 from ..._linalg import Array, largest
 from ..._report.monitor import Monitor
@@ -18,12 +16,15 @@ from ..._report.status import Status, Stop
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, judge
 from ..leader import FINAL_RADIUS, PRINTED_STEP, Leader, Outcome, Watch
-from .response_search import ResponseSearch
+from .response_descent import End, ResponseDescent
 
-ITERATIONS = 300  # of a descent, for each variable and one more; placing an edge takes a few dozen
 OUTSIDE = 1e-6  # relative: how far an answer may lie beyond its bounds, as the tolerances of common solvers allow
 NOISY = 10.0  # times the narrowest stencil: the error of solve matters if it asks for a wider one
-KINK_ADVICE = "There are kinks in fu or in the answer of solve. Return those of fu as Terms, or smooth the follower."
+OWN_ADVICE: dict[Obstacle | None, str] = {
+    Obstacle.KINK: "There are kinks in fu or in the answer of solve. Return those of fu as Terms, or smooth solve.",
+    Obstacle.NOISE: "The error of solve, or noise in fu, hides where fu is lowest. Tighten solve, or round less.",
+}
+CONSTANT = "The answer of solve was the same at every xu that was tried."
 
 
 def verdict_on(problem: HandedProblem, answer: Answer, evidence: Evidence, error: float = 0.0) -> Stop | None:
@@ -47,10 +48,9 @@ class ResponseLeader(Leader[Point]):
         assert isinstance(problem, HandedProblem)
         super().__init__(problem, settings, rng)
         self.final_radius = max(self.final_radius, FINAL_RADIUS**2)  # no stencil resolves less
-        self._follower = HandedFollower(problem, 3 * min(self.final_radius, FINAL_RADIUS))
-        self._surveyor = Surveyor(self._follower, rng)
-        self._search: ResponseSearch | None = None
-        self._remarks: dict[Point, str] = {}
+        self._follower = HandedFollower(problem, problem.solves, self.final_radius)
+        self._descent = ResponseDescent(self._follower, self.final_radius, rng)
+        self._ends: dict[Point, End] = {}  # of the descents, by their points
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
         if (start := self._follower.at(z[None])[0]).failed:
@@ -58,38 +58,28 @@ class ResponseLeader(Leader[Point]):
         return start
 
     def descend(self, start: Point, watch: Watch, is_first: bool) -> Outcome[Point]:
-        self.problem.solves.tol = self.problem.solves.loosest
-        self._search = search = ResponseSearch(self._surveyor, start, self.radius, self.final_radius)
-        watch(search.best, None)
-        rules = StepRules(self.final_radius / 100, ITERATIONS * (len(start.x) + 1))
-        ending, evidence = trust_region(search, self.radius, rules, watch), search.evidence
-        if ending is Ending.UNBOUNDED:
-            evidence = replace(evidence, obstacle=Obstacle.RUNAWAY)
-        elif not evidence.is_settled:
-            evidence = replace(evidence, obstacle=evidence.obstacle or search.obstacle)
-        elif evidence.is_feasible:
-            self._remarks[search.best] = search.remark()
-        far = search.best.x if ending is Ending.UNBOUNDED else None
-        return Outcome(search.best, self._objection(search.best, evidence), evidence.error, far)
+        end = self._descent.run(start, self.radius, watch)
+        self._ends[end.point] = end
+        far = end.point.x if end.evidence.obstacle is Obstacle.RUNAWAY else None
+        return Outcome(end.point, self._objection(end.point, end.evidence), end.evidence.error, far)
 
     def _objection(self, point: Point, evidence: Evidence) -> Stop | None:
         stop = verdict_on(self.problem, point.answer, evidence, self._follower.error(point))
-        return (
-            Stop(stop.status, KINK_ADVICE)
-            if stop and evidence.obstacle is Obstacle.KINK and evidence.is_feasible
-            else stop
-        )
+        if stop and evidence.is_feasible and evidence.obstacle in OWN_ADVICE:
+            return Stop(stop.status, OWN_ADVICE[evidence.obstacle])
+        return stop
 
     def probe(self, xs: Array, at: Point) -> list[Point]:
         self.problem.solves.tol = at.answer.tol
-        return self._follower.at(xs, self._search.predict if self._search else None)
+        return self._follower.at(xs, end.predict if (end := self._ends.get(at)) else None)
 
     def exact(self, point: Point, at: Point) -> Point:
         self.problem.solves.tol = at.answer.tol
         return self._follower.tighten(point)
 
     def in_place_of(self, at: Point, lower: Point) -> Point:
-        self._remarks[lower] = self.remark(at)
+        if at in self._ends:
+            self._ends[lower] = self._ends[at]
         return lower
 
     def solved(self, iterates: list[Point]) -> list[Point]:
@@ -97,7 +87,8 @@ class ResponseLeader(Leader[Point]):
 
     def visible_step(self, point: Point) -> float:
         width = self._follower.width(point)
-        return max(width, PRINTED_STEP) if width > NOISY * self._follower.narrowest else 0.0
+        is_noisy = width > NOISY * self._follower.narrowest
+        return (point in self._ends and self._ends[point].rough_width) or is_noisy * max(width, PRINTED_STEP)
 
     def sample(self, z: Array, origin: Point) -> Point | None:
         solves, x = self.problem.solves, self.problem.leader.project(z)
@@ -111,8 +102,10 @@ class ResponseLeader(Leader[Point]):
         return self.problem.solves.pair(point.answer)
 
     def remark(self, point: Point) -> str:
-        return self._remarks.get(point, "")
+        answers = [other.answer.y for other in self._follower.points if not other.failed]
+        is_constant = len(answers) > 1 and all(np.array_equal(y, point.answer.y) for y in answers)
+        return CONSTANT if is_constant else self._ends[point].remark
 
     def diagnosis(self) -> str:
-        obstacle = self._search.obstacle if self._search else None
-        return KINK_ADVICE if obstacle is Obstacle.KINK else advice(obstacle, "solve")
+        obstacle = self._descent.obstacle
+        return OWN_ADVICE.get(obstacle) or advice(obstacle, "solve")

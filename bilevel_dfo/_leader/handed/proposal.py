@@ -25,6 +25,8 @@ from .composite import Composite
 NEAR = 30.0  # final radii: a step that is as short ends the search, and is still taken
 REACH = 0.01  # in units: the least distance over which a gain is bounded
 FINEST = 1e-10  # in units: the smallest radius of a search on a composite
+ROUGH = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
+LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
 FIRM = (
     3e-3  # with less than this share of the response's curvature, fu's own lets a stencil's bias move x by 100 widths
 )
@@ -48,21 +50,29 @@ class Proposer:
 
     def propose(self, composite: Composite, edges: list[Edge], radius: float, accuracy: float | None) -> Proposal:
         """With no `accuracy`, the search on the composite must give evidence of its own."""
-        x, goal = composite.centre.x, self._goal(radius, accuracy)
-        function, end = self._minimise(composite, edges, goal)
+        step, end = self.descend(composite, edges, radius, accuracy)
         if end is None:
-            return Proposal(
-                composite, edges, Step(0 * x, 0.0, 0.0), composite.patches, Evidence(obstacle=Obstacle.FAILURES)
-            )
-        here, move = function.sample(x), end.best.x - x
-        if len(here.values) > 1:
-            self._price_violation(function, here, end.best, radius)
-        step = Step(move, largest(move), self.merit(here.values) - self.merit(end.best.values) - composite.head_start)
+            return Proposal(composite, edges, step, composite.patches, Evidence(obstacle=Obstacle.FAILURES))
+        goal, here = self._goal(radius, accuracy), end.warm.stencil.function.sample(composite.centre.x)
         tolerance = min(self._usual_tolerance(composite.centre), end.evidence.tolerance if goal.confirm else np.inf)
         tolerance += self._edge_tolerance(composite, edges)
         binding = composite.binding(end.best.x, 0.1 * abs(step.decrease) + tolerance, self.merit)
         proposal = Proposal(composite, edges, step, binding, Evidence(max(step.decrease, 0.0), 0.0, tolerance))
         return replace(proposal, evidence=self._weighed(proposal, here, end, goal.confirm))
+
+    def descend(
+        self, composite: Composite, edges: list[Edge], radius: float, accuracy: float | None
+    ) -> tuple[Step, Solution | None]:
+        x = composite.centre.x
+        function, end = self._minimise(composite, edges, self._goal(radius, accuracy))
+        if end is None:
+            return Step(0 * x, 0.0, 0.0), None
+        here, move = function.sample(x), end.best.x - x
+        if len(here.values) > 1:
+            self._price_violation(function, here, end.best, radius)
+        return Step(
+            move, largest(move), self.merit(here.values) - self.merit(end.best.values) - composite.head_start
+        ), end
 
     def _goal(self, radius: float, accuracy: float | None) -> Goal:
         return Goal(accuracy or self._final / 5, min(FINEST, radius / 10), radius, confirm=accuracy is None)

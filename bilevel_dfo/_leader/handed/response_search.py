@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import Rules, Search, Step
+from ..._engine import FEASIBLE, Rules, Search, Step
 from ..._follower.atlas import SLACK, Atlas
 from ..._follower.feasibility import holds
 from ..._follower.handed import Point
@@ -15,15 +15,14 @@ from ..._linalg import EPS, TINY, Array, norm
 from ..._models.edges import Edge, find_edges, within
 from ..._verdict.evidence import Evidence, Obstacle
 from .composite import Composite
-from .proposal import NEAR, REACH, Proposal, Proposer
+from .proposal import LOOSE, NEAR, REACH, ROUGH, Proposal, Proposer
 from .scrutiny import EDGE_REACH, Scrutiny
 
-SURVEY = 0.5  # of the first radius: the width of the first stencil
 STALE = 0.05  # a step this short, against its distance from a stencil, is ruled by the error in the slopes
-ROUGH = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
-LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
 EDGE_SHRINK = 0.85  # of the radius, at a point beyond an edge. Half of all steps along one end there
 PATIENCE = 100  # times n + 1 solves without a gain that matters end the search: twice what a corner of edges takes
+STALL = 10  # times n + 1 solves: enough to measure and to cross several pieces
+NEGLIGIBLE = 1e-3  # of the usual change in fu between samples, and a tenth as much of its value
 SLIGHT = 0.02  # a jump below this share of the changes over a unit, in the answer and in fu, is the solver's error
 CLEAR = 3.0  # times the noise: a real gain above this is no luck
 
@@ -31,10 +30,14 @@ CLEAR = 3.0  # times the noise: a real gain above this is no luck
 class ResponseSearch(Search[Point]):
     """A poor step that lands on another piece adds its patch, and keeps the radius. So does one that finds an edge."""
 
-    def __init__(self, surveyor: Surveyor, start: Point, radius: float, final: float) -> None:
-        self._follower, self._final = surveyor.follower, final
-        survey = surveyor.survey(start, SURVEY * radius)
-        self.best = min(survey.seed, key=lambda point: (point.violation, point.f))
+    def __init__(
+        self, surveyor: Surveyor, survey: Patch, start: Point, radius: float, final: float, may_be_rough: bool
+    ) -> None:
+        """If the answer `may_be_rough`, its kinks are slight, and may be too many to tell apart."""
+        self._follower, self._final, self._may_be_rough = surveyor.follower, final, may_be_rough
+        self._values: list[tuple[int, float]] = []  # the count of solves and the best value, at each pass
+        self.roughness = 0.0
+        self.best = start
         self._atlas, self._proposer = Atlas(surveyor, survey, NEAR * final), Proposer(self._follower, final)
         self._merit, self._radius, self._length = self._proposer.merit, radius, radius
         self.evidence = Evidence()  # unsettled until it has passed the scrutiny
@@ -48,11 +51,14 @@ class ResponseSearch(Search[Point]):
     def _begin_scrutiny(self) -> None:
         self._scrutiny = Scrutiny(self._follower, self._atlas, self._proposer, self._final)
         self._may_restart = True
-        self._patience = self._follower.solves.channel.count + PATIENCE * (len(self.best.x) + 1)
+        self._patience = self._follower.solves.count + PATIENCE * (len(self.best.x) + 1)
 
     def propose(self, radius: float) -> Step | None:
-        if self._follower.solves.channel.count > self._patience:
+        if self._follower.solves.count > self._patience:
             self._next_radius = None
+            return None
+        if roughness := self._roughness():
+            self.evidence, self.roughness, self._next_radius = Evidence(0.0, roughness), roughness, None
             return None
         if self._next_radius:
             return None
@@ -71,6 +77,17 @@ class ResponseSearch(Search[Point]):
     def repair(self, radius: float) -> float | None:
         next_radius, self._next_radius = self._next_radius, None
         return next_radius
+
+    def _roughness(self) -> float:
+        """If many solves among slight kinks have gained next to nothing: the size of that. Else 0."""
+        count, f = self._follower.solves.count, self.best.f
+        self._values.append((count, f))
+        before = [value for then, value in self._values if then <= count - STALL * (len(self.best.x) + 1)]
+        if not (self._may_be_rough and before and self.best.violation <= FEASIBLE) or self._proposal.edges:
+            return 0.0
+        usual = np.median([change for _, change in self._proposer.changes(self.best)] or [0.0])
+        roughness = min(NEGLIGIBLE * usual, 0.1 * NEGLIGIBLE * abs(f))
+        return float(roughness) if before[-1] - f <= roughness else 0.0
 
     def _edges(self) -> list[Edge]:
         return find_edges(*self._atlas.sides(max(self._radius, EDGE_REACH)))
@@ -114,20 +131,20 @@ class ResponseSearch(Search[Point]):
             distance = max(atlas.distance(patch), patch.width)
             if atlas.is_local(patch) or not (is_last or length < STALE * distance):
                 continue
-            count = self._follower.solves.channel.count
+            count = self._follower.solves.count
             self._aim(LOOSE * min(length, STALE * distance))
             if (tight := self._follower.tighten(self.best)) is not self.best:
                 self.best = tight
                 atlas.centre_on(tight, self._base)
             if patch in atlas.patches:
                 atlas.renew(patch, length, len(proposal.binding) == 1 and not self._proposer.close(proposal.edges))
-            is_news = self._follower.solves.channel.count > count  # else the same poor step would come round again
+            is_news = self._follower.solves.count > count  # else the same poor step would come round again
             return max(self._radius, is_news * 3 * STALE * distance)
         return None
 
     def _scrutinise(self) -> float | None:
         """Adopt the evidence, or return the radius to go on with."""
-        scrutiny, proposal, count = self._scrutiny, self._proposal, self._follower.solves.channel.count
+        scrutiny, proposal, count = self._scrutiny, self._proposal, self._follower.solves.count
         if scrutiny.refine(proposal):
             return max(self._radius, REACH)
         if self._move_to_best(scrutiny.look_round(proposal)):
@@ -137,7 +154,7 @@ class ResponseSearch(Search[Point]):
             return REACH
         if points := scrutiny.sound(proposal, self._radius):
             self._move_to_best(points)
-            return EDGE_REACH if self._follower.solves.channel.count > count else None
+            return EDGE_REACH if self._follower.solves.count > count else None
         if self._last_step_gains():
             return max(self._radius, REACH)
         self.evidence = proposal.evidence
@@ -154,14 +171,19 @@ class ResponseSearch(Search[Point]):
         is_large = not last.failed and before - self._merit(last.values) > max(
             proposal.evidence.tolerance, CLEAR * noise
         )
-        return (
-            self._move_to_best([last] if is_large or holds(self._follower.problem.upper, last.values) else [])
-            and is_large
-        )
+        if is_large:
+            self._move_to(last)
+        elif holds(self._follower.problem.upper, last.values):
+            self._move_to_best([last])
+        return is_large
 
     def attempt(self, step: Step) -> tuple[Point, float]:
         trial = self._visit(step)
         ratio = self._merit.ratio(self.best, trial, step, self._merit.noise(self._proposal.composite.errors))
+        if trial.violation > max(self.best.violation, FEASIBLE) and not set(self._atlas.holders(trial)) & set(
+            self._atlas.active
+        ):
+            ratio = -np.inf  # the penalty knows nothing of a constraint that binds only on another piece
         self._is_blamed = not ratio >= Rules.eta0 and self._explain(trial, step)
         return trial, ratio
 
@@ -238,13 +260,19 @@ class ResponseSearch(Search[Point]):
         self.best, self._base, self._recalled = point, None, set()
 
     def _move_to_best(self, points: list[Point]) -> bool:
-        best = min([self.best, *(p for p in points if not p.failed)], key=lambda point: self._merit(point.values))
+        allowed = max(self.best.violation, FEASIBLE)  # where no constraint binds, the merit has no penalty
+        best = min(
+            [self.best, *(p for p in points if not p.failed and p.violation <= allowed)],
+            key=lambda point: self._merit(point.values),
+        )
         if has_moved := best is not self.best:
             self._move_to(best)
         return has_moved
 
     def remark(self) -> str:
         """What a message of success adds."""
+        if self.roughness:
+            return f"It stopped at the roughness, about {self.roughness:.0e} in fu from many small kinks of the answer."
         noise, remarks = self._proposal.composite.errors[0], []
         if noise > max(self.evidence.tolerance, 1e4 * EPS * abs(self.best.f)):
             remarks.append(f"It stopped at the noise floor, about {noise:.0e} in fu from the error of solve.")

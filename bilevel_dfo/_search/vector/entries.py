@@ -1,0 +1,103 @@
+"""The entries of `Terms` as one vector, and the minimum of their sum on a model of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._engine import Sample, Step
+from ..._linalg import EPS, Array, convexified, largest, norm
+from ..._models.function import Function
+from ..._models.response import ResponseModel
+from ..._subproblem.merit import Merit, Model, TrustRegion
+from ..._subproblem.polytope import Polytope
+from .field import Field, Minimum, Shape
+
+NEWTON_STEPS = 6  # on the model, for one step of the search; two or three are usual
+
+
+@dataclass(eq=False)
+class Row(Sample):
+    columns: Array
+
+
+class Entries(Field[Row]):
+    """The vector is all columns of `function`: the smooth part, the constraints and the entries."""
+
+    def __init__(self, function: Function) -> None:
+        assert function.terms is not None
+        self._function, self._form, self.region, self.merit = function, function.terms[0], function.region, Merit()
+        self._rows: dict[bytes, Row] = {}
+        self._weights: Array | float = 1.0
+        self._floor, self._prices = 0.0, np.empty(0)
+
+    def at(self, xs: Array, model: ResponseModel | None) -> list[Row]:
+        function, xs = self._function, self._function.place(xs)
+        for x, values in zip(xs, function.evaluate(xs)):
+            if x.tobytes() not in self._rows:
+                self._rows[x.tobytes()] = Row(x, values, function.columns(Sample(x, values)))
+        return [self._rows[x.tobytes()] for x in xs]
+
+    def weigh(self, stencil: list[Row]) -> None:
+        """Each constraint has units of its own, and so have the squares; the rest are in those of the objective."""
+        spreads, form = np.ptp([row.columns for row in stencil], axis=0), self._form
+        groups = np.zeros(len(spreads), int)
+        groups[form.limits], groups[form.squared] = 2 + np.arange(form.constraints), 1
+        sizes = np.sqrt(np.bincount(groups, spreads**2))[groups]
+        self._weights = 1 / np.where(sizes > 0, sizes, 1.0)
+
+    def points(self) -> list[Row]:
+        return list(self._rows.values())
+
+    def vector(self, point: Row) -> Array:
+        return point.columns
+
+    def sketch(self, vector: Array) -> Array:
+        return self._weights * vector
+
+    def error(self, point: Row) -> float:
+        return max(self._floor, 4 * EPS * norm(self.sketch(point.columns)))
+
+    def note_error(self, error: Array, point: Row) -> None:
+        self._floor = max(self._floor, norm(self.sketch(error)))
+
+    def sensitivity(self, centre: Row, errors: Array) -> float:
+        """The error of one entry may be that of the others with any sign."""
+        first_order = np.maximum(np.abs(errors @ self._prices), np.linalg.norm(errors * self._prices, axis=1))
+        return float(np.mean(first_order + (errors[:, self._form.squared] ** 2).sum(axis=1)))
+
+    def _values(self, columns: Array) -> Array:
+        return np.append(self._form.value(columns), columns[self._form.limits])
+
+    def minimise(self, model: ResponseModel, centre: Row, radius: float) -> Minimum:
+        """Sequential quadratic programming on the model, whose derivatives cost nothing."""
+        form, merit, x, columns = self._form, self.merit, centre.x, model(centre.x[None])[0]
+        region, start, reach = self.region & Polytope.box(x - radius, x + radius), self._values(columns), 2 * radius
+        multipliers, shares = np.zeros(form.constraints), None
+        for done in range(NEWTON_STEPS):
+            jacobian, self._prices = model.jacobian(x), form.weights(columns, multipliers, shares)
+            h = model.hessian(x, self._prices) + form.gauss_newton(jacobian)
+            quadratic = form.model(columns, jacobian, h)
+            convex = replace(quadratic, h=convexified(h, quadratic.steepness, 1e-12))
+            step = merit.step(convex, TrustRegion(region, x, reach, len(x)))
+            multipliers, shares, there = step.multipliers, step.shares, model((x + step.move)[None])[0]
+            if merit(self._values(there)) >= merit(self._values(columns)):
+                reach = step.length / 3
+            else:
+                x, columns = x + step.move, there
+            if not reach or (done and step.length <= 0.01 * largest(x - centre.x)):
+                break
+        found = Step(x - centre.x, largest(x - centre.x), merit(start) - merit(self._values(columns)))
+        return Minimum(found, _shape(quadratic, step) if step.is_minimum and step.consistent else None)
+
+
+def _shape(model: Model, step: Step) -> Shape:
+    gradient, is_binding = model.g + step.multipliers @ model.a, step.multipliers > 0
+    normals, forces = model.a[is_binding], step.multipliers[is_binding]
+    if (pieces := model.pieces) is not None:
+        leads = np.lexsort((-step.shares, pieces.groups))[pieces.starts][pieces.groups]
+        is_tied = (step.shares > 0) & (leads != np.arange(len(leads)))
+        normals = np.concatenate([normals, (pieces.gradients - pieces.gradients[leads])[is_tied]])
+        gradient, forces = gradient + step.shares @ pieces.gradients, np.append(forces, step.shares[is_tied])
+    return Shape(gradient, model.h, normals, forces)
