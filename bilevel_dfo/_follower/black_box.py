@@ -12,6 +12,7 @@ from .._engine import FEASIBLE
 from .._input.settings import Settings
 from .._linalg import Array, irregular, largest, norm
 from .._models.function import Function
+from .._models.hessians import Hessians
 from .._models.stencil import QUADRATIC, WIDEST
 from .._search.interpolation import cross
 from .._search.local_solve import Goal, WarmStart, Watch, solve_locally
@@ -34,7 +35,7 @@ class Answer(Response):
     warm: WarmStart | None = None
     error: float = np.inf  # estimated distance from the exact answer
     is_confirmed: bool = False
-    cross: Array | None = None  # the mixed second derivatives of the lower values, (values, nl, nu)
+    cross: Hessians | None = None  # the block (nl, nu) of the second derivatives of the lower values
     tie: float = 0.0  # a slope that was taken for none
     is_cross_constant: bool = False  # they were found unchanged after a step
 
@@ -142,9 +143,8 @@ class Follower:
         """The answer at `x` on the same branch as `old`."""
         guess = self.predict(old, x) if guess is None else guess
         # The leader can aim at a tie no more exactly than it knows the mixed derivatives.
-        tie = (
-            0.0 if old.cross is None else largest(old.cross[0]) * max(TIE, 0.1 * QUADRATIC * min(norm(x - old.x), 1.0))
-        )
+        doubt = max(TIE, 0.1 * QUADRATIC * min(norm(x - old.x), 1.0))
+        tie = 0.0 if old.cross is None else largest(old.cross.objective) * doubt
         tie = max(tie, old.tie * (norm(x - old.x) <= TIE))
         shift = None if old.cross is None else old.cross @ (x - old.x)
         answer = self.solve(
@@ -219,8 +219,8 @@ class Follower:
         if y is None or not old.is_predictable:
             return old.y
         assert warm is not None and old.cross is not None
-        h, shift = warm.derivatives.hessians[0], x - old.x
-        g = warm.derivatives.gradients[0] + h @ (warm.last_step + y - old.y) + old.cross[0] @ shift
+        h, shift = warm.derivatives.hessians.objective, x - old.x
+        g = warm.derivatives.gradients[0] + h @ (warm.last_step + y - old.y) + old.cross.objective @ shift
         near = TrustRegion(region, y, max(20 * norm(shift), 1e-12), len(y))
         h = h + np.eye(len(y)) * 1e-6 * (largest(h) or largest(g))
         if not np.isfinite(g.sum() + h.sum()):

@@ -10,8 +10,9 @@ from scipy.linalg import qr
 
 from .._engine import Sample
 from .._linalg import TINY, Array, irregular, largest, norm, null_space, padded, row_norms
+from .._models.hessians import Hessians, quadratic_forms
 from .._models.secant import weighted_update
-from .._models.stencil import QUADRATIC, Derivatives, Stencil, even_steps, quadratic_forms
+from .._models.stencil import QUADRATIC, Derivatives, Stencil, even_steps
 from .._subproblem.pieces import Pieces
 from .._subproblem.polytope import Polytope
 from .._subproblem.stationarity import fit_multipliers
@@ -55,10 +56,11 @@ class Sensitivity:
         self.stencil = Stencil(
             function, centre, padded(own.steps, before=nu), own.rises, own.errors, is_assumed=own.is_assumed
         )
-        self._hessians = np.zeros((len(own.base), len(centre.x), len(centre.x)))
-        self._hessians[:, nu:, nu:] = answer.warm.derivatives.hessians
+        weights = self._form.weights(own.base, self._warm.multipliers, self._warm.shares)
+        in_y = answer.warm.derivatives.hessians.aimed_at(weights)
+        self._hessians = in_y.with_matrices(np.pad(in_y.matrices, ((0, 0), (nu, 0), (nu, 0))))
         if answer.cross is not None:
-            self._set_cross(answer.cross)
+            self._set_cross(answer.cross.in_basis(in_y.basis).matrices)
         # The slopes of fl in x serve only to measure its mixed derivatives.
         self._spans_x = False
         if previous is None or len(own.base) > 1 or not (own.is_assumed or answer.is_cross_constant):
@@ -67,10 +69,8 @@ class Sensitivity:
                 self._match_secant(previous)
 
     def _extend_to_x(self) -> None:
-        if self._spans_x:
-            return
-        own, (function, centre) = self._warm.stencil.real(), (self.stencil.function, self.stencil.centre)
-        self._warm, self._own_steps, self._spans_x = replace(self._warm, stencil=own), len(own.steps), True
+        own, (function, centre) = self._warm.stencil, (self.stencil.function, self.stencil.centre)
+        self._own_steps, self._spans_x = len(own.steps), True
         steps = padded(own.steps, before=self._nu)
         in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
         more = Stencil.take(function, centre, in_x, own.errors)
@@ -100,7 +100,7 @@ class Sensitivity:
         free = own.steps[own.function.region.room(own.centre.x, -own.steps) >= 2]
         if self.answer.cross is None or own.function.terms or self._warm.multipliers.any() or not len(free):
             return steps
-        pull = free @ (self.answer.cross[0] @ steps[:, :nu].T + h @ steps[:, nu:].T)
+        pull = free @ (self.answer.cross.objective @ steps[:, :nu].T + h @ steps[:, nu:].T)
         if not np.isfinite(pull.sum() + h.sum()):
             return steps
         moved = steps - padded(np.linalg.lstsq(free @ h @ free.T, pull, rcond=1e-9)[0].T @ free, before=nu)
@@ -109,8 +109,12 @@ class Sensitivity:
         return np.where(is_sound[:, None], moved, steps)
 
     def _set_cross(self, cross: Array) -> None:
-        self._hessians[:, self._nu :, : self._nu] = cross
-        self._hessians[:, : self._nu, self._nu :] = cross.transpose(0, 2, 1)
+        self._hessians.matrices[:, self._nu :, : self._nu] = cross
+        self._hessians.matrices[:, : self._nu, self._nu :] = cross.transpose(0, 2, 1)
+
+    def _block(self, columns: slice) -> Hessians:
+        """A copy of the rows that belong to y."""
+        return self._hessians.with_matrices(self._hessians.matrices[:, self._nu :, columns].copy())
 
     def _match_secant(self, previous: Sensitivity) -> None:
         """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
@@ -118,9 +122,10 @@ class Sensitivity:
         dx = move[:nu]
         if norm(dx) > max(self._width, 0.01 * norm(move)):
             change = self._warm.derivatives.gradients - previous._warm.derivatives.gradients
-            residuals = self._warm.stencil.credible(change - self._hessians[:, nu:] @ move)
+            residuals = self._warm.stencil.credible(change - (self._hessians @ move)[:, nu:])
             residuals = residuals @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
-            self._set_cross(self._hessians[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
+            residuals = self._hessians.gather(residuals.T).T
+            self._set_cross(self._hessians.matrices[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
 
     @property
     def cost_of_measuring(self) -> float:
@@ -132,9 +137,13 @@ class Sensitivity:
 
     def measure(self) -> None:
         """Every second derivative that involves y."""
-        self._extend_to_x()
+        if self._warm.stencil.is_assumed or not self._spans_x:
+            self._warm = replace(self._warm, stencil=self._warm.stencil.real())
+            self._extend_to_x()
         nu = self._nu
-        self._hessians[:, nu:, nu:] = self._warm.stencil.with_diagonal(self._hessians[:, nu:, nu:])
+        if not self.stencil.known_blocks(self._hessians, self._own_steps)[0]:
+            in_y = self._warm.stencil.with_diagonal(self._block(slice(nu, None)))
+            self._hessians.matrices[:, nu:, nu:] = in_y.matrices
         self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps)
 
     def probe(self, direction: Array, both_sides: bool = False) -> float:
@@ -145,7 +154,7 @@ class Sensitivity:
         own = self._warm.stencil
         if self._warm.offset:  # the remembered ones belong to another distance from a flat minimum
             return np.inf
-        if own.is_assumed or not (norm(direction) > 0 and self._own_steps):
+        if not (self._spans_x and norm(direction) > 0 and self._own_steps):
             return 0.0
         direction = direction / norm(direction)
         width = float(self._widths(direction[None])[0])
@@ -154,16 +163,20 @@ class Sensitivity:
         if rooms.max() < 0.1 * width:
             return np.inf
         v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
-        errors, worst = self.stencil.product_error(self._hessians, v), 0.0
+        # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
+        stencil, first = self.stencil, self._own_steps * self._warm.is_quadratic
+        errors = stencil.product_error(self._hessians, v, first)
         if both_sides:
-            errors = (errors + self.stencil.mirrored_product_error(self._hessians, v)) / 2
-        for i, (h, error) in enumerate(zip(self._hessians, errors)):
+            errors = (errors + stencil.mirrored_product_error(self._hessians, v)) / 2
+        for i, (h, error) in enumerate(zip(self._hessians.matrices, errors)):
             true = padded((h @ v + error)[self._nu :], before=self._nu)
             u = true if i == 0 and true @ v > 0.01 * norm(true) * norm(v) else v
-            if norm(error @ self.stencil.steps.T) > 10 * own.errors[i] * np.sqrt(len(v)):
-                worst = max(worst, norm(error) / max(norm(h @ v + error), TINY))
-            self._hessians[i] = weighted_update(h, v, error, u)
-        return worst
+            self._hessians.matrices[i] = weighted_update(h, v, error, u)
+        weights = self._form.weights(own.base, self._warm.multipliers, self._warm.shares)
+        error = self._hessians.gather(weights) @ errors
+        if norm(error @ stencil.steps.T) <= 10 * norm(weights * own.errors) * np.sqrt(len(v)):
+            return 0.0
+        return norm(error) / max(norm(self._form.hessian(weights, self.gradients(), self._hessians) @ v), TINY)
 
     def pull(self, adjoint: Array) -> tuple[Callable[[Array], Array], float] | None:
         """For moves along the tangent: the change in fu as the follower goes on to its true answer; and its noise.
@@ -204,17 +217,17 @@ class Sensitivity:
     def remember(self) -> None:
         """Hand what was learned back to the answer, for the solves that start from it."""
         nu = self._nu
-        hessians = self._hessians[:, nu:, nu:].copy()
+        hessians, cross = self._block(slice(nu, None)), self._block(slice(nu))
         derivatives = Derivatives(self._warm.stencil.gradients(hessians), hessians)
         weights = self._form.weights(self.stencil.base, self._warm.multipliers, self._warm.shares)
         axes = self._form.hessian(weights, derivatives.gradients, hessians)
         self._warm = replace(self._warm, derivatives=derivatives, axes=axes)
         # Over a short move any derivative looks constant.
         if self._distance > self._width and self._spans_x and (old := self.answer.cross) is not None:
-            allowed = CONSTANT * min(self._distance, 1.0) * largest(old)
-            self.answer.is_cross_constant = largest(self._hessians[:, nu:, :nu] - old) <= allowed
+            allowed = CONSTANT * min(self._distance, 1.0) * largest(old.matrices)
+            self.answer.is_cross_constant = largest(cross.matrices - old.in_basis(cross.basis).matrices) <= allowed
         self._distance = 0.0
-        self.answer.warm, self.answer.cross = self._warm, self._hessians[:, nu:, :nu].copy()
+        self.answer.warm, self.answer.cross = self._warm, cross
 
     def resolution(self) -> Array:
         """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
@@ -230,7 +243,7 @@ class Sensitivity:
 
     def gradients(self) -> Array:
         """The joint gradients of the lower values at the answer."""
-        return self.stencil.gradients(self._hessians) + self._hessians[:, :, self._nu :] @ self._warm.last_step
+        return self.stencil.gradients(self._hessians) + self._hessians @ padded(self._warm.last_step, before=self._nu)
 
     def value_slope(self) -> Array:
         """The gradient in x of the follower's optimal value, by the envelope theorem."""

@@ -13,7 +13,8 @@ from .._subproblem.directions import nearest_step
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
 from .function import Function
-from .stencil import Derivatives, Stencil, even_steps, quadratic_forms
+from .hessians import Hessians
+from .stencil import Derivatives, Stencil, even_steps
 
 CLEARANCE = 15.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
 DEPTH = 0.15  # how far inside its piece a patch lies, as a share of its distance from the iterate
@@ -34,7 +35,7 @@ class Patch:
     """Quadratic models of all columns, from a stencil on one smooth piece."""
 
     stencil: Stencil
-    hessians: Array
+    hessians: Hessians
     roughness: float = 0.0  # the error of the curvature, as a check found it, and its change across the stencil
 
     @cached_property
@@ -61,7 +62,7 @@ class Bundle:
         """`old` is that of a like function, whose minimum lay within `reach` of this one's."""
         self.function, self.patches = replace(function, terms=None), list[Patch]()
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
-        self._shapes: list[Array] = [] if old is None else old._shapes  # Hessians that were measured, newest first
+        self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._draws = 0
         if function.noise.is_stale(at.f):
             function.measure_noise(at)
@@ -119,7 +120,7 @@ class Bundle:
         """One more call shows whether the stencil crosses a kink, and which known curvature fits, if any."""
         function, n = self.function, len(anchor.x)
         stencil = Stencil.take(function, anchor, even_steps(function.region, anchor.x, width), self.errors)
-        shapes = self._shapes or [np.zeros((len(anchor.values), n, n))]
+        shapes = self._shapes or [stencil.no_curvature()]
         if not len(stencil.steps):
             return Patch(stencil, shapes[0]) if stencil.complete else None
         mix = np.abs(self._irregular(len(stencil.steps)))
@@ -132,9 +133,7 @@ class Bundle:
         noise = 3 * self.errors * (2 + norm(spread) + spread.sum())
 
         def misfit(patch: Patch) -> float:
-            bend = np.abs(quadratic_forms(patch.hessians, move[None])[0]) + spread @ np.abs(
-                quadratic_forms(patch.hessians, stencil.steps)
-            )
+            bend = np.abs(patch.hessians.along(move[None])[0]) + spread @ np.abs(patch.hessians.along(stencil.steps))
             return largest((check.values - patch.at(check.x)[0]) / (noise + 0.5 * MISFIT * bend))
 
         best = min((Patch(stencil, shape) for shape in shapes), key=misfit)
@@ -148,7 +147,7 @@ class Bundle:
             if not (is_last or misfit(best) <= 2):
                 return None
             self._shapes = [best.hessians, *self._shapes][: n + 2]
-            self._bend = max(largest(shape) for shape in self._shapes)
+            self._bend = max(largest(shape.matrices) for shape in self._shapes)
         self.slope = max(slope, 0.5 * self.slope)
         return replace(
             best,
@@ -206,8 +205,8 @@ class Bundle:
 
     def hessian(self) -> Array:
         if not self.weights.any():
-            return self.patches[-1].hessians[0]
-        return np.sum([np.tensordot(w, p.hessians, 1) for w, p in zip(self.weights, self.patches) if w.any()], axis=0)
+            return self.patches[-1].hessians.objective
+        return np.sum([p.hessians.weighted(w) for w, p in zip(self.weights, self.patches) if w.any()], axis=0)
 
     def is_smooth(self) -> bool:
         """Whether the last model's point lies on one piece, well clear of the others."""

@@ -8,6 +8,7 @@ from .._engine import Sample, Step
 from .._linalg import Array
 from .._subproblem.merit import Model
 from .function import Function
+from .hessians import Hessians
 from .stencil import Derivatives, assume_stencil, is_as_expected, take_stencil
 
 
@@ -17,7 +18,7 @@ class Composite:
     def __init__(self, function: Function, at: Sample) -> None:
         self.function, self.form = function, function.composition(at)
         stencil = take_stencil(function, at, None)
-        self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(at.x), len(at.x))))
+        self.stencil, self.derivatives = stencil.refitted(stencil.no_curvature())
         self._columns, self._multipliers, self._shares = stencil.base, np.zeros(self.form.constraints), np.empty(0)
         self.is_central = self._is_quadratic = True
 
@@ -33,12 +34,12 @@ class Composite:
 
     def centre(self, in_full: bool) -> None:
         """Measure the diagonal again, which makes the differences central; or all second derivatives."""
-        self.stencil, self.derivatives = self.stencil.refitted(self.derivatives.hessians)
+        self.stencil, self.derivatives = self.stencil.refitted(self.derivatives.hessians.aimed_at(self._weights))
         if in_full:
             self._adopt(self.stencil.with_mixed(self.derivatives.hessians))
         self.is_central = True
 
-    def _adopt(self, hessians: Array) -> None:
+    def _adopt(self, hessians: Hessians) -> None:
         self.derivatives = Derivatives(self.stencil.gradients(hessians), hessians)
 
     @property

@@ -13,6 +13,7 @@ from .._linalg import EPS, TINY, Array, dual_basis, irregular, largest, norm, ro
 from .._subproblem.directions import feasible_directions
 from .._subproblem.polytope import Polytope
 from .function import Function
+from .hessians import Hessians, quadratic_forms
 from .noise import looks_printed
 
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
@@ -29,35 +30,28 @@ BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 
 @dataclass(frozen=True)
 class Derivatives:
-    """What is known of a field near a point: gradients (k, n) and Hessians (k, n, n), possibly rough."""
+    """What is known of a field near a point: gradients (k, n) and Hessians, possibly rough."""
 
     gradients: Array
-    hessians: Array
+    hessians: Hessians
 
     def errors(self, function: Function, at: Sample) -> Array:
         """Rounding goes by the size of the terms that a value is summed from, which its derivatives tell."""
-        size, bends = np.abs(at.x), np.abs(self.hessians.diagonal(0, 1, 2))
-        return function.noise.level(function.columns(at), np.abs(self.gradients) @ size + bends @ size**2)
-
-    def lagrangian(self, multipliers: Array) -> Array:
-        if not multipliers.any():
-            return self.hessians[0]
-        return np.tensordot(np.append(1.0, multipliers), self.hessians, 1)
+        size, bends = np.abs(at.x), np.abs(self.hessians.diagonals())
+        terms, first = np.abs(self.gradients) @ size + bends @ size**2, len(at.values)
+        # An entry may be exactly 0 here, but its slopes were measured where it was not.
+        terms[first:] = np.maximum(terms[first:], row_norms(self.gradients[first:]))
+        return function.noise.level(function.columns(at), terms)
 
     def widths(self, errors: Array, directions: Array, length: float = 1.0) -> Array:
         """Step lengths at which a second difference errs equally by noise and by truncation."""
-        along = np.abs(quadratic_forms(self.hessians, directions))
+        along = np.abs(self.hessians.along(directions))
         steep = row_norms(self.gradients)
-        steep[0] *= 0.03 if self.hessians.any() else 1e-5  # a linear function has no truncation error
+        steep[0] *= 0.03 if self.hessians.matrices.any() else 1e-5  # a linear function has no truncation error
         along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
         ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
         return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
-
-
-def quadratic_forms(hessians: Array, steps: Array) -> Array:
-    """d.H.d for each step and Hessian, of shape (steps, Hessians)."""
-    return ((steps @ hessians) * steps).sum(axis=2).T
 
 
 def plan_steps(
@@ -143,23 +137,47 @@ class Stencil:
         weights = form.weights(self.base, np.zeros(form.constraints))
         return np.append(norm(weights * errors) + largest(errors[form.squared.stop :]), errors[form.limits])
 
-    def gradients(self, hessians: Array) -> Array:
+    def no_curvature(self) -> Hessians:
+        """Zeros, aimed at the pieces that are highest here."""
+        form = self.function.composition(self.centre)
+        zeros = Hessians.zeros(len(self.base), len(self.centre.x), form.entries)
+        return zeros.aimed_at(form.weights(self.base, np.zeros(form.constraints)))
+
+    def gradients(self, hessians: Hessians) -> Array:
         """Forward differences, corrected for the curvature; central ones, in effect, after `with_diagonal`."""
-        found = (self.dual @ (self.rises - 0.5 * quadratic_forms(hessians, self.steps))).T
+        found = (self.dual @ (self.rises - 0.5 * hessians.along(self.steps))).T
         return found if self._known is None else np.where(np.isfinite(self._known), self._known, found)
 
     def correction(self, derivatives: Derivatives) -> float:
         """How much of the objective's slopes rests on remembered curvature."""
-        return largest(self.dual @ quadratic_forms(derivatives.hessians[:1], self.steps)) / 2
+        return largest(self.dual @ quadratic_forms(derivatives.hessians.matrices[:1], self.steps)) / 2
 
-    def with_diagonal(self, hessians: Array) -> Array:
+    def with_diagonal(self, hessians: Hessians) -> Hessians:
         """`hessians`, corrected along each step by a second point."""
-        t = np.where(self.function.region.room(self.centre.x, -self.steps) >= 1, -1.0, 2.0)[:, None]
-        measured = 2 * (self._rises_at(t * self.steps, hessians) - t * self.rises) / (t * t - t)
-        change = self._surprise(measured, quadratic_forms(hessians, self.steps))
-        return hessians + (self.dual * change.T[:, None, :]) @ self.dual.T
+        is_open = ~self._known_steps(hessians)
+        steps, dual = self.steps[is_open], self.dual[:, is_open]
+        t = np.where(self.function.region.room(self.centre.x, -steps) >= 1, -1.0, 2.0)[:, None]
+        measured = 2 * (self._rises_at(t * steps, hessians) - t * self.rises[is_open]) / (t * t - t)
+        change = self._surprise(measured, quadratic_forms(hessians.matrices, steps), hessians)
+        return hessians.with_matrices(hessians.matrices + (dual * change.T[:, None, :]) @ dual.T)
 
-    def refitted(self, hessians: Array, attempts: int = 4) -> tuple[Stencil, Derivatives]:
+    def _known_steps(self, hessians: Hessians) -> Array:
+        """Steps that change only the entries of `Terms` are often straight. One call tells for all of them."""
+        function, x = self.function, self.centre.x
+        chosen = (self.rises[:, 0] == 0) & (function.region.room(x, -self.steps) >= 2 * len(self.steps))
+        if function.terms is None or function.noise.matters or chosen.sum() < WORTH_A_CHECK:
+            return np.zeros_like(chosen)
+        weights = irregular(len(chosen))
+        return chosen & self._bears_out(hessians, -weights * chosen / weights.mean())
+
+    def _bears_out(self, hessians: Hessians, weights: Array) -> bool:
+        """Whether the model holds at this combination of the steps."""
+        move = weights @ self.steps
+        expected = weights @ (self.rises - 0.5 * hessians.along(self.steps)) + hessians @ move @ move / 2
+        miss = np.abs(self._rises_at(move[None], hessians)[0] - expected)
+        return bool((miss <= self.errors * (3 + np.abs(weights).sum())).all())
+
+    def refitted(self, hessians: Hessians, attempts: int = 4) -> tuple[Stencil, Derivatives]:
         """Measure the diagonal; if it shows that this stencil's widths are far off, start again with better ones."""
         if self.is_assumed:
             return self.real().refitted(hessians, attempts)
@@ -172,28 +190,28 @@ class Stencil:
         wanted = derivatives.widths(errors, directions, self.function.length)
         wanted = np.minimum(wanted, self.function.region.room(self.centre.x, directions) / 2)
         is_linear = (
-            not hessians.any()
+            not hessians.matrices.any()
             and (errors <= LINEAR * lengths.min(initial=1.0) * row_norms(derivatives.gradients)).all()
         )
         if not attempts or is_linear or not largest(np.log10(wanted / lengths)) > 1:
             return self, derivatives
         return take_stencil(self.function, self.centre, derivatives).refitted(hessians, attempts - 1)
 
-    def with_mixed(self, hessians: Array, rows: int | None = None) -> Array:
+    def with_mixed(self, hessians: Hessians, rows: int | None = None) -> Hessians:
         """`hessians`, corrected for each pair of steps of which one is among the first `rows`."""
         rows = len(self.steps) if rows is None else rows
         i, j = np.triu_indices(rows, 1, len(self.steps))
-        is_open = ~np.where(j < rows, *self._known_blocks(hessians, rows))
+        is_open = ~np.where(j < rows, *self.known_blocks(hessians, rows))
         i, j = i[is_open], j[is_open]
-        measured, size = -self.rises[i] - self.rises[j], max(BATCH_ENTRIES // len(self.centre.x), 1)
-        for part in (slice(start, start + size) for start in range(0, len(i), size)):
-            measured[part] += self._rises_at(self.steps[i[part]] + self.steps[j[part]], hessians)
-        expected = self.steps @ hessians @ self.steps.T
+        size = max(BATCH_ENTRIES // len(self.centre.x), 1)
+        expected = self.steps @ hessians.matrices @ self.steps.T
         change = np.zeros_like(expected)
-        change[:, i, j] = change[:, j, i] = self._surprise(measured, expected[:, i, j].T).T
-        return hessians + self.dual @ change @ self.dual.T
+        for a, b in ((i[start : start + size], j[start : start + size]) for start in range(0, len(i), size)):
+            measured = self._rises_at(self.steps[a] + self.steps[b], hessians) - (self.rises[a] + self.rises[b])
+            change[:, a, b] = change[:, b, a] = self._surprise(measured, expected[:, a, b].T, hessians).T
+        return hessians.with_matrices(hessians.matrices + self.dual @ change @ self.dual.T)
 
-    def _known_blocks(self, hessians: Array, rows: int) -> tuple[bool, bool]:
+    def known_blocks(self, hessians: Hessians, rows: int) -> tuple[bool, bool]:
         """Whether `hessians` are right among the first `rows` steps, and from those to the rest; by 3 calls."""
         weights, rest = irregular(len(self.steps)), len(self.steps) - rows
         weights *= min(
@@ -202,17 +220,15 @@ class Stencil:
         )
         if rows < WORTH_A_CHECK or self.function.noise.matters or weights.mean() < 0.3:
             return False, False
-        a, b = weights[:rows] @ self.steps[:rows], weights[rows:] @ self.steps[rows:]
+        own = weights * (np.arange(len(weights)) < rows)
+        a, b = own @ self.steps, (weights - own) @ self.steps
         rises = self._rises_at(np.array([a, b, a + b] if rest else [a]), hessians)
-        own = (
-            weights[:rows] @ (self.rises - 0.5 * quadratic_forms(hessians, self.steps))[:rows] + 0.5 * a @ hessians @ a
-        )
-        is_own_known = bool((np.abs(rises[0] - own) <= self.errors * (3 + weights[:rows].sum())).all())
+        is_own_known = self._bears_out(hessians, own)
         return is_own_known, bool(
-            rest and (np.abs(rises[2] - rises[1] - rises[0] - a @ hessians @ b) <= 3 * self.errors).all()
+            rest and (np.abs(rises[2] - rises[1] - rises[0] - hessians @ a @ b) <= 3 * self.errors).all()
         )
 
-    def measured(self, hessians: Array, axes: Callable[[Derivatives], Array]) -> tuple[Stencil, Derivatives]:
+    def measured(self, hessians: Hessians, axes: Callable[[Derivatives], Array]) -> tuple[Stencil, Derivatives]:
         """All second derivatives. `axes` gives the Hessian that counts.
 
         Across a stiff valley the least curvature is a small difference of large ones, so it is measured again along it.
@@ -240,17 +256,19 @@ class Stencil:
         return bool(least < 10 * (self.width / self.function.length + self.noise[0] / sizes.min() ** 2))
 
     def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
-        """A long multiple of `step`; each column's rise there above its tangent; the same by the model; its noise."""
+        """A long multiple of `step`; for each matrix, the rise there above the tangent, its model, and its noise."""
         room = float(self.function.region.room(self.centre.x, step))
         reach = min(max(FAR_CHECK / norm(step), 5.0), 1e3, room)
         point = self.function.place((self.centre.x + reach * step)[None])
         line = point[0] - self.centre.x
         found = self.function.near(self.centre, point)[0] - self.base - derivatives.gradients @ line
-        return line, found, quadratic_forms(derivatives.hessians, line[None])[0] / 2, reach**2 * self.errors
+        hessians = derivatives.hessians
+        expected = quadratic_forms(hessians.matrices, line[None])[0] / 2
+        return line, hessians.gather(found), expected, reach**2 * hessians.gather_errors(self.errors)
 
     def _far_check(self, derivatives: Derivatives) -> tuple[Array, Array]:
         """A move in no special direction, and by what factor each column bends more there than measured. One call."""
-        if not (np.abs(quadratic_forms(derivatives.hessians, self.steps)) > 30 * self.errors).any():
+        if not (np.abs(derivatives.hessians.along(self.steps)) > 30 * self.errors).any():
             return self.centre.x, np.ones(1)
         line, found, expected, noise = self.bend_along(
             irregular(len(self.steps)) @ self.steps / len(self.steps), derivatives
@@ -265,32 +283,33 @@ class Stencil:
     def understated_bend(self, derivatives: Derivatives) -> bool:
         return bool((self._far_check(derivatives)[1] > BEND_FACTOR).any())
 
-    def product_error(self, hessians: Array, v: Array) -> Array:
-        """(true Hessians - `hessians`) v, of shape (k, n), from the same stencil moved by `v`."""
-        rises = self._rises_at(np.concatenate([v[None], v + self.steps]), hessians)
-        expected = (v @ hessians @ self.steps.T).T
-        return (self.dual @ self._surprise(rises[1:] - rises[0] - self.rises, expected)).T
+    def product_error(self, hessians: Hessians, v: Array, first: int) -> Array:
+        """(true Hessians - `hessians`) v, a row for each matrix, from the steps after the `first`, moved by `v`."""
+        steps = self.steps[first:]
+        rises = self._rises_at(np.concatenate([v[None], v + steps]), hessians)
+        expected = (hessians.matrices @ v @ steps.T).T
+        return (self.dual[:, first:] @ self._surprise(rises[1:] - rises[0] - self.rises[first:], expected, hessians)).T
 
-    def mirrored_product_error(self, hessians: Array, v: Array) -> Array:
-        """The same from the other side, where there is room. The mean of the two is exact to second order."""
+    def mirrored_product_error(self, hessians: Hessians, v: Array) -> Array:
+        """The same for all steps, from the other side where there is room. The mean is exact to second order."""
         centre, region = self.centre, self.function.region
         signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
         mirror = Stencil.take(self.function, centre, signs[1:, None] * self.steps, self.errors)
-        return signs[0] * mirror.product_error(hessians, signs[0] * v)
+        return signs[0] * mirror.product_error(hessians, signs[0] * v, 0)
 
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
         rises = residuals @ self.steps.T
         return np.where(np.abs(rises) > 4 * self.errors[:, None], rises, 0) @ self.dual.T
 
-    def _rises_at(self, moves: Array, hessians: Array) -> Array:
+    def _rises_at(self, moves: Array, hessians: Hessians) -> Array:
         points = self.function.place(self.centre.x + moves)
         missed = points - self.centre.x - moves
         return self.function.near(self.centre, points) - self.base - missed @ self.gradients(hessians).T
 
-    def _surprise(self, measured: Array, expected: Array) -> Array:
+    def _surprise(self, measured: Array, expected: Array, hessians: Hessians) -> Array:
         """What a second difference adds. One that is lost in noise is zero, which keeps linear functions linear."""
-        measured = np.where(np.abs(measured) <= 3 * self.errors, 0, measured)
+        measured = hessians.gather(np.where(np.abs(measured) <= 3 * self.errors, 0, measured))
         return np.where(np.isfinite(measured), measured - expected, 0)
 
 
@@ -300,11 +319,15 @@ def take_stencil(function: Function, at: Sample, derivatives: Derivatives | None
         return stencil
     if function.noise.is_stale(at.f):
         function.measure_noise(at)
-    if derivatives is None:  # take the slope along the noise line for a curvature too
-        n, slope = len(at.x), function.noise.slope
-        derivatives = Derivatives(np.zeros((len(slope), n)), slope[:, None, None] * np.eye(n))
+    derivatives = derivatives or _guessed(function.noise.slope, len(at.x))
     errors = derivatives.errors(function, at)
     return Stencil.take(function, at, plan_steps(function, at.x, derivatives, errors, axes), errors)
+
+
+def _guessed(slope: Array, n: int) -> Derivatives:
+    """Each column's slope along the noise line, taken for its curvature."""
+    size = max(norm(slope), TINY)
+    return Derivatives(np.zeros((len(slope), n)), Hessians(size * np.eye(n)[None], slope[:, None] / size))
 
 
 def _if_exact(function: Function, at: Sample) -> Stencil | None:
@@ -350,7 +373,7 @@ def assume_stencil(
     weights = irregular(len(steps))
     point = function.place((at.x + 2 * weights @ steps / weights.sum())[None])
     moves = np.concatenate([point - at.x, steps])
-    rises = moves @ expected.gradients.T + 0.5 * quadratic_forms(expected.hessians, moves)
+    rises = moves @ expected.gradients.T + 0.5 * expected.hessians.along(moves)
     miss = np.abs(function.near(at, point)[0] - function.columns(at) - rises[0])
     allowed = 5 * errors + QUADRATIC * norm(moves[0]) * row_norms(change) / len(at.x) ** 0.5
     return Stencil(function, at, steps, rises[1:], errors, is_assumed=True) if (miss <= allowed).all() else None

@@ -10,6 +10,7 @@ import numpy as np
 from .._linalg import Array
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
+from .hessians import Hessians
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,6 @@ class Composition:
         """The part of the Hessian that the gradients of the squares give for free."""
         return 2 * gradients[self.squared].T @ gradients[self.squared]
 
-    def hessian(self, weights: Array, gradients: Array, hessians: Array) -> Array:
-        h = np.tensordot(weights, hessians, 1) if weights[1:].any() else hessians[0]
+    def hessian(self, weights: Array, gradients: Array, hessians: Hessians) -> Array:
+        h = hessians.weighted(weights)
         return h + self.gauss_newton(gradients) if self.squares else h

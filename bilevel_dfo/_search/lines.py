@@ -7,7 +7,8 @@ import numpy as np
 from .._engine import Sample
 from .._linalg import Array, irregular, norm
 from .._models.function import Function
-from .._models.stencil import Derivatives, Stencil, quadratic_forms
+from .._models.hessians import Hessians
+from .._models.stencil import Derivatives, Stencil
 from .._subproblem.directions import nearest_step
 from .._subproblem.merit import Merit
 
@@ -47,7 +48,7 @@ def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:
     return float(turns[np.polyval(polynomial, turns).argmin()] * t[-1])
 
 
-def valley_floor(old: Stencil, hessians: Array, h: Array, trial: Sample) -> Sample:
+def valley_floor(old: Stencil, hessians: Hessians, h: Array, trial: Sample) -> Sample:
     """A straight step climbs the wall of a curved valley. Slopes across the valley alone lead back down."""
     function, (values, vectors) = old.function, np.linalg.eigh(h)
     is_stiff, region = values > VALLEY * np.abs(values).min(), function.region
@@ -68,7 +69,7 @@ def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bo
     function, best, noise = stencil.function, stencil.centre, 3 * stencil.noise
     column = 0 if is_feasible else 1 + int(best.values[1:].argmax())
     rises = stencil.steps @ derivatives.gradients[column]
-    bends = quadratic_forms(derivatives.hessians, stencil.steps)[:, column]
+    bends = derivatives.hessians.along(stencil.steps)[:, column]
     if function.terms or not (is_level := np.abs(rises) + np.abs(bends) <= 3 * noise[column]).any():
         return None
     mix = (irregular(len(rises)) * np.where(rises > noise[column], -1, 1))[is_level] @ stencil.steps[is_level]

@@ -9,17 +9,10 @@ import numpy as np
 from .._engine import Rules, Sample, Search, Step
 from .._linalg import TINY, Array, convexified, largest, norm, row_norms
 from .._models.function import Function
+from .._models.hessians import Hessians, quadratic_forms
 from .._models.kinks import look_for_kink
 from .._models.secant import secant_update, weighted_update
-from .._models.stencil import (
-    QUADRATIC,
-    Derivatives,
-    Stencil,
-    assume_stencil,
-    is_as_expected,
-    quadratic_forms,
-    take_stencil,
-)
+from .._models.stencil import QUADRATIC, Derivatives, Stencil, assume_stencil, is_as_expected, take_stencil
 from .._subproblem.failed_bounds import FailedBounds
 from .._subproblem.merit import Merit, TrustRegion
 from .._subproblem.stationarity import fit_multipliers
@@ -67,10 +60,12 @@ class NewtonSearch(Search[Sample]):
         self._repairs_left = REPAIRS if confirm else 1
         self._enough = max(accuracy, 0.1 * accuracy**0.5) if confirm else accuracy  # the repair brings one more step
         self._is_central = warm is None
-        self.is_quadratic = warm is None or (warm.is_quadratic and (stencil is None or stencil.is_assumed))
+        # Slopes that were not as expected cast doubt on the curvature, unless there is none.
+        is_doubted = warm is not None and stencil is not None and not stencil.is_assumed and warm.derivatives.hessians.matrices.any()
+        self.is_quadratic = warm is None or (warm.is_quadratic and not is_doubted)
         if warm is None:
             stencil = take_stencil(function, start, None)
-            self.stencil, self.derivatives = stencil.refitted(np.zeros((len(stencil.base), len(start.x), len(start.x))))
+            self.stencil, self.derivatives = stencil.refitted(stencil.no_curvature())
             if not self.is_at_a_kink() and function.noise.exceeds(self.stencil.base, self.stencil.errors):
                 self._take_stencil()
                 self.measure()
@@ -91,12 +86,18 @@ class NewtonSearch(Search[Sample]):
             self.is_quadratic,
         )
 
-    def _adopt(self, hessians: Array) -> None:
+    def _adopt(self, hessians: Hessians) -> None:
         self.derivatives = Derivatives(self.stencil.gradients(hessians), hessians)
 
+    def _weights(self) -> Array:
+        return self.form.weights(self.stencil.base, self.multipliers, self.shares)
+
     def _hessian(self) -> Array:
-        weights = self.form.weights(self.stencil.base, self.multipliers, self.shares)
-        return self.form.hessian(weights, self.derivatives.gradients, self.derivatives.hessians)
+        return self.form.hessian(self._weights(), self.derivatives.gradients, self.derivatives.hessians)
+
+    def _aimed(self) -> Hessians:
+        """The curvature, ready to learn more of that which the next steps need."""
+        return self.derivatives.hessians.aimed_at(self._weights())
 
     def _take_stencil(self) -> None:
         self.stencil = take_stencil(self.function, self.best, self.derivatives, self._hessian())
@@ -105,12 +106,12 @@ class NewtonSearch(Search[Sample]):
     def _centre(self) -> None:
         if not self._is_central:
             self.stencil = self.stencil.real()
-            self._adopt(self.stencil.with_diagonal(self.derivatives.hessians))
+            self._adopt(self.stencil.with_diagonal(self._aimed()))
             self._is_central = True
 
     def measure(self) -> None:
         """Replace the remembered curvature by second differences."""
-        self.stencil, self.derivatives = self.stencil.measured(self.derivatives.hessians, self._hessian_of)
+        self.stencil, self.derivatives = self.stencil.measured(self._aimed(), self._hessian_of)
         self._is_central, self._measured_at, self._wear = True, self.best.x, 0.0
 
     def _hessian_of(self, derivatives: Derivatives) -> Array:
@@ -141,7 +142,7 @@ class NewtonSearch(Search[Sample]):
         return weakest if found[0] > 5 * max(expected[0], noise[0]) else None
 
     def _bends(self, steps: Array) -> Array:
-        return np.abs(quadratic_forms(self.derivatives.hessians[:1], steps)[:, 0])
+        return np.abs(quadratic_forms(self.derivatives.hessians.matrices[:1], steps)[:, 0])
 
     def _follow(self) -> None:
         """Take the stencil at a new iterate, and learn curvature from the change in slope."""
@@ -157,11 +158,12 @@ class NewtonSearch(Search[Sample]):
         self.is_quadratic = is_as_expected(
             self.stencil.gradients(old.hessians), expected.gradients, change, self.stencil
         )
-        hessians = old.hessians
+        hessians = self._aimed()
         if norm(move) > self.stencil.width:
             residuals = self.stencil.credible(self.stencil.gradients(hessians) - old.gradients - hessians @ move)
-            hessians = weighted_update(hessians, move, residuals, move)
-            hessians[0] = secant_update(old.hessians[0], move, residuals[0])
+            matrices = weighted_update(hessians.matrices, move, hessians.gather(residuals.T).T, move)
+            matrices[0] = secant_update(hessians.objective, move, residuals[0])
+            hessians = hessians.with_matrices(matrices)
         self._adopt(hessians)
         self._wear += 1
 
@@ -216,7 +218,7 @@ class NewtonSearch(Search[Sample]):
         self.merit.margin = self.function.noise.margin()
         step = self.merit.step(self._model, self._subproblem)
         if len(self.multipliers) and not self.form.entries and step.length > self.stencil.width:
-            step = self.merit.bent(step, self._model, self.derivatives.hessians, self._subproblem)
+            step = self.merit.bent(step, self._model, self.derivatives.hessians.matrices, self._subproblem)
         return replace(step, is_cut=True) if step.length > 0.99 * radius else step
 
     def _fit_multipliers(self) -> None:
@@ -387,7 +389,7 @@ class NewtonSearch(Search[Sample]):
         """The decrement along each axis at the end of the leap, against what the leap has gained."""
         stencil = take_stencil(self.function, self.best, self.derivatives, self._hessian())
         hessians = stencil.with_diagonal(self.derivatives.hessians)
-        slopes, bends = stencil.steps @ stencil.gradients(hessians)[0], quadratic_forms(hessians, stencil.steps)[:, 0]
+        slopes, bends = stencil.steps @ stencil.gradients(hessians)[0], hessians.along(stencil.steps)[:, 0]
         slopes[(slopes > 0) & (self.function.region.room(self.best.x, -stencil.steps) < 1)] = 0
         slopes = np.maximum(np.abs(slopes) - 3 * stencil.errors[0], 0)
         gains = np.minimum(slopes**2 / np.maximum(2 * bends, TINY), slopes * REACH / row_norms(stencil.steps))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from .._linalg import Array, largest
 from .._models.bundle import Bundle
-from .._models.stencil import Derivatives, Stencil, quadratic_forms
+from .._models.hessians import quadratic_forms
+from .._models.stencil import Derivatives, Stencil
 
 BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
 

@@ -15,9 +15,9 @@ from ..._linalg import TINY, Array, largest, norm
 from ..._models.bundle import Bundle
 from ..._models.composite import Composite
 from ..._models.function import Function
+from ..._models.hessians import quadratic_forms
 from ..._models.kinks import look_for_kink
 from ..._models.secant import QuasiNewton
-from ..._models.stencil import quadratic_forms
 from ..._search.bundle import EXPLAINED
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope

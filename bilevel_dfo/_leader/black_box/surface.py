@@ -10,6 +10,7 @@ import numpy as np
 from ..._follower.tangent import Tangent
 from ..._linalg import Array, largest, norm, null_space, padded, row_norms, unit_rows
 from ..._models.function import Function
+from ..._models.hessians import Hessians
 from ..._models.noise import Noise
 from ..._models.stencil import Derivatives, take_stencil
 from ..._subproblem.polytope import Polytope
@@ -77,13 +78,13 @@ def measure(
     function = Function(
         lambda us: lagrangian(z + us @ face.basis.T)[:, None], face.region, Noise.of_size(noise), grain=grain
     )
-    expected = Derivatives(g[None], h[None])
+    expected = Derivatives(g[None], Hessians(h[None]))
     if (centre := function.sample(np.zeros(len(g)))).failed:
         return Measurement(face, z, g, h, h, noise, is_complete=False)
     stencil, found = take_stencil(function, centre, expected, h).measured(
-        expected.hessians, lambda known: known.hessians[0]
+        expected.hessians, lambda known: known.hessians.objective
     )
-    h, kink = found.hessians[0], stencil.overstated_bend(found)
+    h, kink = found.hessians.objective, stencil.overstated_bend(found)
     is_level = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(
         initial=np.inf
     ) <= 10 * noise or stencil.understated_bend(found)

@@ -90,7 +90,7 @@ class Proposer:
         """Keep the penalty above the multipliers at `end`, and so high that the step there is a gain."""
         n, merit = len(end.x), self.merit
         stencil = take_stencil(replace(function, terms=None, noise=noise_of(self._problem.upper)), end, None)
-        gradients = stencil.gradients(np.zeros((len(end.values), n, n)))
+        gradients = stencil.gradients(stencil.no_curvature())
         model = Model(gradients[0], np.zeros((n, n)), end.values[1:], gradients[1:])
         merit.step(model, TrustRegion(function.region, end.x, radius, n))
         if (gained := merit.excess(here.values[1:]) - merit.excess(end.values[1:])) > 100 * EPS:
