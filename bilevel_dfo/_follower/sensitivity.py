@@ -137,14 +137,16 @@ class Sensitivity:
 
     def measure(self) -> None:
         """Every second derivative that involves y."""
-        if self._warm.stencil.is_assumed or not self._spans_x:
+        nu, is_straight = self._nu, self._warm.is_straight and self._spans_x
+        if (self._warm.stencil.is_assumed and not is_straight) or not self._spans_x:
             self._warm = replace(self._warm, stencil=self._warm.stencil.real())
             self._extend_to_x()
-        nu = self._nu
-        if not self.stencil.known_blocks(self._hessians, self._own_steps)[0]:
+        known = (True, False) if is_straight else self.stencil.known_blocks(self._hessians, self._own_steps)
+        if not known[0]:
             in_y = self._warm.stencil.with_diagonal(self._block(slice(nu, None)))
             self._hessians.matrices[:, nu:, nu:] = in_y.matrices
-        self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps)
+            known = self.stencil.known_blocks(self._hessians, self._own_steps)
+        self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps, known)
 
     def probe(self, direction: Array, both_sides: bool = False) -> float:
         """Make the second derivatives exact along one direction in y; return the share by which they were off.
@@ -164,7 +166,7 @@ class Sensitivity:
             return np.inf
         v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
         # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
-        stencil, first = self.stencil, self._own_steps * self._warm.is_quadratic
+        stencil, first = self.stencil, self._own_steps * (own.is_assumed or self._warm.is_straight)
         errors = stencil.product_error(self._hessians, v, first)
         if both_sides:
             errors = (errors + stencil.mirrored_product_error(self._hessians, v)) / 2

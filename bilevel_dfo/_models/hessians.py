@@ -75,7 +75,7 @@ class Hessians:
         if norm(own - self.basis @ (own @ self.basis)) <= SPANNED * norm(own):
             return self
         basis = np.linalg.qr(np.column_stack([own, self.basis]))[0]
-        return self.in_basis(basis[:, : SHARED])
+        return self.in_basis(basis[:, :SHARED])
 
     def in_basis(self, basis: Array | None) -> Hessians:
         if basis is None or self.basis is None or basis is self.basis:

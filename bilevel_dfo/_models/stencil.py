@@ -197,11 +197,13 @@ class Stencil:
             return self, derivatives
         return take_stencil(self.function, self.centre, derivatives).refitted(hessians, attempts - 1)
 
-    def with_mixed(self, hessians: Hessians, rows: int | None = None) -> Hessians:
-        """`hessians`, corrected for each pair of steps of which one is among the first `rows`."""
+    def with_mixed(
+        self, hessians: Hessians, rows: int | None = None, known: tuple[bool, bool] | None = None
+    ) -> Hessians:
+        """`hessians`, corrected for each pair of steps with one among the first `rows`, but in `known` blocks."""
         rows = len(self.steps) if rows is None else rows
         i, j = np.triu_indices(rows, 1, len(self.steps))
-        is_open = ~np.where(j < rows, *self.known_blocks(hessians, rows))
+        is_open = ~np.where(j < rows, *(known or self.known_blocks(hessians, rows)))
         i, j = i[is_open], j[is_open]
         size = max(BATCH_ENTRIES // len(self.centre.x), 1)
         expected = self.steps @ hessians.matrices @ self.steps.T

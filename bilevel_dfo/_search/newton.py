@@ -61,8 +61,9 @@ class NewtonSearch(Search[Sample]):
         self._enough = max(accuracy, 0.1 * accuracy**0.5) if confirm else accuracy  # the repair brings one more step
         self._is_central = warm is None
         # Slopes that were not as expected cast doubt on the curvature, unless there is none.
-        is_doubted = warm is not None and stencil is not None and not stencil.is_assumed and warm.derivatives.hessians.matrices.any()
-        self.is_quadratic = warm is None or (warm.is_quadratic and not is_doubted)
+        self.is_quadratic = (
+            warm is None or warm.is_straight or (warm.is_quadratic and (stencil is None or stencil.is_assumed))
+        )
         if warm is None:
             stencil = take_stencil(function, start, None)
             self.stencil, self.derivatives = stencil.refitted(stencil.no_curvature())

@@ -27,6 +27,15 @@ class WarmStart:
     bundle: Bundle | None = None  # if the function has kinks; it then takes the place of the stencil
 
     @property
+    def is_straight(self) -> bool:
+        """Whether it is made of entries and constraints that are all linear, as a lasso is."""
+        return (
+            self.is_quadratic
+            and self.stencil.function.terms is not None
+            and not self.derivatives.hessians.matrices.any()
+        )
+
+    @property
     def is_blurred(self) -> bool:
         """Whether noise drowns the second differences, and neither faces nor constraints hold the answer."""
         stencil, least = self.stencil, BLURRED * self.stencil.noise[0]
