@@ -42,8 +42,8 @@ def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
 def _lines(claim: Claim) -> list[Array]:
     """For each line, the feasible points each way.
 
-    The first is the one that the search came along: it follows valleys and kinks, and mixes all variables. The others
-    are the axes of the feasible set, beginning with those along which the search has moved least.
+    The first is the one that the search came along: it follows valleys and kinks, and mixes all variables. With it goes
+    one point off the faces. The others are the axes of the feasible set, first those on which the search moved least.
     """
     x, region, step = claim.point.x, claim.region, claim.step
     both_ways, one_way = feasible_directions(region, x, step)
@@ -51,7 +51,8 @@ def _lines(claim: Claim) -> list[Array]:
     ways.sort(key=lambda way: np.ptp(claim.path @ way[0]))
     if len(ways) > 1:
         onward = _onward(claim.path, x, max(10 * step, 1e-3 * norm(x - claim.path[0])))
-        ways.insert(0, [onward, -onward])
+        inward = [(way := irregular(len(one_way)) @ one_way) / norm(way)] if len(one_way) else []
+        ways.insert(0, [onward, -onward, *inward])
     moves = (np.array([nearest_step(region, x, step * direction) for direction in way]) for way in ways)
     lines = (x + line[row_norms(line) > 0.01 * step] for line in moves)
     return [line for line in lines if len(line)]

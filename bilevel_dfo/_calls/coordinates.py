@@ -47,6 +47,10 @@ class Coordinates:
             point[self.logs] = tries[(self._exponential(tries) != wanted).argmin(axis=0), np.arange(len(t))]
         return self.scaled(point)
 
+    def out_of_range(self, values: Array) -> list[int]:
+        """The variables whose logarithms have run as far as the user's `values` can go."""
+        return [i for i in self.logs if values[i] in RANGE]
+
     def rates(self, point: Array) -> Array:
         """The derivative of each of the user's values."""
         rates = self.scale.copy()

@@ -42,6 +42,7 @@ class Source:
         self.layout: Layout | None = None
         self.has_failed = False
         self._sizes: deque[float] = deque(maxlen=9)
+        self._first_size = 0.0
 
     def values(self, points: Array, with_entries: bool = False) -> Array:
         records = self._evaluator.evaluate(self.channel, points[:, : self._width])
@@ -60,9 +61,10 @@ class Source:
         """Values like 1e30 among ordinary ones can only stand for a failure."""
         sizes = np.abs(table).max(axis=1, initial=0.0)
         if (sizes > HUGE).any():
-            usual = statistics.median(self._sizes) if self._sizes else math.inf
+            usual = max(statistics.median(self._sizes), self._first_size) if self._sizes else math.inf
             table[sizes > min(max(HUGE, 1e6 * usual), 1e100)] = np.nan
         if len(table) and not np.isnan(table[0, 0]):
+            self._first_size = self._first_size if self._sizes else sizes[0]
             self._sizes.append(sizes[0])
 
     def gradients(self, z: Array) -> Array:

@@ -104,14 +104,14 @@ class Problem:
         table[inside] = found
         return table
 
-    def vectors(self, points: Array) -> Array | None:
-        """The vector that the objective is made of, if the leader models one: a row for each point."""
-        has_one = not self.nl and self.upper.composition.entries
-        return (
-            self.values(self.upper, points, with_entries=True)[:, self.upper.composition.limits.stop :]
-            if has_one
-            else None
-        )
+    @property
+    def has_vector(self) -> bool:
+        """Whether the objective is made of a vector that the leader models."""
+        return not self.nl and self.upper.composition.entries > 0
+
+    def vectors(self, points: Array) -> Array:
+        """That vector: a row for each point."""
+        return self.values(self.upper, points, with_entries=True)[:, self.upper.composition.limits.stop :]
 
     def lower_at(self, x: Array, ys: Array, with_entries: bool = False) -> Array:
         points = padded(ys, before=self.nu)

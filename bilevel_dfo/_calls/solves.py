@@ -253,6 +253,10 @@ class HandedProblem(Problem):
             np.isfinite(record[0]) for record in self.solves.channel.records.values()
         )
 
+    @property
+    def has_vector(self) -> bool:
+        return True
+
     def vectors(self, points: Array) -> Array:
         answers = self.solves.at(self.to_user(points))
         return np.array([np.full(self.solves.nl, np.nan) if answer.failed else answer.y for answer in answers])

@@ -132,7 +132,8 @@ class HandedFollower:
             # A jump may lie between those two, as at a round number, but hardly between these as well.
             third = self.at((point.x + 1.01 * move)[None], lambda xs: point.answer.y[None])[0]
             if not third.failed:
-                self.note_error((third.answer.y - twin.answer.y) / np.sqrt(2), twin.answer.tol)
+                rise, slope = third.answer.y - twin.answer.y, 0.01 * (twin.answer.y - point.answer.y)
+                self.note_error(min(rise, rise - slope, key=self.size) / np.sqrt(2), twin.answer.tol)
 
     def note_bend(self, bend: float, slope: float) -> None:
         """Kinks and noise can only add to a bend, so the least that was seen counts."""

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+KEYWORDS = ("log_scale",)  # of the entry points. SciPy takes them as options, so users try that here too
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -40,6 +42,12 @@ class Settings:
     progress: bool = False
 
 
+def _hint(name: Any, known: list[str]) -> str:
+    if name in KEYWORDS:
+        return "it is a keyword argument"
+    return f"nearest: {difflib.get_close_matches(str(name), known, 1, 0)[0]!r}"
+
+
 def read_settings(
     options: Mapping[str, Any] | None, tol: float | None, nu: int, nl: int, rows: Sized | None = None
 ) -> Settings:
@@ -49,8 +57,7 @@ def read_settings(
     known = [field.name for field in fields(Settings)]
     given = {name: value for name, value in (options or {}).items() if name in known and value is not None}
     if unknown := [name for name in options or {} if name not in known]:
-        hints = (f"{name!r} (nearest: {difflib.get_close_matches(str(name), known, 1, 0)[0]!r})" for name in unknown)
-        warn(f"Unknown options are ignored: {', '.join(hints)}.")
+        warn(f"Unknown options are ignored: {', '.join(f'{name!r} ({_hint(name, known)})' for name in unknown)}.")
     checked = {name: _check(name, value) for name, value in given.items()}
     if tol is not None:
         checked.setdefault("final_tr_radius", _number("tol", tol, zero=True))

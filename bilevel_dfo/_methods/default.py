@@ -20,7 +20,7 @@ from .._linalg import Array
 from .._report.monitor import Monitor, describe
 from .._report.status import CAPS, Status, Stop
 from .audited import audited
-from .units import Review, in_fitting_units
+from .rescaling import Review, in_fitting_units
 
 
 def default_method(problem: Problem, settings: Settings, monitor: Monitor) -> str:

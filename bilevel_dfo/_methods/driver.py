@@ -98,6 +98,7 @@ class _Run:
         with self._evaluator.environment.solver():
             try:
                 status, detail = Status.SUCCESS, self._method(self._problem, settings, self.monitor)
+                self._check_range()
             except Stop as stop:
                 status, detail = stop.status, stop.detail
             self.monitor.on_report = None
@@ -105,6 +106,11 @@ class _Run:
             with suppress(Stop):
                 self.monitor.report(self._final(status))
         return result
+
+    def _check_range(self) -> None:
+        x = self._final(Status.SUCCESS).x
+        for i in self._problem.coordinates.out_of_range(x):
+            raise Stop(Status.NOT_CONVERGED, f"Variable {i} ran to {x[i]:g}, where log_scale ends. Give it a bound.")
 
     def _final(self, status: Status) -> Pair:
         pair, statement = self.monitor.best, self._problem.statement

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 
 from .._calls.outputs import Outputs
 from .._calls.problem import Problem
 from .._follower.cases.uncertainty_set import chords
-from .._follower.feasibility import meet_linear
-from .._linalg import Array, largest, norm, row_norms
+from .._linalg import Array, norm, row_norms
 from .._search.vector.field import FIRST_WIDTH
 from .._subproblem.directions import nearest_step, roomy
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
-RESTARTS = 3
 IDLE = 1e-8  # of a value: a smaller change over half a large start is the rounding of terms that cancel
-T = TypeVar("T")
-Review = Callable[[Array, bool], None]  # of the units, at a scaled point, which may be the last of a solve
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> Array:
@@ -76,12 +69,11 @@ def _moves_like_the_others(problem: Problem, z: Array, scale: Array, is_small: A
     """
     region, is_plain = problem.fixed_region, np.zeros(len(z), bool)
     witnesses = np.flatnonzero(is_sure & (region.lb < region.ub))[:3]
-    if not (is_small.any() and len(witnesses) and region.is_box):
+    if not (problem.has_vector and is_small.any() and len(witnesses) and region.is_box):
         return is_plain
     which, units = np.append(witnesses, np.flatnonzero(is_small)), 2.0 ** np.round(np.log2(scale))
     steps = roomy(region, z, FIRST_WIDTH * np.diag(units)[which])
-    if (table := problem.vectors(region.clip(np.vstack([z, z + steps])))) is None:
-        return is_plain
+    table = problem.vectors(region.clip(np.vstack([z, z + steps])))
     changes, small = np.split(row_norms(table[1:] - table[0]), [len(witnesses)])
     is_plain[is_small] = (small > 0) & (small / units[is_small] < SLACK * changes.min())
     return is_plain
@@ -106,63 +98,6 @@ def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -
             reach[which] = np.maximum(np.clip(3 * distance, reach[which] / SLACK**2, reach[which] / 4), 0.5)
         turns = np.fmax(turns, found)
     return np.where(turns <= size / SLACK, turns, size)
-
-
-class _Misfit(Exception):
-    """The units are far off at `z`, so the solve starts again from there."""
-
-    def __init__(self, z: Array, scale: Array) -> None:
-        self.z, self.scale = z, scale
-
-
-def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
-    """`solve` in units chosen at `z`; and again if a point shows that they are far off."""
-    start = _telling_start(problem, z)
-    scale = choose_scale(problem, start)
-    for remaining in range(RESTARTS, -1, -1):
-        scaled = problem.rescaled(scale, origin_for(z, scale) * ~np.isin(np.arange(len(z)), problem.coordinates.logs))
-        review = _reviewer(problem, start, scaled) if remaining else lambda *_: None
-        first = scaled.coordinates.scaled(z)
-        met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
-        try:
-            return solve(scaled, first if met is None else met, review)
-        except _Misfit as misfit:
-            start, z, scale = misfit.z, misfit.z, misfit.scale
-    raise AssertionError("The last solve is not reviewed.")
-
-
-def _telling_start(problem: Problem, z: Array) -> Array:
-    """The user's own start tells the units. A stored solution does not: its zeros look like tiny sizes."""
-    first = problem.statement.first_start
-    start = None if first is None else meet_linear(problem, problem.from_user(first))
-    return z if start is None or np.isnan(problem.values(problem.lower, start[None])[0, 0]) else start
-
-
-def origin_for(z: Array, scale: Array) -> Array:
-    """A start that lies many units from 0 is an offset."""
-    return np.where(np.abs(z) > SLACK * scale, np.round(z / scale) * scale, 0.0)
-
-
-def _reviewer(problem: Problem, start: Array, scaled: Problem) -> Review:
-    scale = scaled.scale
-    span = problem.fixed_region.ub - problem.fixed_region.lb
-    unreviewed = np.isfinite(span) | (scale < 1 / SLACK)  # the others may be running off for ever
-
-    def review(position: Array, is_last: bool) -> None:
-        z = problem.fixed_region.clip(scaled.coordinates.unscaled(position))
-        size = np.abs(z)
-        grown = np.minimum(size, np.abs(z - start)) * (span > size) / scale  # not a mere offset
-        if is_last:
-            suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
-        else:
-            suspect = unreviewed & (grown > SLACK**2)
-            unreviewed[suspect] = False
-        if suspect.any():
-            fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
-            if largest(np.log2(fitting / scale)) > 6:
-                raise _Misfit(z, fitting)
-
-    return review
 
 
 def _agree(lengths: Array, scale: Array) -> Array:

@@ -61,6 +61,15 @@ class Noise:
         """Whether it matters, and is not the rounding of printed digits."""
         return self.matters and not self._digits
 
+    @property
+    def has_printed_entries(self) -> bool:
+        return bool(self._entry_digits.any())
+
+    def describe(self, values: Array, name: str) -> str:
+        """Its size, for a message on the objective `name`."""
+        own, entries = self.level(values)[0], 0.0 if self.floor is None else largest(self.floor[len(values) :])
+        return f"{own:.0e} in {name}" if own >= entries else f"{entries:.0e} in the entries of {name}"
+
     def is_measured_far_from(self, z: Array) -> bool:
         return len(z) != len(self._place) or largest(z - self._place) > NEARBY
 

@@ -22,6 +22,8 @@ SURPRISE = 10.0  # standard deviations by which a sample must miss a model, to b
 LENGTHS = (0.15, 0.5, 1.0, 2.0, 4.0, 10.0, 40.0, 200.0)  # in units: the candidates for `Prior.length`
 BENDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # and for `Prior.bend`, as multiples of the first estimate
 WALK = 12  # doublings or halvings of the prior, for one new sample
+FAR = 10.0  # in units: the kernel of a sample that lies farther off would drown the others in rounding
+WILD = 100.0  # times the slope to the nearest samples: one that lies so steeply off tells nothing of this place
 STRAIGHT = 1e-6  # of the slope: the least bend, below which rounding would rule the kernel
 
 
@@ -80,6 +82,22 @@ class Samples:
     @property
     def rises(self) -> Array:
         return self.ys[1:] - self.ys[0]
+
+    def only(self, rows: Array) -> Samples:
+        return Samples(self.xs[rows], self.ys[rows], self.errors[rows])
+
+
+def alike(samples: Samples) -> tuple[Array, float]:
+    """Of `samples`, the nearest first: those that one prior can describe, and their slope.
+
+    A pole or an exponential makes some far vectors so large that they would rule the whole model.
+    """
+    distances, n = row_norms(samples.offsets), samples.xs.shape[1]
+    slopes = row_norms(samples.rises) / np.maximum(distances, np.median(distances[: 2 * n + 1]))
+    is_kept = slopes <= WILD * (np.quantile(slopes[: 2 * n + 1], 1 - 1 / (2 * n), method="lower") or np.inf)
+    is_kept &= distances <= max(FAR, distances[:n].max())
+    is_kept[:n] = True
+    return np.flatnonzero(np.append(True, is_kept)), float(slopes[is_kept].max())
 
 
 def on_one_piece(samples: Samples, certain: int, prior: Prior) -> list[int]:

@@ -14,6 +14,7 @@ from .._subproblem.merit import Merit
 
 LONGEST = 1e6  # times the step
 VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
+CORRECTIONS = 4  # with old slopes; each gains an order in the length of the step
 LEVEL_REACHES = (0.3, 1.0, 3.0, 10.0)  # in units
 
 
@@ -55,10 +56,18 @@ def valley_floor(old: Stencil, hessians: Hessians, h: Array, trial: Sample) -> S
     steps = vectors.T[is_stiff] * old.width
     if not is_stiff.any() or region.room(trial.x, steps).min() < 1 or len(region.equalities[1]):
         return trial
-    stencil = Stencil.take(function, trial, steps, old.errors)
-    g = function.composition(trial).model(stencil.base, stencil.gradients(hessians), h).g
-    move = -vectors[:, is_stiff] @ (g @ vectors[:, is_stiff] / values[is_stiff])
-    return function.sample(trial.x + move * min(1.0, float(region.room(trial.x, move))))
+    form, stiff = function.composition(trial), vectors[:, is_stiff]
+    # The slopes of squares at the new point follow from their entries there, at no call.
+    stencil = old if form.squares else Stencil.take(function, trial, steps, old.errors)
+    for _ in range(CORRECTIONS if form.squares else 1):
+        g = form.model(function.columns(trial), stencil.gradients(hessians), h).g
+        move = -stiff @ (g @ stiff / values[is_stiff])
+        before, trial = trial, function.sample(trial.x + move * min(1.0, float(region.room(trial.x, move))))
+        if not trial.f < before.f:
+            return before
+        if trial.f < old.centre.f:
+            break
+    return trial
 
 
 def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bool, tie: float) -> Sample | None:

@@ -36,7 +36,7 @@ def objection(
     culprit = "fl" if upper.obstacle is Obstacle.FAILURES and not problem.upper.main.has_failed else "fu"
     stop = stop or judge(replace(upper, is_feasible=is_feasible), culprit, f"upper level's {kinds} constraints")
     levels = ("fu", upper_noise, end.values), ("fl", lower_noise, end.response.values)
-    sizes = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in levels if noise and noise.matters]
+    sizes = [noise.describe(values, name) for name, noise, values in levels if noise and noise.matters]
     if stop is None or not sizes or Obstacle.NOISE not in (upper.obstacle, lower.obstacle):
         return stop
     return Stop(stop.status, f"{stop.detail} The noise is about {' and '.join(sizes)}.")
@@ -49,6 +49,7 @@ def obstacle_in(noise: Noise, seen: Obstacle | None) -> Obstacle | None:
 
 def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:
     """What a message of success adds if noise set the accuracy; from each objective's name, noise and values."""
-    noisy = [f"{noise.level(values)[0]:.0e} in {name}" for name, noise, values in objectives if noise.matters]
-    remedy = " More draws in each call would lower it." * any(noise.is_random for _, noise, _ in objectives)
+    noisy = [noise.describe(values, name) for name, noise, values in objectives if noise.matters]
+    is_drawn = any(noise.is_random and not noise.has_printed_entries for _, noise, _ in objectives)
+    remedy = " If that comes from random draws, more of them would lower it." * is_drawn
     return f"It stopped at the noise floor, about {' and '.join(noisy)}.{remedy}" if noisy else ""

@@ -50,6 +50,7 @@ class Answers(Field[Point]):
         step, end = self._proposer.descend(composite, [], radius, ROUGH * min(radius, self._length))
         if end is not None and step.length < NEAR * self._final:
             step, end = self._proposer.descend(composite, [], radius, None)
+            end = end if end is not None and end.evidence.is_settled else None
         self._length = max(step.length, self._final)
         if (
             end is None

@@ -55,6 +55,7 @@ class Proposer:
             return Proposal(composite, edges, step, composite.patches, Evidence(obstacle=Obstacle.FAILURES))
         goal, here = self._goal(radius, accuracy), end.warm.stencil.function.sample(composite.centre.x)
         tolerance = min(self._usual_tolerance(composite.centre), end.evidence.tolerance if goal.confirm else np.inf)
+        tolerance *= not goal.confirm or step.length < 0.99 * radius  # a step that was cut short bounds nothing
         tolerance += self._edge_tolerance(composite, edges)
         binding = composite.binding(end.best.x, 0.1 * abs(step.decrease) + tolerance, self.merit)
         proposal = Proposal(composite, edges, step, binding, Evidence(max(step.decrease, 0.0), 0.0, tolerance))

@@ -13,7 +13,7 @@ from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 from .field import Shape
 
-SURE = 3.0  # deviations of a multiplier, from which its face or kink holds whatever the model's error
+SURE = 10.0  # deviations of a multiplier, from which its face or kink holds. Samples along it flatter the prior
 SHELL = 0.4, 2.5  # widths: the distances of the samples that count as a look at one scale
 COVERED = 0.5  # the cosine from which a sample stands in for a direction
 

@@ -14,12 +14,23 @@ from ..._subproblem.merit import Merit, Model, TrustRegion
 from ..._subproblem.polytope import Polytope
 from .field import Field, Minimum, Shape
 
-NEWTON_STEPS = 6  # on the model, for one step of the search; two or three are usual
+NEWTON_STEPS = 12  # on the model, for one step of the search; two or three are usual
+SETTLED = 0.01  # of the whole move: a Newton step that is as short is the last
 
 
 @dataclass(eq=False)
 class Row(Sample):
     columns: Array
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """Of the search on a model."""
+
+    x: Array
+    columns: Array
+    multipliers: Array
+    shares: Array | None
 
 
 class Entries(Field[Row]):
@@ -67,29 +78,43 @@ class Entries(Field[Row]):
         first_order = np.maximum(np.abs(errors @ self._prices), np.linalg.norm(errors * self._prices, axis=1))
         return float(np.mean(first_order + (errors[:, self._form.squared] ** 2).sum(axis=1)))
 
-    def _values(self, columns: Array) -> Array:
-        return np.append(self._form.value(columns), columns[self._form.limits])
+    def _merit_at(self, at: _Iterate) -> float:
+        return self.merit(np.append(self._form.value(at.columns), at.columns[self._form.limits]))
 
     def minimise(self, model: ResponseModel, centre: Row, radius: float) -> Minimum:
         """Sequential quadratic programming on the model, whose derivatives cost nothing."""
-        form, merit, x, columns = self._form, self.merit, centre.x, model(centre.x[None])[0]
-        region, start, reach = self.region & Polytope.box(x - radius, x + radius), self._values(columns), 2 * radius
-        multipliers, shares = np.zeros(form.constraints), None
-        for done in range(NEWTON_STEPS):
-            jacobian, self._prices = model.jacobian(x), form.weights(columns, multipliers, shares)
-            h = model.hessian(x, self._prices) + form.gauss_newton(jacobian)
-            quadratic = form.model(columns, jacobian, h)
-            convex = replace(quadratic, h=convexified(h, quadratic.steepness, 1e-12))
-            step = merit.step(convex, TrustRegion(region, x, reach, len(x)))
-            multipliers, shares, there = step.multipliers, step.shares, model((x + step.move)[None])[0]
-            if merit(self._values(there)) >= merit(self._values(columns)):
-                reach = step.length / 3
+        region = self.region & Polytope.box(centre.x - radius, centre.x + radius)
+        start = here = _Iterate(centre.x, model(centre.x[None])[0], np.zeros(self._form.constraints), None)
+        reach, shape = 2 * radius, None
+        for _ in range(NEWTON_STEPS):
+            there, quadratic, step = self._newton_step(model, region, here, reach)
+            is_last = step.length <= SETTLED * largest(there.x - centre.x) and step.length < 0.99 * reach
+            is_last |= step.decrease <= 10 * EPS * abs(self._merit_at(here))
+            # A straight step climbs the wall of a curved valley, and ever shorter ones lead back down.
+            for share in () if is_last else (0.1, 0.01, 0.001):
+                if self._merit_at(there) > self._merit_at(here) - step.decrease / 4:
+                    there = self._newton_step(model, region, there, share * step.length)[0]
+            if self._merit_at(there) < self._merit_at(here):
+                here = there
             else:
-                x, columns = x + step.move, there
-            if not reach or (done and step.length <= 0.01 * largest(x - centre.x)):
+                here, reach = replace(here, multipliers=step.multipliers, shares=step.shares), step.length / 3
+            if is_last or not reach:
+                shape = _shape(quadratic, step) if step.is_minimum and step.consistent else None
                 break
-        found = Step(x - centre.x, largest(x - centre.x), merit(start) - merit(self._values(columns)))
-        return Minimum(found, _shape(quadratic, step) if step.is_minimum and step.consistent else None)
+        self._prices = self._form.weights(here.columns, here.multipliers, here.shares)
+        move = here.x - centre.x
+        return Minimum(Step(move, largest(move), self._merit_at(start) - self._merit_at(here)), shape)
+
+    def _newton_step(
+        self, model: ResponseModel, region: Polytope, at: _Iterate, reach: float
+    ) -> tuple[_Iterate, Model, Step]:
+        form, jacobian = self._form, model.jacobian(at.x)
+        h = model.hessian(at.x, form.weights(at.columns, at.multipliers, at.shares)) + form.gauss_newton(jacobian)
+        quadratic = form.model(at.columns, jacobian, h)
+        convex = replace(quadratic, h=convexified(h, quadratic.steepness, 1e-12))
+        step = self.merit.step(convex, TrustRegion(region, at.x, reach, len(at.x)))
+        x = at.x + step.move
+        return _Iterate(x, model(x[None])[0], step.multipliers, step.shares), quadratic, step
 
 
 def _shape(model: Model, step: Step) -> Shape:

@@ -17,6 +17,7 @@ from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 
 FIRST_WIDTH = 0.25  # in units. Fits gain a twentieth from a quarter of this, but tuning loses a third
+LEVEL = 1e-4  # of the largest change over a step of the stencil: a variable that changes less is on a plateau
 PLATEAU = (3, -1, -3, 9, -9, 27, -27)  # times the first steps: bounds lie within 16 of them
 
 
@@ -84,22 +85,36 @@ class Field(ABC, Generic[S]):
 
 
 def first_stencil(field: Field[S], start: S, width: float) -> list[S]:
-    """`start`, and a point along each axis: a known one, or a step towards the farther bound.
-
-    On a plateau, longer steps go each way until it ends.
-    """
+    """`start`, and a point along each axis: a known one, or a step towards the farther bound."""
     region, x = field.region, start.x
     steps = roomy(region, x, even_steps(region, x, width))
     known = [point for point in field.points() if not point.failed and width / 100 < norm(point.x - x) < 2]
     known.sort(key=lambda point: abs(norm(point.x - x) - width))
     found = [next((p for p in known if _is_along(p.x - x, step)), None) for step in steps]
-    points = [point for point in found if point is not None]
-    points += field.at(x + steps[[point is None for point in found]], None)
-    for factor in PLATEAU if len(steps) else ():
-        if any(not (point.failed or np.array_equal(point.values, start.values)) for point in points):
-            break
-        points += field.at(x + np.array([nearest_step(region, x, factor * step) for step in steps]), None)
+    new = iter(field.at(x + steps[[point is None for point in found]], None))
+    points = [point or next(new) for point in found]
+    points += _off_plateau(field, start, steps, points)
     return [start, *(point for point in dict.fromkeys(points) if not point.failed and (point.x != x).any())]
+
+
+def _off_plateau(field: Field[S], start: S, steps: Array, ends: list[S]) -> list[S]:
+    """Along the `steps` whose `ends` show no change: ever farther each way, to a change or a bound."""
+
+    def change(point: S) -> Array:
+        moved = 0.0 if point.failed else norm(field.vector(point) - field.vector(start))
+        return np.append(moved, 0 * start.values if point.failed else np.abs(point.values - start.values))
+
+    least = LEVEL * np.max([change(start), *map(change, ends)], axis=0)
+    rays = {(i, sign) for i, end in enumerate(ends) if (change(end) <= least).all() for sign in (1, -1)}
+    points: list[S] = []
+    for factor in PLATEAU:
+        axes = sorted(i for i, sign in rays if sign * factor > 0)
+        moves = [nearest_step(field.region, start.x, factor * steps[i]) for i in axes]
+        for i, point in zip(axes, field.at(start.x + np.array(moves), None) if axes else ()):
+            if (change(point) > least).any():
+                rays -= {(i, 1), (i, -1)} if point.is_below(start, least[1]) else {(i, np.sign(factor))}
+            points.append(point)
+    return points
 
 
 def _is_along(offset: Array, step: Array) -> bool:

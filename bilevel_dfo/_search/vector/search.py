@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._engine import S, Search, Step, StepRules, trust_region
 from ..._linalg import EPS, TINY, Array, irregular, largest, norm, row_norms
-from ..._models.response import Prior, ResponseModel, Samples, likeliest
+from ..._models.response import Prior, ResponseModel, Samples, alike, likeliest
 from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence
 from .doubt import Bowl, away_from, uncovered
@@ -40,6 +40,8 @@ FINE, FINEST = 0.03, 2e-3  # in units: the widths between which a rough search m
 ROUGH = 100.0  # times the solver's error in the objective: the most that kinks may hide, to count as a part of it
 SLIGHT = 1e-3  # of the least curvature: the same, so that the minimum is placed to a twentieth of a unit
 SLIGHT_KINKS = 0.3  # of the objective's usual slope: the wall of a kinked valley changes it by about its own size
+DRIFT = 10.0  # the factor by which the slope may change, before the prior is begun anew
+LOST = 4  # calls in a row without a vector mean an edge. Scattered failures seldom make so many
 TWIN = 1e-4  # in units: over this distance an iterative solver takes other steps, and curvature does not show
 
 
@@ -87,7 +89,7 @@ class VectorSearch(Search[S]):
 
     def propose(self, radius: float) -> Step | None:
         field, poor_step = self._field, self._poor_step
-        if not self._prior.slope or self._lost > 1 or largest(self.best.x - self._origin) > FARTHEST:
+        if not self._prior.slope or self._lost >= LOST or largest(self.best.x - self._origin) > FARTHEST:
             return None
         self._fit()
         prior = self._prior
@@ -130,13 +132,17 @@ class VectorSearch(Search[S]):
 
     def _fit(self) -> None:
         """On the nearest samples: five stencils' worth, or two where there are many variables."""
-        field, x = self._field, self.best.x
+        field, x, prior = self._field, self.best.x, self._prior
         others = [point for point in field.points() if not point.failed and (point.x != x).any()]
         others.sort(key=lambda point: norm(point.x - x))
-        self._members = members = [self.best, *others[: min(5 * (len(x) + 3), 2 * len(x) + 100)]]
+        members = [self.best, *others[: min(5 * (len(x) + 3), 2 * len(x) + 100)]]
         samples = Samples(*(np.array([*map(f, members)]) for f in (lambda p: p.x, field.sketch_at, field.error)))
-        self._offsets, self._prior = samples.offsets, likeliest(samples, self._prior, near=True)
-        self.model = self._model = ResponseModel(samples, [field.vector(point) for point in members], self._prior)
+        kept, slope = alike(samples)
+        if not 1 / DRIFT < slope / prior.slope < DRIFT and slope:
+            prior = Prior(slope, slope)
+        self._members, samples = [members[i] for i in kept], samples.only(kept)
+        self._offsets, self._prior = samples.offsets, likeliest(samples, prior, near=True)
+        self.model = self._model = ResponseModel(samples, [*map(field.vector, self._members)], self._prior)
 
     def _view(self, radius: float) -> _View:
         """The price is that of errors in the directions of the latest misses."""
@@ -211,6 +217,8 @@ class VectorSearch(Search[S]):
             way = irregular(len(move)) * self._final
             move = max((nearest_step(field.region, centre.x, sign * way) for sign in (1, -1)), key=norm)
         self._sample(move[None])
+        while 0 < self._lost < LOST:
+            self._sample((move := 0.9 * move)[None])
         doubt = self._model.deviation(move) + field.error(centre)
         if self._lost or norm(field.sketch(self._misses[-1][0])) > SURPRISE * doubt:
             return view.radius if not self._lost and self._finds_noise() else None
