@@ -142,10 +142,7 @@ class Follower:
     def follow(self, old: Answer, x: Array, accuracy: float, guess: Array | None = None) -> Answer:
         """The answer at `x` on the same branch as `old`."""
         guess = self.predict(old, x) if guess is None else guess
-        # The leader can aim at a tie no more exactly than it knows the mixed derivatives.
-        doubt = max(TIE, 0.1 * QUADRATIC * min(norm(x - old.x), 1.0))
-        tie = 0.0 if old.cross is None else largest(old.cross.objective) * doubt
-        tie = max(tie, old.tie * (norm(x - old.x) <= TIE))
+        tie = self._tie(old, norm(x - old.x))
         shift = None if old.cross is None else old.cross @ (x - old.x)
         answer = self.solve(
             x, guess, old.warm, accuracy, hints={"tie": tie, "distance": norm(x - old.x), "shift": shift}
@@ -156,6 +153,15 @@ class Follower:
             is_cross_constant=old.is_cross_constant,
             tie=tie * (answer.warm is not None and not answer.warm.axes.any()),
         )
+
+    def _tie(self, old: Answer, distance: float) -> float:
+        """The slope that counts as none. The leader can aim at a tie no better than it knows the mixed derivatives."""
+        reach, ties = min(distance, 1.0), [old.tie * (distance <= TIE)]
+        if old.cross is not None:
+            ties.append(largest(old.cross.objective) * max(TIE, 0.1 * QUADRATIC * reach))
+        if (warm := old.warm) and self.noise.matters and not warm.axes.any() and (width := warm.stencil.width):
+            ties.append(3 * warm.stencil.noise[0] / width * (1 + reach / width))
+        return max(ties)
 
     def sharpen(self, answer: Answer, accuracy: float) -> Answer:
         if answer.error <= accuracy > 0 or answer.is_confirmed:

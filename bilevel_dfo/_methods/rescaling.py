@@ -72,6 +72,7 @@ class Review:
         size = np.abs(z)
         grown = np.minimum(size, np.abs(z - self._start)) * (self._span > size) / scale  # not a mere offset
         if problem.has_vector and problem.lower.count >= (self._first_due if is_last else self._due):
+            self._patience *= 2  # a solve that is long for another reason pays for few reviews
             self._due = problem.lower.count + self._patience
             size[problem.coordinates.logs] = 1.0
             grows = (grown > UNEVEN) & (size < LARGEST)

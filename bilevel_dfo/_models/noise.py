@@ -62,8 +62,9 @@ class Noise:
         return self.matters and not self._digits
 
     @property
-    def has_printed_entries(self) -> bool:
-        return bool(self._entry_digits.any())
+    def is_printed(self) -> bool:
+        """Whether the objective or its entries come with few digits."""
+        return self._digits > 0 or bool(self._entry_digits.any())
 
     def describe(self, values: Array, name: str) -> str:
         """Its size, for a message on the objective `name`."""

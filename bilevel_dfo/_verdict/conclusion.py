@@ -50,6 +50,6 @@ def obstacle_in(noise: Noise, seen: Obstacle | None) -> Obstacle | None:
 def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:
     """What a message of success adds if noise set the accuracy; from each objective's name, noise and values."""
     noisy = [noise.describe(values, name) for name, noise, values in objectives if noise.matters]
-    is_drawn = any(noise.is_random and not noise.has_printed_entries for _, noise, _ in objectives)
+    is_drawn = any(noise.is_random and not noise.is_printed for _, noise, _ in objectives)
     remedy = " If that comes from random draws, more of them would lower it." * is_drawn
     return f"It stopped at the noise floor, about {' and '.join(noisy)}.{remedy}" if noisy else ""
