@@ -64,6 +64,7 @@ class Bundle:
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._draws = 0
+        self._thin = 0.0  # the height of a piece that no patch could be fitted into
         if function.noise.is_stale(at.f):
             function.measure_noise(at)
         self.slope: float = old.slope if old else float(function.noise.slope[: len(at.values)].max()) or 1.0
@@ -107,8 +108,11 @@ class Bundle:
         return False
 
     def add_beyond(self, trial: Sample, step: Step) -> bool:
-        """Take a patch of the piece that `step` has run into. Its end lies on other kinks, so step off those."""
-        return self.add(trial, 0.0, DEPTH * norm(step.move))
+        """Take a patch of the piece that `step` has run into; say if it was found. Its end lies on other kinks."""
+        before = np.abs(self.columns_at(trial.x) - trial.values).min(axis=0)
+        if not self.add(trial, 0.0, DEPTH * norm(step.move)):
+            return False
+        return bool((np.abs(self.patches[-1].at(trial.x)[0] - trial.values) < before / 2).any())
 
     def _irregular(self, n: int) -> Array:
         """A new direction each time, with no entry near 0."""
@@ -216,7 +220,8 @@ class Bundle:
     def blur(self) -> float:
         """The error in value of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
-        return max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
+        rough = max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
+        return max(rough, min(self._thin, self.shortfall()))
 
     def is_misleading(self, step: Step, noise: float) -> bool:
         return self.doubt() > max(0.3 * step.decrease, 10 * noise)
@@ -230,8 +235,19 @@ class Bundle:
         return float(np.abs(self._excess[:, 0]).min())
 
     def add_here(self, at: Sample) -> bool:
-        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin."""
-        return self.add(at, 0.0, min(DEPTH * self.shortfall() / max(self.slope, TINY), FARTHEST))
+        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin.
+
+        If the nearest patches keep missing that piece, it is thinner than a stencil, and counts as their error.
+        """
+        shortfall = self.shortfall()
+        room = min(DEPTH * shortfall / max(self.slope, TINY), FARTHEST)
+        for _ in range(ATTEMPTS if room < CLEARANCE * self.width else 1):
+            if not self.add(at, 0.0, room):
+                return False
+            if room >= CLEARANCE * self.width or abs(self.patches[-1].at(at.x)[0][0] - at.f) < shortfall / 2:
+                return True
+        self._thin = shortfall
+        return True
 
     @property
     def closest(self) -> float:

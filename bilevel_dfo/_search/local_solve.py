@@ -20,6 +20,7 @@ from .warm_start import WarmStart
 
 FLAT_OFFSET = 1e-2  # in units: from so far aside, a minimum without curvature is approached
 FLAT_APPROACHES = 10
+ASTRAY = 3.0  # times the move of the leader: how far the answer is first looked for
 Watch = Callable[[Sample, float], None]
 
 
@@ -65,7 +66,9 @@ def solve_locally(
         best, warm = solution.best, solution.warm
     bundle = Bundle(function, best, warm.bundle, goal.distance)
     search = BundleSearch(bundle, best, max(goal.accuracy, goal.finest))
-    ending = trust_region(search, goal.radius, goal.rules(10 * len(z)), watch)
+    # Old patches may lack a piece, and the first step would then run to the end of the region.
+    radius = min(goal.radius, max(ASTRAY * goal.distance, bundle.closest)) if goal.distance else goal.radius
+    ending = trust_region(search, radius, goal.rules(10 * len(z)), watch)
     if search.evidence.is_settled and bundle.is_smooth() and function.noise.forget_kinks():
         return solve_locally(function, search.best.x, None, goal, watch)
     warm = replace(warm, multipliers=search.multipliers, offset=0.0, bundle=bundle)

@@ -14,6 +14,7 @@ from ..._linalg import Array, largest, norm
 from ..._models.function import Function
 from ..._search.local_solve import Goal, solve_locally
 from ..._subproblem.directions import nearest_step
+from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence
 from ..handed.response_descent import ResponseDescent
 from ..leader import Watch
@@ -99,11 +100,12 @@ def _favourite(branches: Branches, at: Point) -> Array | None:
     def evaluate(ys: Array) -> Array:
         return problem.values(problem.upper, np.column_stack([np.tile(at.x, (len(ys), 1)), ys]))
 
-    function = Function(evaluate, problem.follower_region(at.x), noise_of(problem.upper))
-    end = solve_locally(function, at.response.y, None, Goal(1e-4, 1e-6, 1.0, confirm=False), None)
-    return (
-        None if end is None else at.response.y + np.clip(end.best.x - at.response.y, -FAVOURITE_REACH, FAVOURITE_REACH)
+    y = at.response.y
+    region = problem.follower_region(at.x) & Polytope.box(y - FAVOURITE_REACH, y + FAVOURITE_REACH)
+    end = solve_locally(
+        Function(evaluate, region, noise_of(problem.upper)), y, None, Goal(1e-3, 1e-4, 1.0, False), None
     )
+    return None if end is None else end.best.x
 
 
 def _along_tie(branches: Branches, point: Point, favourite: Array) -> Point:
