@@ -8,7 +8,7 @@ import numpy as np
 
 from .._engine import FEASIBLE, Sample, Search, Step
 from .._linalg import Array, convexified, largest, norm
-from .._models.bundle import RENEWALS, Bundle
+from .._models.bundle import CLEARANCE, RENEWALS, Bundle
 from .._subproblem.merit import Merit, TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
 from .._verdict.remaining_gain import REACH, is_borne_out, weigh_step
@@ -111,7 +111,8 @@ class BundleSearch(Search[Sample]):
         gain, end = self.merit(self.best.values) - self.merit(trial.values), trial if accepted else self.best
         is_gaining = gain > max(self.evidence.tolerance, CLEAR * self.merit.noise(self.bundle.errors))
         is_outside = step.consistent and end.violation > FEASIBLE + 4 * largest(self.bundle.errors[1:])
-        return is_borne_out(self.evidence, step, self._ratio) and not (is_gaining or is_outside)
+        is_unseen = step.length < CLEARANCE * self.bundle.width  # no patch fits into what it may have run into
+        return (is_unseen or is_borne_out(self.evidence, step, self._ratio)) and not (is_gaining or is_outside)
 
     def repair(self, radius: float) -> float | None:
         """A radius that has collapsed says that the patches were too far away."""
