@@ -159,7 +159,7 @@ class Follower:
         reach, ties = min(distance, 1.0), [old.tie * (distance <= TIE)]
         if old.cross is not None:
             ties.append(largest(old.cross.objective) * max(TIE, 0.1 * QUADRATIC * reach))
-        if (warm := old.warm) and self.noise.matters and not warm.axes.any() and (width := warm.stencil.width):
+        if (warm := old.warm) and self.noise.is_printed and not warm.axes.any() and (width := warm.stencil.width):
             ties.append(3 * warm.stencil.noise[0] / width * (1 + reach / width))
         return max(ties)
 

@@ -18,6 +18,8 @@ GIVE = 4.0  # the same two factors for a stencil that noise has widened
 SHARPEST = 30.0  # a bend per unit, relative to the slope: a stencil that bends more is taken to lie across a kink,
 STRAIGHT = 1e-2  # and a piece that bends less is straight
 REPEATED = 1e-12  # relative; two values that differ by less are the same but for rounding
+HIDDEN = (1, 0.1, 0.01)  # shares of its bend that a wide stencil may really have: the rest of its misfit is noise
+ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
 ATTEMPTS = 5  # at a stencil that meets no kink
 STENCILS = 5  # a model rests on this many stencils' worth of answers; farther ones add little, and take memory
 
@@ -37,6 +39,7 @@ class Patch:
     refinement: int = 0  # the number of answers that measured its curvature
     members: list[Point] = field(default_factory=list)  # the nearest to the centre first
     rejected: int = 0  # the number of answers that were found to lie on other pieces
+    _likely: Prior | None = None  # under which they were chosen
     _state: tuple = ()  # what they were chosen from
 
     @property
@@ -58,7 +61,7 @@ class Patch:
         points = sorted(self.members, key=lambda point: self.is_straight and point is not self.anchor)
         slope = self.prior.slope + self.prior.bend * (norm(points[0].x - self.anchor.x) + self.width)
         samples = self._samples(points)
-        prior = likeliest(samples, replace(self.prior, slope=slope))
+        prior = likeliest(samples, replace(self._likely or self.prior, slope=slope))
         return ResponseModel(samples, [point.answer.y for point in points], prior)
 
     def forget_model(self) -> None:
@@ -80,12 +83,16 @@ class Patch:
         asked = [centre, *others[-1:]]  # the latest is a trial point
         pool = list(dict.fromkeys([*(others[i] for i in order[: 2 * limit]), *others[-1:]]))
         pool = self.seed + (self._with_same_bounds(pool) if heeds_bounds and pool else pool)
-        found = [pool[i] for i in on_one_piece(self._samples(pool), len(seed), self.prior)]
+        samples = self._samples(pool)
+        priors = [replace(self.prior, bend=share * self.prior.bend) for share in (HIDDEN if self.is_wide else (1,))]
+        splits = {prior: on_one_piece(samples, len(seed), prior) for prior in priors}
+        likely = min(splits, key=lambda prior: splits[prior][1])
+        found = [pool[i] for i in splits[likely][0]]
         members = found[:limit] + [point for point in found[limit:] if point in asked]
         members.sort(key=lambda point: norm(point.x - centre.x))
-        if members != self.members or state[:1] != self._state[:1]:
+        if members != self.members or state[:1] != self._state[:1] or likely != (self._likely or self.prior):
             self.forget_model()
-        self.members, self.rejected, self._state = members, len(pool) - len(found), state
+        self.members, self.rejected, self._state, self._likely = members, len(pool) - len(found), state, likely
 
     def _with_same_bounds(self, points: list[Point]) -> list[Point]:
         """Those of `points` whose answers have the same entries on a bound as the stencil's.
@@ -124,7 +131,7 @@ class Patch:
 class Surveyor:
     def __init__(self, follower: HandedFollower, rng: np.random.Generator) -> None:
         self.follower, self._region, self._rng = follower, follower.problem.leader, rng
-        self._sharpest = 0.0  # the largest bend that proved to be no kink
+        self._sharpest = 0.0  # the largest bend that proved to be no kink, relative to the slope
 
     def survey(self, seed: list[Point]) -> Patch:
         """From a first, wide stencil."""
@@ -160,8 +167,9 @@ class Surveyor:
         for _ in range(ATTEMPTS):
             tried.append(patch := self._checked(anchor, width, _through(anchor, guide)))
             patch.reach, bend = usual + 2 * norm(anchor.x - near.x), patch.prior.bend
-            if bend <= 3 * wider_bend:  # at a kink it would have grown as the stencil narrowed
-                self._sharpest = max(self._sharpest, bend)
+            # At a kink it would have grown as the stencil narrowed, and neither a kink nor noise repeats itself aside.
+            if bend <= 3 * wider_bend or any(_bend_alike(patch, other) for other in tried[:-1]):
+                self._sharpest = max(self._sharpest, bend / max(follower.slope, patch.prior.slope, TINY))
             if self._is_smooth(patch):
                 if patch.is_wide:  # its misfit is mostly noise
                     patch.prior = replace(patch.prior, bend=min(bend, 3 * follower.bend))
@@ -183,8 +191,9 @@ class Surveyor:
         """A wide stencil has the width at which the usual bend just shows above the noise."""
         follower = self.follower
         noise = 3 * np.sqrt(len(patch.seed)) * follower.error(patch.seed[-1]) / patch.width**2
-        usual = 3 * follower.bend if patch.is_wide else SHARPEST * max(follower.slope, patch.prior.slope)
-        return patch.prior.bend <= max(usual, 3 * self._sharpest) + noise
+        slope = max(follower.slope, patch.prior.slope)
+        usual = 3 * follower.bend if patch.is_wide else SHARPEST * slope
+        return patch.prior.bend <= max(usual, 3 * self._sharpest * slope) + noise
 
     def _beside(self, point: Point, distance: float, predict: Predict) -> Point:
         direction = self._rng.normal(size=len(point.x))
@@ -226,6 +235,14 @@ class Surveyor:
 def _through(anchor: Point, guide: Patch) -> Predict:
     """The model of `guide`, moved to agree with the answer at `anchor`."""
     return lambda xs: guide.model(xs) + guide.miss(anchor)
+
+
+def _bend_alike(one: Patch, other: Patch) -> bool:
+    """Whether two narrow stencils at different places have the same misfit, for their widths and slopes."""
+    if one.misfit is None or other.misfit is None or one.anchor is other.anchor or one.is_wide:
+        return False
+    first, second = one.misfit * other.width**2 * other.prior.slope, other.misfit * one.width**2 * one.prior.slope
+    return norm(first - second) < ALIKE * norm(first)
 
 
 def _slope(seed: Sequence[Point]) -> float:

@@ -63,6 +63,7 @@ class Review:
         self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK)  # the others may run off for ever
         self._patience = PATIENCE * (problem.nu + 1)
         self._first_due = self._due = problem.lower.count + self._patience
+        self._measured: Array | None = None  # where the Jacobian last was
 
     def __call__(self, position: Array, is_last: bool) -> None:
         if not self._may_restart:
@@ -95,8 +96,10 @@ class Review:
         No unit falls below the size of its variable, so one that has no effect does not drag the others down.
         """
         region, same = self._scaled.leader, np.ones(len(x))
-        if sizes.min() > 1 / UNEVEN or not region.is_box:
+        has_moved = self._measured is None or (np.abs(x - self._measured) > np.minimum(2 * sizes, FIRST_WIDTH)).any()
+        if sizes.min() > 1 / UNEVEN or not (region.is_box and has_moved):
             return same
+        self._measured = x
         slopes = self._slopes(x, NARROW * np.eye(len(x)))
         if not np.isfinite(slopes).all() or not (slopes * sizes).any():
             return same

@@ -19,6 +19,7 @@ from .._linalg import TINY, Array, norm, row_norms
 FLAT = 3.0  # the prior on the slope is this many times the slope that was seen: more would cost digits
 JITTER = 2e-14  # relative; what rounding can take from the kernel's diagonal
 SURPRISE = 10.0  # standard deviations by which a sample must miss a model, to belong to another piece
+STRANGER = 2.0  # minus the logarithm of the odds that a given sample lies on another piece
 LENGTHS = (0.15, 0.5, 1.0, 2.0, 4.0, 10.0, 40.0, 200.0)  # in units: the candidates for `Prior.length`
 BENDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # and for `Prior.bend`, as multiples of the first estimate
 WALK = 12  # doublings or halvings of the prior, for one new sample
@@ -100,20 +101,25 @@ def alike(samples: Samples) -> tuple[Array, float]:
     return np.flatnonzero(np.append(True, is_kept)), float(slopes[is_kept].max())
 
 
-def on_one_piece(samples: Samples, certain: int, prior: Prior) -> list[int]:
-    """The first `certain` samples, and each later one that those before it predict."""
-    offsets, rises, kept = samples.offsets, samples.rises.copy(), [0]
+def on_one_piece(samples: Samples, certain: int, prior: Prior) -> tuple[list[int], float]:
+    """The first `certain` samples, and each later one that those before it predict; and how unlikely that split is.
+
+    A sample on another piece is expected to miss by the slope times its distance.
+    """
+    offsets, rises, kept, cost = samples.offsets, samples.rises.copy(), [0], 0.0
     left = prior.covariance(offsets, samples.errors)
     for i in range(len(offsets)):  # Cholesky's elimination, which leaves each sample's misfit and its variance
-        deviation = np.sqrt(max(left[i, i], TINY))
-        excess = norm(rises[i]) - SURPRISE * deviation if i + 1 >= certain else 0.0
-        if excess > 0 and excess > prior.bend * row_norms(samples.xs[kept] - samples.xs[i + 1]).min() ** 2:
+        deviation, miss = np.sqrt(max(left[i, i], TINY)), norm(rises[i])
+        gap = row_norms(samples.xs[kept] - samples.xs[i + 1]).min()
+        if i + 1 >= certain and miss > SURPRISE * deviation + prior.bend * gap**2:
+            cost += np.log(max(miss, prior.slope * gap)) + STRANGER
             continue
         kept.append(i + 1)
+        cost += np.log(deviation) + min(miss / deviation, SURPRISE) ** 2 / 2
         column = left[i + 1 :, i] / deviation
         rises[i + 1 :] -= np.outer(column, rises[i] / deviation)
         left[i + 1 :, i + 1 :] -= np.outer(column, column)
-    return kept
+    return kept, float(cost)
 
 
 def likeliest(samples: Samples, prior: Prior, near: bool = False) -> Prior:

@@ -23,7 +23,7 @@ FIRST_WIDTH = 1e-5  # in units: the best for exact values, the cube root of the 
 STRAIGHT = 1e-3  # a second difference above this share of the first may be noise
 LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
 QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
-ROUNDED = 7.0  # errors: the rounding of printed values can add two last digits to a second difference
+ROUNDED = 7.0  # errors: two last digits, which printed values can bend a straight line by
 WORTH_A_CHECK = 5  # steps: with fewer, the mixed differences cost little more than finding that they are known
 REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
@@ -312,7 +312,9 @@ class Stencil:
 
     def _surprise(self, measured: Array, expected: Array, hessians: Hessians) -> Array:
         """What a second difference adds. One that is lost in noise is zero, which keeps linear functions linear."""
-        lost = (ROUNDED if self.function.noise.is_printed else 3) * self.errors
+        lost = 3 * self.errors
+        if self.function.noise.is_printed:
+            lost = np.where(hessians.diagonals().any(axis=1), lost, ROUNDED * self.errors)
         measured = hessians.gather(np.where(np.abs(measured) <= lost, 0, measured))
         return np.where(np.isfinite(measured), measured - expected, 0)
 

@@ -87,6 +87,8 @@ class BundleSearch(Search[Sample]):
             self._model, self._subproblem, self.best, step, visit, noise, bundle.pieces_at
         )
         allowed = self.merit.allowance(EXPLAINED * step.decrease, len(trial.values))
+        if ratio == -np.inf:  # it broke a constraint that has no price yet
+            allowed[1:] = np.minimum(allowed[1:], EXPLAINED * trial.violation)
         self._is_news = not (trial.failed or self._is_last or bundle.explains(trial, allowed)) and bundle.add_beyond(
             trial, step
         )
@@ -111,7 +113,7 @@ class BundleSearch(Search[Sample]):
         gain, end = self.merit(self.best.values) - self.merit(trial.values), trial if accepted else self.best
         is_gaining = gain > max(self.evidence.tolerance, CLEAR * self.merit.noise(self.bundle.errors))
         is_outside = step.consistent and end.violation > FEASIBLE + 4 * largest(self.bundle.errors[1:])
-        is_unseen = step.length < CLEARANCE * self.bundle.width  # no patch fits into what it may have run into
+        is_unseen = self.evidence.is_settled and step.length < CLEARANCE * self.bundle.width  # no patch fits beyond it
         return (is_unseen or is_borne_out(self.evidence, step, self._ratio)) and not (is_gaining or is_outside)
 
     def repair(self, radius: float) -> float | None:

@@ -121,14 +121,16 @@ def test_a_minimum_on_a_curved_kink():
     np.testing.assert_allclose(result.x, np.log([2, 3]), atol=1e-5)
 
 
-def test_noise_does_not_smooth_a_kinked_valley_into_a_minimum():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [0, 1, 13, 18])
+@pytest.mark.parametrize("start", [START, 0 * START], ids=["beside", "on the floor"])
+def test_noise_does_not_smooth_a_kinked_valley_into_a_minimum(seed, start):
+    rng = np.random.default_rng(seed)
 
     def valley(x):
         return np.array([10 * abs(x[0] - 2 * x[1]), x.sum()]) + 1e-4 * rng.normal(size=2)
 
-    result = solve(valley, lambda x, y: y[0] + 0.3 * (y[1] - 3) ** 2, options={"maxfev_l": 300})
-    assert not result.success or result.fun < 5e-3
+    result = solve(valley, lambda x, y: y[0] + 0.3 * (y[1] - 3) ** 2, start, options={"maxfev_l": 300})
+    assert result.fun < 5e-3
 
 
 def test_a_dip_beside_a_vertex_is_found():

@@ -34,7 +34,7 @@ def test_samples_beyond_a_kink_are_left_out(rng, n):
     xs = np.concatenate([np.zeros((1, n)), 1e-4 * np.eye(n), rng.uniform(-1, 1, (20, n))])
     beyond = np.maximum(xs.sum(axis=1) - 0.2, 0)
     ys = xs @ rng.normal(size=(n, 3)) + beyond[:, None]
-    kept = on_one_piece(Samples(xs, ys, np.full(len(xs), 1e-15)), n + 1, Prior(2.0, 1e-7))
+    kept, _ = on_one_piece(Samples(xs, ys, np.full(len(xs), 1e-15)), n + 1, Prior(2.0, 1e-7))
     assert set(np.flatnonzero(beyond == 0)) <= set(kept) and beyond[kept].max() < 1e-3
 
 

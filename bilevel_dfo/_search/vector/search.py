@@ -246,7 +246,8 @@ class VectorSearch(Search[S]):
             self.has_slight_kinks = slope_error <= SLIGHT_KINKS * self._usual_change(1)
             if not self.is_noisy:
                 return None
-            if hidden <= min(ROUGH * view.noise, SLIGHT * least):
+            is_wall = self._prior.kinks * width**0.5 > SLIGHT_KINKS * self._prior.slope
+            if hidden <= min(ROUGH * view.noise, SLIGHT * least) and not is_wall:
                 self.evidence, self.is_rough = Evidence(0.0, max(hidden, view.noise)), True
                 return None
         self.width /= FINER
