@@ -21,7 +21,7 @@ from .rivals import Ties
 from .surface import Face, Lagrangian, Measurement, measure
 
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
-FREE_REPAIRS = 3  # more, if they need no new measurement
+FREE_REPAIRS = 3  # more while the search still moves: the first ones rest on an old measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
@@ -171,7 +171,7 @@ class AdjointSearch(Search[Point]):
             self.evidence = Evidence(obstacle=Obstacle.FAILURES if self._since_failure < BLOCKING else self._misfit)
             return None
         self._fruitless += 1
-        if is_near and not reduced.sharpen(self._final**2):
+        if is_near and self._fruitless <= FRUITLESS and not reduced.sharpen(self._final**2):
             reduced.point.response.evidence = self._lower_evidence
         else:
             self._step(max(radius, self._final))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.stats import qmc
@@ -65,6 +65,7 @@ class _Level:
     outputs: Outputs
     samples: Samples
     noise: float  # the deviation of one value
+    variances: list[float] = field(default_factory=list)  # of the groups of draws that have measured it
 
 
 class AveragedSearch:
@@ -82,10 +83,11 @@ class AveragedSearch:
     def run(self, point: Point, watch: Watch) -> tuple[Point, Evidence]:
         z, width, evidence, calm = point.response.z, FIRST_WIDTH, Evidence(obstacle=Obstacle.NOISE), 0
         for level in self._levels:
-            level.noise = level.noise or self._deviation(level, z)
+            if not level.noise:
+                self._measure_noise(level, z)
         for _ in range(ROUNDS):
             fits = {level.outputs: self._fit(level, z, width) for level in self._levels}
-            misfit = max(self._misfit(level, fits[level.outputs]) for level in self._levels)
+            misfit = max(self._misfit(level, fits[level.outputs], z) for level in self._levels)
             if (step := self._step(z, width, fits)) is None:
                 break
             end, evidence = step
@@ -109,9 +111,11 @@ class AveragedSearch:
         region, wishes = self._problem.joint_region(z), width * np.sin(np.pi * (self._draws.random(count) - 0.5))
         return self._problem.place(z + np.array([nearest_step(region, z, wish) for wish in wishes]))
 
-    def _deviation(self, level: _Level, z: Array) -> float:
+    def _measure_noise(self, level: _Level, z: Array) -> None:
         values = self._problem.values(level.outputs, self._around(z, 1e-7, REPEATS))[:, 0]
-        return float(values[np.isfinite(values)].std(ddof=1)) if np.isfinite(values).sum() > 1 else 0.0
+        if np.isfinite(values).sum() > 1:
+            level.variances.append(values[np.isfinite(values)].var(ddof=1))
+            level.noise = float(np.mean(level.variances) ** 0.5)
 
     def _fit(self, level: _Level, z: Array, width: float) -> Fit:
         count = level.samples.count(z, width)
@@ -119,8 +123,11 @@ class AveragedSearch:
         level.samples.add(points, self._problem.values(level.outputs, points, with_entries=True))
         return level.samples.fit(z, width)
 
-    @staticmethod
-    def _misfit(level: _Level, fit: Fit) -> float:
+    def _misfit(self, level: _Level, fit: Fit, z: Array) -> float:
+        """The noise is measured further if two standard errors of it would decide whether the box tightens."""
+        doubt = (2 / (REPEATS * len(level.variances))) ** 0.5 if level.variances else 0.0
+        if MISFIT * level.noise < fit.scatter[0] < MISFIT * level.noise * (1 + doubt):
+            self._measure_noise(level, z)
         return float(fit.scatter[0] / max(MISFIT * level.noise, 1e-300))
 
     def _step(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> tuple[Point, Evidence] | None:
