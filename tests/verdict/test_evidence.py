@@ -86,8 +86,9 @@ def test_a_convex_quadratic_of_high_condition(seed):
     )
 
 
-def test_a_noisy_valley():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_valley(seed):
+    rng = np.random.default_rng(seed)
     result = minimize_bilevel(lambda x, y: rosen(y) + 0.01 * rng.normal(), follows, [-1.2, 1], [0, 0])
     assert not result.success or rosen(result.x) < 0.3
     alone = trust_region_dfo(lambda x: rosen(x) + 0.01 * rng.normal(), [-1.2, 1])

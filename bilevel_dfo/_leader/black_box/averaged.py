@@ -31,7 +31,8 @@ ROOMY = 0.75  # of that: below it the box widens, and only a box that cannot giv
 FIRST_BATCH, BATCH = 1.7, 0.4  # new samples: times the coefficients at least; else as a share of those at hand
 MOST_SAMPLES = 25  # times the coefficients, in one box: the error then falls too slowly to pay
 ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
-ALIASED = 5.0  # times what a fit leaves: so much of its rise may be higher terms, as along a curved valley
+ALIASED = 10.0  # noise levels: a smaller rise of a fit may be made of higher terms, as along a curved valley
+STEADY = 1.6  # the factor within which real curvature stays as the box doubles. That of higher terms changes far more
 ROUNDS = 200
 Y_REACH = 2.0  # widths of the box: so far a fit may lead the follower
 SHARES = (1.0, 0.1, 0.01, 0.0)  # of the box, for the leader: the most at which the follower stays within its reach
@@ -90,7 +91,7 @@ class AveragedSearch:
             misfit = max(self._misfit(level, fits[level.outputs], z) for level in self._levels)
             if (step := self._step(z, width, fits)) is None:
                 break
-            end, evidence = step
+            end, evidence, curvature = step
             is_inside = largest(end.response.z - z) < 0.9 * width
             z = end.response.z
             if not (trial := self._evaluated(end, evidence)).failed:
@@ -101,7 +102,8 @@ class AveragedSearch:
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
             if calm >= 2 or is_spent:
                 if (lower := self._lower_elsewhere(end)) is None:
-                    return point, self._final(evidence, fits, z, width)
+                    is_shown = evidence.obstacle is None and self._is_real(curvature, z, width)
+                    return point, self._final(evidence, fits, z, width) if is_shown else Evidence(obstacle=Obstacle.NOISE)
                 z, calm = lower, 0
             width = float(np.clip(width * (0.7 if misfit > 1 else 1.3 if misfit < ROOMY else 1.0), NARROWEST, WIDEST))
         return point, replace(evidence, gain=np.inf, obstacle=Obstacle.NOISE)
@@ -130,8 +132,8 @@ class AveragedSearch:
             self._measure_noise(level, z)
         return float(fit.scatter[0] / max(MISFIT * level.noise, 1e-300))
 
-    def _step(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> tuple[Point, Evidence] | None:
-        """The fitted problem's solution. What new samples have changed since the last one is their error's measure."""
+    def _step(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> tuple[Point, Evidence, float] | None:
+        """The fitted problem's solution and its least curvature. What new samples have changed measures their error."""
         nu = self._problem.nu
         for share in SHARES:
             reach = width * np.where(np.arange(len(z)) < nu, share, Y_REACH)
@@ -145,14 +147,22 @@ class AveragedSearch:
                 break
         end, before = search.best, fitted.problem.values(self._problem.upper, z[None])[0, 0]
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
-        noise = sum(level.noise for level in self._levels if level.outputs is self._problem.upper)
+        noise = self._noise_in(self._problem.upper)
         gain = abs(start.f - end.f) + 0.1 * abs(start.f - before) if share == 1 or moves.max() < 0.9 else np.inf
-        unfitted = max(fits[self._problem.upper].scatter[0] ** 2 - noise**2, 0.0) ** 0.5 if noise else 0.0
-        is_level = search.least_curvature * width**2 < SEEN_THROUGH * noise + ALIASED * unfitted  # no minimum shows
         tolerance = ACCURACY * largest(np.nan_to_num(values - before))
-        return end, Evidence(
-            gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level and noise else None
-        )
+        is_level = noise and search.least_curvature * width**2 < SEEN_THROUGH * noise  # no minimum shows
+        evidence = Evidence(gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level else None)
+        return end, evidence, search.least_curvature
+
+    def _noise_in(self, outputs: Outputs) -> float:
+        return sum(level.noise for level in self._levels if level.outputs is outputs)
+
+    def _is_real(self, curvature: float, z: Array, width: float) -> bool:
+        """Whether the minimum of the fits is that of the functions: a slight one must show in a wider box too."""
+        if not curvature * width**2 < ALIASED * (noise := self._noise_in(self._problem.upper)) or not noise:
+            return True
+        step = self._step(z, 2 * width, {level.outputs: self._fit(level, z, 2 * width) for level in self._levels})
+        return step is not None and curvature / STEADY < step[2] < STEADY * curvature
 
     def _evaluated(self, fitted: Point, evidence: Evidence) -> Point:
         """The point that the fits trust, with the values that the functions give there."""
@@ -172,7 +182,7 @@ class AveragedSearch:
         )
         values = problem.lower_at(answer.x, ys)
         lows = np.where((values[:, 1:] <= 0).all(axis=1) & np.isfinite(values[:, 0]), values[:, 0], np.inf)
-        noise = sum(level.noise for level in self._levels if level.outputs is problem.lower)
+        noise = self._noise_in(problem.lower)
         return (
             np.append(answer.x, ys[lows.argmin()])
             if lows.min() < answer.f - SIGNIFICANT * noise - 1e-9 * abs(answer.f)
@@ -181,8 +191,6 @@ class AveragedSearch:
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
         """Where samples have stopped paying, the last change is the error. But a level must show above its blur."""
-        if evidence.obstacle is not None:
-            return Evidence(obstacle=evidence.obstacle)
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
             blur = level.noise * min(1.0, self._needed / max(level.samples.count(z, width), 1)) ** 0.5  # of the fit
