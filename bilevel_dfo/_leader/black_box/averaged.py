@@ -102,8 +102,7 @@ class AveragedSearch:
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
             if calm >= 2 or is_spent:
                 if (lower := self._lower_elsewhere(end)) is None:
-                    is_shown = evidence.obstacle is None and self._is_real(curvature, z, width)
-                    return point, self._final(evidence, fits, z, width) if is_shown else Evidence(obstacle=Obstacle.NOISE)
+                    return point, self._final(self._seen_wider(evidence, curvature, z, width), fits, z, width)
                 z, calm = lower, 0
             width = float(np.clip(width * (0.7 if misfit > 1 else 1.3 if misfit < ROOMY else 1.0), NARROWEST, WIDEST))
         return point, replace(evidence, gain=np.inf, obstacle=Obstacle.NOISE)
@@ -119,9 +118,9 @@ class AveragedSearch:
             level.variances.append(values[np.isfinite(values)].var(ddof=1))
             level.noise = float(np.mean(level.variances) ** 0.5)
 
-    def _fit(self, level: _Level, z: Array, width: float) -> Fit:
+    def _fit(self, level: _Level, z: Array, width: float, more: float = 0.0) -> Fit:
         count = level.samples.count(z, width)
-        points = self._around(z, width, int(max(FIRST_BATCH * self._needed + 6 - count, BATCH * count)))
+        points = self._around(z, width, int(more or max(FIRST_BATCH * self._needed + 6 - count, BATCH * count)))
         level.samples.add(points, self._problem.values(level.outputs, points, with_entries=True))
         return level.samples.fit(z, width)
 
@@ -157,12 +156,15 @@ class AveragedSearch:
     def _noise_in(self, outputs: Outputs) -> float:
         return sum(level.noise for level in self._levels if level.outputs is outputs)
 
-    def _is_real(self, curvature: float, z: Array, width: float) -> bool:
-        """Whether the minimum of the fits is that of the functions: a slight one must show in a wider box too."""
-        if not curvature * width**2 < ALIASED * (noise := self._noise_in(self._problem.upper)) or not noise:
-            return True
-        step = self._step(z, 2 * width, {level.outputs: self._fit(level, z, 2 * width) for level in self._levels})
-        return step is not None and curvature / STEADY < step[2] < STEADY * curvature
+    def _seen_wider(self, evidence: Evidence, curvature: float, z: Array, width: float) -> Evidence:
+        """A slight minimum of the fits must show in a box twice as wide too, which also tests it once more."""
+        if evidence.obstacle or not 0 < curvature * width**2 < ALIASED * self._noise_in(self._problem.upper):
+            return evidence
+        more = max(FIRST_BATCH * self._needed, BATCH * self._levels[0].samples.count(z, width) / 2)
+        step = self._step(z, 2 * width, {level.outputs: self._fit(level, z, 2 * width, more) for level in self._levels})
+        if step is None or not curvature / STEADY < step[2] < STEADY * curvature:
+            return Evidence(obstacle=Obstacle.NOISE)
+        return replace(evidence, gain=min(evidence.gain, step[1].gain))
 
     def _evaluated(self, fitted: Point, evidence: Evidence) -> Point:
         """The point that the fits trust, with the values that the functions give there."""
@@ -191,6 +193,8 @@ class AveragedSearch:
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
         """Where samples have stopped paying, the last change is the error. But a level must show above its blur."""
+        if evidence.obstacle is not None:
+            return Evidence(obstacle=evidence.obstacle)
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
             blur = level.noise * min(1.0, self._needed / max(level.samples.count(z, width), 1)) ** 0.5  # of the fit
