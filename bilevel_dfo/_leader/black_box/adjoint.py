@@ -10,7 +10,7 @@ import numpy as np
 from ..._engine import FEASIBLE, Sample, Search, Step
 from ..._follower.black_box import EDGE
 from ..._follower.branches import Branches, Point, coincide
-from ..._linalg import TINY, Array, largest, norm
+from ..._linalg import Array, largest, norm
 from ..._models.bundle import RENEWALS, Bundle
 from ..._search.newton import KINK_SUSPICION, RESTART_RADIUS, TIE
 from ..._subproblem.failed_bounds import FailedBounds
@@ -38,6 +38,7 @@ class AdjointSearch(Search[Point]):
         self._has_moved = self._finished = self._is_news = False
         self._rejections = self._null_steps = self._fruitless = 0
         self._ratio, self._since_failure = 0.0, BLOCKING
+        self._gain = np.inf  # that the last accepted step really made
 
     @property
     def _is_proven(self) -> bool:
@@ -73,7 +74,8 @@ class AdjointSearch(Search[Point]):
         if step.length > short and reduced.refine(step):
             step = self._step(radius)
         self.best = reduced.point
-        is_short = step.length <= short or (self._rejections > 0 and step.decrease < reduced.bias() * step.length)
+        is_stalled = self._rejections > 0 or self._gain <= reduced.noise()
+        is_short = step.length <= short or (is_stalled and step.decrease < reduced.slope_error() * step.length)
         is_feasible = reduced.merit.excess(self.best.values[1:]) <= FEASIBLE
         return None if (is_short and is_feasible) or not step.decrease > 0.5 * reduced.noise() else step
 
@@ -133,6 +135,7 @@ class AdjointSearch(Search[Point]):
 
     def _move_to(self, trial: Point, step: Step) -> None:
         reduced, noise = self._reduced, self._reduced.noise()
+        self._gain = reduced.merit(self.best.values) - reduced.merit(trial.values)
         self.best = reduced.point = trial
         self._has_moved = True
         if (
@@ -201,7 +204,7 @@ class AdjointSearch(Search[Point]):
             if not (isinstance(upper, Bundle) and upper.renew(reduced.at, step, self._final)):
                 break
             step = self._step(RESTART_RADIUS)
-        g, doubt = upper.gradient(), reduced.bias() + 3 * reduced.noise() / max(reduced.width, TINY)
+        g, doubt = upper.gradient(), reduced.slope_error()
         leader = problem.leader & self._ties.region(self.best)
         near = EDGE * self.best.response.is_at_edge  # a step along a curved edge ends only so near to it
         face = Face.at(reduced.tangent, leader, self.best.x, binding_rows(reduced.model, step), g, doubt, near)

@@ -261,3 +261,7 @@ class ReducedModel:
     def bias(self) -> float:
         """The error that one-sided differences leave in the gradient."""
         return self.width * self.model.steepness * (self.width if self._is_unbiased else 1.0)
+
+    def slope_error(self) -> float:
+        """The same, with what noise adds."""
+        return self.bias() + 3 * self.noise() / max(self.width, TINY)
