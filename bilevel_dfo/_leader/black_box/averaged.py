@@ -192,13 +192,17 @@ class AveragedSearch:
         )
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
-        """Where samples have stopped paying, the last change is the error. But a level must show above its blur."""
+        """Where samples have stopped paying, the last change is the error. But a level must show above its blur.
+
+        It must do so within the box: beyond it, the fit magnifies its own error.
+        """
         if evidence.obstacle is not None:
             return Evidence(obstacle=evidence.obstacle)
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
-            blur = level.noise * min(1.0, self._needed / max(level.samples.count(z, width), 1)) ** 0.5  # of the fit
-            if blur > HIDDEN * largest(fit(z + np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
+            share = min(1.0, self._needed / max(level.samples.count(z, width), 1))
+            blur = max(level.noise, fit.scatter[0]) * share**0.5  # the standard error of the fit
+            if blur > HIDDEN * largest(fit(z + width * np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
                 return Evidence(obstacle=Obstacle.NOISE)
         error = min(evidence.gain, max(evidence.error / SEEN_THROUGH, 10 * evidence.tolerance))
         return replace(evidence, error=error, obstacle=None if error == evidence.gain else Obstacle.NOISE)
