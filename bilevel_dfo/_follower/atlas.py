@@ -99,15 +99,18 @@ class Atlas:
     def renew(self, patch: Patch, step: float, is_alone: bool) -> None:
         """Bring `patch` to the centre, or put the one that is found there in its place."""
         centre, is_flat = self._centre, self.is_flat(patch)
+        at, is_first = centre, patch is self.active[0] and centre in patch.members
         if not (is_alone and centre in patch.members):  # stay on its own side of the kinks
             way = (patch.members[0] if is_flat else patch.anchor).x - centre.x
             distance = max(step, self._near / 2) if is_flat else APPROACH * norm(way)
             share = min(max(distance, CLEAR * self._follower.width(centre)) / max(norm(way), TINY), 0.5)
             closer = self._follower.at((centre.x + share * way)[None], patch.model)[0]
-            centre = centre if closer.failed or patch.misfit is None else closer
-        known = [p for p in self.holders(centre) if self.is_flat(p) and self.is_tight(p)]
-        if not known or (patch in known and centre is self._centre):
-            self.measure(centre, patch, replaces=centre is self._centre or centre in patch.members or not is_flat)
+            at = centre if closer.failed or patch.misfit is None else closer
+        known = [p for p in self.holders(at) if self.is_flat(p) and self.is_tight(p)]
+        if is_first and known and not any(centre in p.members for p in known):  # it held the centre only by its doubt
+            at, known = centre, []
+        if not known or (patch in known and at is centre):
+            self.measure(at, patch, replaces=at is centre or at in patch.members or not is_flat)
             known = self.patches[:1]
         if patch not in known:
             self.active = list(dict.fromkeys(known[0] if other is patch else other for other in self.active))

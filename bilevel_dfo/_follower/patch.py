@@ -84,7 +84,8 @@ class Patch:
         pool = list(dict.fromkeys([*(others[i] for i in order[: 2 * limit]), *others[-1:]]))
         pool = self.seed + (self._with_same_bounds(pool) if heeds_bounds and pool else pool)
         samples = self._samples(pool)
-        priors = [replace(self.prior, bend=share * self.prior.bend) for share in (HIDDEN if self.is_wide else (1,))]
+        shares = HIDDEN if self.is_wide and self.misfit is not None else (1,)
+        priors = [replace(self.prior, bend=share * self.prior.bend) for share in shares]
         splits = {prior: on_one_piece(samples, len(seed), prior) for prior in priors}
         likely = min(splits, key=lambda prior: splits[prior][1])
         found = [pool[i] for i in splits[likely][0]]

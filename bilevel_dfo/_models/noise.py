@@ -32,6 +32,7 @@ class Noise:
         self._size = 0.0  # |f| where the floor was measured
         self._is_absolute, self._is_given, self._place = False, False, np.empty(0)
         self._forgettings, self.is_presumed = 0, False
+        self._is_stepped = False  # the value was the same all along a short line, as no fresh noise leaves it
         self._kinks: set[int] = set()  # the columns in which one was found
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
         self._entry_digits = np.zeros(0, int)  # the same for each column, but only those of the entries of `Terms`
@@ -58,8 +59,8 @@ class Noise:
 
     @property
     def is_random(self) -> bool:
-        """Whether it matters, and is not the rounding of printed digits."""
-        return self.matters and not self._digits
+        """Whether it matters, and is neither the rounding of printed digits nor the steps of a count."""
+        return self.matters and not (self._digits or self._is_stepped)
 
     @property
     def is_printed(self) -> bool:
@@ -163,6 +164,7 @@ class Noise:
                 found[0] = 0
             if span == 1e-3:
                 self._recognise_entries(table, found)
+                self._is_stepped = table.shape[1] == 1 + len(self._is_equality()) and not gaps[:, 0].any()
             if span < 0.1 and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
                 t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
                 found[is_resolved & (_roughness(t, beyond) < 1e-2 * found) if len(t) >= 6 else []] = 0

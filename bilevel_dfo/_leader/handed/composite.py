@@ -37,8 +37,11 @@ class Composite:
         self._is_linear = is_linear
         rows = [self.rows(patch, centre.x[None])[0] for patch in patches]
         kept = [i for i, row in enumerate(rows) if not i or np.isfinite(row[0])]
-        self.patches, misses = [patches[i] for i in kept], np.array(rows)[kept] - rows[0]
+        top = np.append(max(rows[0][0], centre.f), rows[0][1:]) if is_aside else rows[0]  # no piece may lie above it
+        self.patches, misses = [patches[i] for i in kept], np.array(rows)[kept] - top
         self.head_start = is_aside * max(rows[0][0] - centre.f, 0.0)  # a fall by this much is no gain yet
+        # If no patch holds the centre, a piece is missing there, and leaving that piece may gain as much as it adds.
+        self.shortfall = 0.0 if is_aside or centre in patches[0].members else max(centre.f - rows[0][0], 0.0)
         is_equality = self._problem.upper.sides()[1]
         self.errors = self.sensitivity(follower.errors_like(centre))
         # A constraint may have no slack over a whole region. There the model's own rounding must not break it.

@@ -58,7 +58,8 @@ class Proposer:
         tolerance *= not goal.confirm or step.length < 0.99 * radius  # a step that was cut short bounds nothing
         tolerance += self._edge_tolerance(composite, edges)
         binding = composite.binding(end.best.x, 0.1 * abs(step.decrease) + tolerance, self.merit)
-        proposal = Proposal(composite, edges, step, binding, Evidence(max(step.decrease, 0.0), 0.0, tolerance))
+        gain = max(step.decrease, 0.0) + composite.shortfall
+        proposal = Proposal(composite, edges, step, binding, Evidence(gain, 0.0, tolerance))
         return replace(proposal, evidence=self._weighed(proposal, here, end, goal.confirm))
 
     def descend(

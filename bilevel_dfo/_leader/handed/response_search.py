@@ -214,9 +214,12 @@ class ResponseSearch(Search[Point]):
             patch = self._scrutiny.next_to(self._base, self._proposal, trial, patch)
         self.obstacle, atlas.has_kinks = Obstacle.KINK, True
         atlas.active += [patch] * (patch not in atlas.active)
-        if patch in self._recalled:
-            return False
+        is_repeated = patch in self._recalled or any(
+            norm(other.anchor.x - trial.x) < STALE * step.length for other in self._recalled
+        )
         self._recalled.add(patch)
+        if is_repeated:  # what was learned there has not kept the steps away
+            return False
         there = Composite(atlas.active, self.best).values(trial.x[None])[0]
         return self._merit(there) > self._merit(self.best.values) - step.decrease / 2
 
