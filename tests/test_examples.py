@@ -59,6 +59,7 @@ def test_the_polynomial_leaves_the_plateau_at_b(polynomial):
     assert result.fun == pytest.approx(polynomial.true_worst_case(result.x), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_polynomial_with_global_search(polynomial):
     assert_robust_minimum(polynomial, polynomial.solve_globally(polynomial.STARTS["A"]))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 from properties import for_all
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize
 
 from bilevel_dfo import LowerSolver, Terms, bilevel_method, minimize_bilevel, minimize_robust, trust_region_dfo
 from bilevel_dfo._calls.coordinates import Coordinates
@@ -122,3 +122,13 @@ def test_a_point_that_was_called_is_found_again(rng, size):
     coordinates = Coordinates(np.array([0.5, 1, 4]), np.zeros(3), Polytope.everywhere(3), [0, 1, 2], starts)
     x = coordinates.to_user(size * rng.uniform(-1, 1, 3))
     assert np.array_equal(coordinates.to_user(coordinates.from_user(x)), x)
+
+
+def test_a_logarithm_that_runs_off_is_no_success():
+    result = trust_region_dfo(lambda x: np.log(x[0]), [1.0], log_scale=True)
+    assert not result.success and "Give it a bound" in result.message
+
+
+def test_log_scale_among_the_options_is_pointed_out():
+    with pytest.warns(OptimizeWarning, match="'log_scale' .it is a keyword argument"):
+        minimize_bilevel(lambda x, y: y @ y, LowerSolver(np.log), [2.0], options={"log_scale": True})

@@ -93,6 +93,7 @@ def test_the_surrogate_is_constant_where_the_model_has_no_minimum(fl):
     assert_allclose(surrogate(fl, [1], [2]), [[0]], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [8, 11])
 def test_inexact_lower_solves_save_calls_on_the_quartic_example(seed):
     problem = quartic(5, seed)

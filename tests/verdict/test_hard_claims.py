@@ -184,3 +184,24 @@ def test_six_digits_do_not_end_an_endless_valley(start):
 def test_the_level_that_fails_is_named():
     result = minimize_bilevel(lambda x, y: (x - 2) ** 2 + y, lambda x, y: (y - x) ** 2 if y < 1 else np.nan, 0, 0)
     assert result.status == Status.EVALUATION_FAILED and "of fl fail" in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stiff_direction_of_a_worst_case_on_a_pedestal_forgives_no_gain(seed):
+    rng = np.random.default_rng(seed)
+    root, goal = np.diag([1.0, 30, 1e3]) @ np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=3)
+
+    def f(x, p):
+        return 1e4 + np.sum((root @ (x - goal)) ** 2) + p @ (1 + 0.1 * (x - goal)[:2] ** 2)
+
+    result = minimize_robust(f, np.zeros(3), np.zeros(2), bounds={"lower": [(-1, 1)] * 2})
+    assert result.success and result.fun == pytest.approx(1e4 + 2, abs=1e-4)
+
+
+def test_noise_is_named_where_it_is():
+    t = np.linspace(0, 3, 30)
+    data = 2 * np.exp(-t) + 0.01 * np.sin(1e3 * t**2)
+    rounded = np.vectorize(lambda value: float(f"{value:.4g}"))
+    result = trust_region_dfo(lambda x: Terms(squares=rounded(x[0] * np.exp(-x[1] * t)) - data), [1, 0.5])
+    assert result.success and "entries" in result.message
+    np.testing.assert_allclose(result.x, [2, 1], atol=0.02)

@@ -6,16 +6,19 @@ from tough import check
 from bilevel_dfo import Status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(32))
 def test_promises_hold_on_hostile_problems(seed):
     assert check(seed) in Status.__members__
 
 
+@pytest.mark.slow
 def test_claims_are_true_and_most_runs_make_one():
     # More seeds take minutes, and are left to tests/tough.py.
     assert [check_claim(seed) for seed in range(18)].count("SUCCESS") >= 17
 
 
+@pytest.mark.slow
 def test_claims_against_active_constraints_are_true():
     assert [check_pressed(seed) for seed in range(24)].count("SUCCESS") >= 23
 
