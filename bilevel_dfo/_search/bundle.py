@@ -11,7 +11,7 @@ from .._linalg import Array, convexified, largest, norm
 from .._models.bundle import CLEARANCE, RENEWALS, Bundle
 from .._subproblem.merit import Merit, TrustRegion
 from .._verdict.evidence import Evidence, Obstacle
-from .._verdict.remaining_gain import REACH, is_borne_out, weigh_step
+from .._verdict.remaining_gain import REACH, SHORTFALL, is_borne_out, weigh_step
 
 EXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
@@ -74,7 +74,7 @@ class BundleSearch(Search[Sample]):
         )
         h = np.empty((0, 0))  # among kinks a step does not square the error, so no curvature forgives a gain
         evidence = weigh_step(self._model, step, h, self.best.f, error, self._accuracy, self.merit, Obstacle.KINK)
-        return replace(evidence, gain=max(evidence.gain, 0.1 * self.bundle.shortfall()))
+        return replace(evidence, gain=max(evidence.gain, SHORTFALL * self.bundle.shortfall()))
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
         bundle = self.bundle

@@ -16,6 +16,7 @@ STIFF = 1e4  # a condition number from which a valley is named as the cause of a
 HIDDEN = 0.1  # an error above this share of all that a function does over a unit hides where it is lowest
 ROUNDING = 1e-6  # unless it is below this share of the value, as where a follower is indifferent
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
+SHORTFALL = 0.1  # the share that counts as gain, of what pieces measured beside a point miss it by. Much is their error
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
 
 

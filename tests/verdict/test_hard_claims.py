@@ -205,3 +205,13 @@ def test_noise_is_named_where_it_is():
     result = trust_region_dfo(lambda x: Terms(squares=rounded(x[0] * np.exp(-x[1] * t)) - data), [1, 0.5])
     assert result.success and "entries" in result.message
     np.testing.assert_allclose(result.x, [2, 1], atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_ordinary_coupling_constraint_gets_no_leeway(seed):
+    rng = np.random.default_rng(seed)
+    normals, units = np.linalg.qr(rng.normal(size=(5, 5)))[0][:2], 10 ** rng.uniform(-3, 3, 5)
+    limits = {"coupling": NonlinearConstraint(lambda x, y: normals @ y + 0.1 * y @ y, -np.inf, 0)}
+    solver, start = LowerSolver(lambda x: x / units - 1), units * (1 + rng.uniform(-1, 1, 5))
+    result = minimize_bilevel(lambda x, y: y @ y - 20 * np.sum(normals @ y), solver, start, constraints=limits)
+    assert result.success and abs(result.fun) < 1e-4 and result.maxcv < 5e-8

@@ -68,7 +68,7 @@ class Answers(Field[Point]):
     def _as_patch(self, model: ResponseModel, centre: Point) -> Patch:
         """One for all pieces."""
         patch = Patch(self._follower, [centre], 0.0, model.prior, None, is_complete=True)
-        patch.model = model
+        patch.model, patch.members = model, [point for point in self.points() if not point.failed]
         return patch
 
     def sharpened(self, centre: Point, step: Step | None, noise: float) -> Point:

@@ -44,14 +44,17 @@ class Composite:
         self.shortfall = 0.0 if is_aside or centre in patches[0].members else max(centre.f - rows[0][0], 0.0)
         is_equality = self._problem.upper.sides()[1]
         self.errors = self.sensitivity(follower.errors_like(centre))
-        # A constraint may have no slack over a whole region. There the model's own rounding must not break it.
-        leeway = np.minimum(
-            np.maximum(ROUNDING * self.errors[1:], 2 * centre.values[1:]), 0.1 * allowed_violation(self._problem.upper)
+        margins = np.array(
+            [np.append(0.0, (3 * self.errors[1:] - self._leeway(p)) * ~is_equality) for p in self.patches]
         )
-        self._shifts = np.append(0.0, (3 * self.errors[1:] - leeway) * ~is_equality) - np.nan_to_num(
-            misses + np.abs(misses)
-        )
+        self._shifts = margins - np.nan_to_num(misses + np.abs(misses))
         self._shifts[1:, 1:][:, is_equality] = -np.inf  # an equality has no highest piece
+
+    def _leeway(self, patch: Patch) -> Array:
+        """A constraint may have no slack on a whole piece. There the model's own rounding must not break it."""
+        most = 0.1 * allowed_violation(self._problem.upper)
+        is_level = (np.abs([point.values[1:] for point in patch.members or patch.seed]) <= most).all(axis=0)
+        return is_level * np.minimum(np.maximum(ROUNDING * self.errors[1:], 2 * self.centre.values[1:]), most)
 
     def sensitivity(self, errors: Array) -> Array:
         """How much each of the centre's values changes if its answer is off by one of `errors`."""

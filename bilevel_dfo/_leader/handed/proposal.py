@@ -19,7 +19,7 @@ from ..._search.local_solve import Goal, Solution, solve_locally
 from ..._subproblem.merit import Merit, Model, TrustRegion
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import INFEASIBLE_SHARE
+from ..._verdict.remaining_gain import INFEASIBLE_SHARE, SHORTFALL
 from .composite import Composite
 
 NEAR = 30.0  # final radii: a step that is as short ends the search, and is still taken
@@ -58,7 +58,7 @@ class Proposer:
         tolerance *= not goal.confirm or step.length < 0.99 * radius  # a step that was cut short bounds nothing
         tolerance += self._edge_tolerance(composite, edges)
         binding = composite.binding(end.best.x, 0.1 * abs(step.decrease) + tolerance, self.merit)
-        gain = max(step.decrease, 0.0) + composite.shortfall
+        gain = max(step.decrease, 0.0) + SHORTFALL * composite.shortfall
         proposal = Proposal(composite, edges, step, binding, Evidence(gain, 0.0, tolerance))
         return replace(proposal, evidence=self._weighed(proposal, here, end, goal.confirm))
 
@@ -72,9 +72,8 @@ class Proposer:
         here, move = function.sample(x), end.best.x - x
         if len(here.values) > 1:
             self._price_violation(function, here, end.best, radius)
-        return Step(
-            move, largest(move), self.merit(here.values) - self.merit(end.best.values) - composite.head_start
-        ), end
+        decrease = self.merit(here.values) - self.merit(end.best.values) - composite.head_start
+        return Step(move, largest(move), decrease), end
 
     def _goal(self, radius: float, accuracy: float | None) -> Goal:
         return Goal(accuracy or self._final / 5, min(FINEST, radius / 10), radius, confirm=accuracy is None)
