@@ -286,7 +286,7 @@ class Bundle:
     def prune(self, at: Sample) -> None:
         """Drop the patches that a nearer one repeats, and the farthest idle ones if there are many."""
         distances = np.array([patch.distance(at.x) for patch in self.patches])
-        gradients = np.array([patch.at(at.x)[1].ravel() for patch in self.patches])
+        gradients = self._gradients_at(at.x)
         keep, order = np.ones(len(distances), bool), np.argsort(distances, kind="stable")
         for rank, i in enumerate(order):
             nearer = order[:rank][keep[order[:rank]]]
@@ -294,6 +294,12 @@ class Bundle:
             keep[i] = not len(twins) and (self.weights[i].any() or len(nearer) <= 4 * len(at.x) + 4)
             self.weights[twins[:1]] += self.weights[i]
         self._keep(keep)
+
+    def _gradients_at(self, z: Array) -> Array:
+        """A row for each patch. Each column counts by its own size, so that a steep constraint hides no kink."""
+        gradients = np.array([patch.at(z)[1] for patch in self.patches])
+        sizes = np.abs(gradients).max(axis=(0, 2), keepdims=True)
+        return (gradients / np.maximum(sizes, TINY)).reshape(len(gradients), -1)
 
     def _keep(self, keep: Array) -> None:
         self.patches, self.weights = [p for p, kept in zip(self.patches, keep) if kept], self.weights[keep]

@@ -215,3 +215,28 @@ def test_an_ordinary_coupling_constraint_gets_no_leeway(seed):
     solver, start = LowerSolver(lambda x: x / units - 1), units * (1 + rng.uniform(-1, 1, 5))
     result = minimize_bilevel(lambda x, y: y @ y - 20 * np.sum(normals @ y), solver, start, constraints=limits)
     assert result.success and abs(result.fun) < 1e-4 and result.maxcv < 5e-8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_steep_constraint_hides_no_kink_of_a_small_objective(seed):
+    rng = np.random.default_rng(seed)
+    turn, normal = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.array([0.6, 0, 0.8])
+    limit = NonlinearConstraint(lambda x: normal @ x + 0.1 * x @ x, -np.inf, 0)
+    result = trust_region_dfo(
+        lambda x: 1e-5 * (x @ x + np.abs(turn[:2] @ x).sum() - normal @ x), rng.uniform(0.5, 1.5, 3), constraints=limit
+    )
+    assert result.success and result.fun < 1e-9 and result.nfev < 1000
+
+
+def test_a_start_that_breaks_a_constraint_by_rounding_is_not_left_for_a_higher_point():
+    limits = {"coupling": NonlinearConstraint(lambda x, y: y[0] - 1, -np.inf, 0)}
+    reported = []
+    result = minimize_bilevel(
+        lambda x, y: np.sum((y - 2) ** 2),
+        LowerSolver(np.copy),
+        [1 + 1e-12, 2],
+        bounds=[(-3, 1.5), (0, 4)],
+        constraints=limits,
+        callback=lambda intermediate_result: reported.append(intermediate_result.fun),
+    )
+    assert result.success and max(reported) < 1 + 1e-6

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._engine import S, Search, Step, StepRules, trust_region
+from ..._engine import FEASIBLE, S, Search, Step, StepRules, trust_region
 from ..._linalg import EPS, TINY, Array, irregular, largest, norm, row_norms
 from ..._models.response import Prior, ResponseModel, Samples, alike, likeliest
 from ..._subproblem.directions import nearest_step
@@ -58,7 +58,7 @@ class _View:
 class VectorSearch(Search[S]):
     def __init__(self, field: Field[S], stencil: list[S], final: float) -> None:
         self._field, self._final, self.evidence = field, final, Evidence()
-        self.best = min(stencil, key=lambda point: (point.violation, point.f))
+        self.best = min(stencil, key=lambda point: (max(point.violation, FEASIBLE), point.f))
         offsets = np.array([point.x - stencil[0].x for point in stencil])
         rises = np.array([field.sketch_at(point) - field.sketch_at(stencil[0]) for point in stencil])
         slope = largest(row_norms(rises)[1:] / row_norms(offsets)[1:])
