@@ -23,6 +23,7 @@ from .surface import Face, Lagrangian, Measurement, measure
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
 FREE_REPAIRS = 3  # more while the search still moves: the first ones rest on an old measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
+UNTESTABLE = 3.0  # times the rounding: two real values can neither confirm nor refute less, so its step is the last
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
 GOOD = 1.6  # a ratio that shows the curvature to be overstated
@@ -245,7 +246,7 @@ class AdjointSearch(Search[Point]):
         reduced = self._reduced
         if not (step := self._step(REACH * max(1.0, largest(found.face.basis)))).consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
-        error = reduced.noise() * (SEEN_THROUGH if self._is_noisy and not reduced.model.pieces else 1)
+        error = reduced.noise() * (UNTESTABLE if not self._is_noisy else 1 if reduced.model.pieces else SEEN_THROUGH)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += TIE * reduced.model.steepness_along(step.move, self.best.f) * step.length + reduced.upper.blur()
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)
