@@ -26,6 +26,7 @@ SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cann
 UNTESTABLE = 3.0  # times the rounding: two real values can neither confirm nor refute less, so its step is the last
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
+FAIR = 0.1  # a step that gains a smaller share of what was predicted is luck, and vouches for no model
 GOOD = 1.6  # a ratio that shows the curvature to be overstated
 
 
@@ -139,10 +140,8 @@ class AdjointSearch(Search[Point]):
         self._gain = reduced.merit(self.best.values) - reduced.merit(trial.values)
         self.best = reduced.point = trial
         self._has_moved = True
-        if (
-            step.decrease >= CLEAR * (noise + TIE * reduced.model.steepness * step.length)
-            and step.length >= self._final
-        ):
+        is_clear = step.decrease >= CLEAR * (noise + TIE * reduced.model.steepness * step.length)
+        if is_clear and self._ratio >= FAIR and step.length >= self._final:
             self._fruitless = 0
         if self._ratio > GOOD and step.length < reduced.width and step.decrease > CLEAR * noise / 2:
             reduced.soften(step.move)
