@@ -23,7 +23,7 @@ from .surface import Face, Lagrangian, Measurement, measure
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
 FREE_REPAIRS = 3  # more while the search still moves: the first ones rest on an old measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
-UNTESTABLE = 3.0  # times the rounding: two real values can neither confirm nor refute less, so its step is the last
+UNTESTABLE = 3.0  # times the noise of printed values: two of them cannot test a smaller gain, so its step is the last
 BLOCKING = 6  # trials for which a failed one is taken to be what holds the search
 CLEAR = 10.0  # noise levels, from which a gain is beyond doubt
 FAIR = 0.1  # a step that gains a smaller share of what was predicted is luck, and vouches for no model
@@ -245,7 +245,9 @@ class AdjointSearch(Search[Point]):
         reduced = self._reduced
         if not (step := self._step(REACH * max(1.0, largest(found.face.basis)))).consistent:
             step = self._step(max(min(radius, REACH), RESTART_RADIUS))
-        error = reduced.noise() * (UNTESTABLE if not self._is_noisy else 1 if reduced.model.pieces else SEEN_THROUGH)
+        is_printed = self.branches.noise.is_printed or self.branches.follower.noise.is_printed
+        is_seen_through = self._is_noisy and not reduced.model.pieces
+        error = reduced.noise() * (SEEN_THROUGH if is_seen_through else UNTESTABLE if is_printed else 1)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += TIE * reduced.model.steepness_along(step.move, self.best.f) * step.length + reduced.upper.blur()
         evidence = weigh_step(reduced.model, step, found.hessian, self.best.f, error, self._final, reduced.merit)
