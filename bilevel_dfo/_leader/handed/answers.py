@@ -77,7 +77,10 @@ class Answers(Field[Point]):
             solves.tol = solves.tightest
             return follower.tighten(centre)
         solves.tol = follower.tolerance_for(LOOSE * norm(step.move), ROUGH * step.decrease / max(noise, TINY), centre)
-        return follower.tighten(centre, SLACK)
+        return follower.tighten(centre, SLACK if step.decrease > SLACK * noise else 1.0)
+
+    def aim_at(self, width: float) -> None:
+        self._follower.solves.tol = self._follower.tolerance_for(LOOSE * width)
 
     def has_few_pieces(self, points: list[Point]) -> bool:
         """An entry lies on a bound if it keeps its highest or lowest value, or 0, while every variable changes."""

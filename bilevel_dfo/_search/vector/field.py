@@ -79,6 +79,9 @@ class Field(ABC, Generic[S]):
         """`centre` as exactly as `step` needs it, or else as a result does. Later calls are as exact."""
         return centre
 
+    def aim_at(self, width: float) -> None:  # noqa: B027
+        """Later calls need only be so exact that they show slopes over `width`."""
+
     def has_few_pieces(self, points: list[S]) -> bool:
         """Whether `points` show kinks that are better told apart than smoothed over."""
         return False

@@ -102,7 +102,12 @@ class VectorSearch(Search[S]):
         near = self._final * (0.01 if shape is not None and len(shape.normals) else NEAR)
         is_short = step.length <= near or step.decrease <= NOISE * view.noise
         is_spent = is_kinked and (step.length < SHORT * self.width or (poor_step or np.inf) <= 1.5 * self.width)
-        if (sharper := field.sharpened(self.best, None if is_short or is_spent else step, view.noise)) is not self.best:
+        sharper = self.best
+        if step.length > near and step.decrease > 0 and not is_spent:  # a loose answer may be all that hides the gain
+            sharper = field.sharpened(self.best, step, view.noise)
+        if sharper is self.best and (is_short or is_spent):
+            sharper = field.sharpened(self.best, None, view.noise)
+        if sharper is not self.best:
             self.best, self._next_radius = sharper, radius
         elif is_kinked and radius < self.width:
             self._next_radius = self.width
@@ -208,6 +213,7 @@ class VectorSearch(Search[S]):
         if (width := max(min(wanted, self.width / 2), finest)) > 0.7 * self.width:
             return None
         self.width = width
+        self._field.aim_at(width)
         return max(view.radius, FINER * width) if self._sample_along(width * directions) else None
 
     def _last_step(self, view: _View) -> float | None:
