@@ -86,6 +86,10 @@ class UserMap:
         self._map, self.draws = map_like, draws
 
     def run(self, batch: Batch) -> None:
+        with batch.interrupts.shown_to_threads():
+            self._run(batch)
+
+    def _run(self, batch: Batch) -> None:
         def finish(item: Any) -> None:
             self.draws.learn(_checked(item))
             batch.finish(item)

@@ -200,7 +200,25 @@ run_batch(simulate, {2 + running}, workers={workers}, checkpoint="run.db")
     np.testing.assert_equal(run_batch(identity, 4, checkpoint=tmp_path / "run.db").found, [0, np.nan, 2, 3])
 
 
+@linux
+def test_ctrl_c_that_another_thread_takes_stores_no_false_failure(tmp_path):
+    """The system may hand a signal to any thread. The main one then sleeps on, and runs no handler until it wakes."""
+    code = """
+import threading
+from concurrent.futures import ThreadPoolExecutor
+def simulate(x, y):
+    time.sleep(0.1)
+    signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+    return np.nan
+run_batch(simulate, 1, workers=ThreadPoolExecutor(2).map, checkpoint="run.db")
+"""
+    with script(code, tmp_path) as process:
+        assert "KeyboardInterrupt" in process.communicate()[1]
+    assert run_batch(identity, 1, checkpoint=tmp_path / "run.db").found == [0]
+
+
 def test_the_callers_signal_handler_is_put_back(tmp_path):
     before = signal.getsignal(signal.SIGINT)
-    run_batch(identity, 1, checkpoint=tmp_path / "run.db")
-    assert signal.getsignal(signal.SIGINT) is before
+    with ThreadPoolExecutor(2) as pool:
+        run_batch(identity, 1, workers=pool.map, checkpoint=tmp_path / "run.db")
+    assert signal.getsignal(signal.SIGINT) is before and signal.set_wakeup_fd(-1) == -1
