@@ -8,16 +8,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from ._driver import Method, drive
 from ._input.linear import read_start
 from ._input.log_scale import with_log_scale
 from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
 from ._input.robust import read_robust
 from ._input.settings import read_settings
 from ._input.statement import read_objective, read_statement
-from ._methods.conn_vicente import conn_vicente
-from ._methods.default import default_method
-from ._methods.driver import Method, drive
-from ._methods.handed import handed_method
+from ._methods import default_method, handed_method
+from ._solvers.paper.method import conn_vicente
 
 
 def minimize_bilevel(

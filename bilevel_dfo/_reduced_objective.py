@@ -16,24 +16,25 @@ from scipy.optimize import OptimizeResult
 
 from ._calls.evaluator import Evaluator
 from ._calls.outputs import connect
-from ._calls.problem import Pair, Problem
-from ._calls.solves import WARM_STARTS
-from ._follower.branches import Branches, Point
-from ._follower.challenge import challenge
-from ._follower.challenge_starts import EXHAUSTIVE, LIGHT
-from ._follower.feasibility import scatter
-from ._follower.response import LowerStatus
+from ._calls.solves import WARM_STARTS, Answer
 from ._input.linear import read_start
-from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
+from ._input.lower_solver import HandedStatement, LowerSolver, handed_settings, read_handed, read_lower
 from ._input.settings import Settings, read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
 from ._linalg import Array, largest, row_norms
-from ._methods.handed import HandedSolver
-from ._methods.units import choose_scale
+from ._problem.problem import Problem
+from ._problem.start import spread_points
+from ._problem.units import choose_scale
 from ._report.monitor import describe
+from ._report.result import Pair
 from ._report.status import Status, Stop, message
+from ._solvers.adjoint.branches import Branches, Point
+from ._solvers.adjoint.challenge import challenge
+from ._solvers.adjoint.challenge_starts import EXHAUSTIVE, LIGHT
+from ._solvers.reduced import LowerStatus, objection
+from ._solvers.response.leader import verdict_on
+from ._solvers.response.problem import HandedProblem
 from ._subproblem.polytope import Polytope
-from ._verdict.conclusion import objection
 from ._verdict.evidence import Evidence
 
 OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
@@ -91,7 +92,7 @@ class ReducedObjective:
         self._results: dict[bytes, OptimizeResult] = {}
         self._answers: deque[OptimizeResult] = deque(maxlen=WARM_STARTS)
         self._size: int | None = None  # of xu
-        self._idle: list[_Solver | HandedSolver] = []  # each thread takes one for the time of a call
+        self._idle: list[_Solver | _HandedSolver] = []  # each thread takes one for the time of a call
         self._counts: dict[int, tuple[int, int]] = {}  # by thread, so that they need no lock
 
     @property
@@ -152,10 +153,10 @@ class ReducedObjective:
             self._answers.append(result)
         return result
 
-    def _new_solver(self, x: Array) -> _Solver | HandedSolver:
+    def _new_solver(self, x: Array) -> _Solver | _HandedSolver:
         fu, given = read_objective(self._fu, self._args, len(x), "fu"), (self._bounds, self._constraints)
         if isinstance(self._fl, LowerSolver):
-            return HandedSolver(read_handed(fu, self._fl, x, self._y0, *given), handed_settings(self._settings, None))
+            return _HandedSolver(read_handed(fu, self._fl, x, self._y0, *given), handed_settings(self._settings, None))
         assert self._y0 is not None
         fl = read_objective(self._fl, self._args, len(x), "fl")
         return _Solver(read_statement(fu, fl, x, self._y0, *given), self._settings)
@@ -209,7 +210,7 @@ class _Solver:
         follower, last = reduced.follower, self._last
         answer = follower.solve(x, y, last.response.warm if last else None, 0)
         for start in chain(
-            [reduced.problem.z0[len(x) :]], scatter(reduced.problem.follower_region(x), y, 4, self._rng)
+            [reduced.problem.z0[len(x) :]], spread_points(reduced.problem.follower_region(x), y, 4, self._rng)
         ):
             if answer.exists or answer.status is LowerStatus.UNBOUNDED:
                 break
@@ -222,3 +223,24 @@ class _Solver:
             self._unrivalled = x if point.response is answer and not point.rivals else None
         is_settled = point.failed or (point.response is answer and answer.evidence.is_settled)
         return point if is_settled else reduced.sharpen(point, 0)
+
+
+class _HandedSolver:
+    """For `ReducedObjective`: tight solves, each warm from the nearest answer."""
+
+    def __init__(self, statement: HandedStatement, settings: Settings) -> None:
+        self._problem = HandedProblem.pose(statement, replace(settings, inexact=False), Evaluator(settings))
+
+    def counts(self) -> tuple[int, int]:
+        return self._problem.upper.count, self._problem.lower.count
+
+    def solve(self, x: Array, guess: Array) -> tuple[Pair, Stop | None]:
+        problem, none = self._problem, np.empty(0)
+        if not (problem.leader.holds(x) and np.array_equal(problem.leader.clip(x), x)):
+            stop = Stop(Status.INFEASIBLE, "The upper level's bounds or linear constraints rule out this xu.")
+            return problem.solves.pair(Answer(x, 0.0, none, np.nan, np.array([np.nan]))), stop
+        answer = problem.solves.at(x[None])[0]
+        if answer.failed:
+            return problem.solves.pair(answer), Stop(Status.EVALUATION_FAILED, "solve or fu failed at this xu.")
+        evidence = Evidence(0.0, is_feasible=problem.upper.holds(answer.values))
+        return problem.solves.pair(answer), verdict_on(problem, answer, evidence)

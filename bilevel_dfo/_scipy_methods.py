@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from ._api import minimize_bilevel
+from ._driver import drive
 from ._input.linear import read_bounds, read_start
 from ._input.log_scale import with_log_scale
 from ._input.lower_solver import LowerSolver, read_lower
 from ._input.settings import read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
 from ._linalg import Array
-from ._methods.default import single_level
-from ._methods.driver import drive
+from ._methods import single_level
 
 FOLLOWER_OPTIONS = ("maxfev_l", "initial_tr_radius_l", "final_tr_radius_l", "inexact", "reuse", "challenge")
 

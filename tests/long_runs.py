@@ -13,10 +13,10 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel, minimize_robust
-from bilevel_dfo._calls.problem import Pair
+from bilevel_dfo._driver import drive
 from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective, read_statement
-from bilevel_dfo._methods.driver import drive
+from bilevel_dfo._report.result import Pair
 
 X0, Y0 = np.array([3.0, -2.0]), np.array([0.0, 0.5])
 linux = pytest.mark.skipif(sys.platform != "linux", reason="uses fork, signals and /proc")

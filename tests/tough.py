@@ -18,7 +18,7 @@ from pressed_solutions import check_pressed
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel, minimize_robust
-from bilevel_dfo._methods import audited
+from bilevel_dfo._outer import audited
 
 
 class Case:

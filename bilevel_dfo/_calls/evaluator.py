@@ -13,10 +13,10 @@ from .._input.settings import Settings
 from .._linalg import Array
 from .._report.status import Status, Stop
 from .batch import Batch, key_of
+from .checkpoint.replay import Replay
 from .interrupts import Interrupts
-from .replay import Replay
+from .processes.workers import Workers
 from .threads import Environment
-from .workers import Workers
 
 # A map copies, pickles or queues all that it is given. These bound that, and still fill a large cluster.
 BATCH_POINTS = 4096

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._input.functions import Constraint, UserFunction
 from .._input.settings import Settings
 from .._input.statement import Statement
 from .._linalg import Array
+from .._models.noise import Noise
 from .._models.terms import Composition
 from .._report.status import Status
 from .evaluator import Channel, Evaluator
@@ -139,6 +140,25 @@ class Outputs:
             np.concatenate([*(layout.sides[1:] for layout in layouts), linear]),
             np.concatenate([*(layout.equal[1:] for layout in layouts), np.zeros(len(linear), bool)]),
         )
+
+    def allowed_violation(self) -> Array:
+        """Of each constraint, at a success. A tiny side means tiny units, and a large one is met only to rounding."""
+        sides = np.abs(self.sides()[0])
+        return np.maximum(np.where(sides == 0, FEASIBLE, np.clip(1e-4 * sides, 1e-9, FEASIBLE)), 1e-9 * sides)
+
+    def holds(self, values: Array, noise: Noise | None = None) -> bool:
+        """Whether the constraints in `values` are met well enough for success."""
+        allowed, is_equality = self.allowed_violation(), self.sides()[1]
+        if noise is not None and noise.floor is not None:
+            allowed = np.maximum(allowed, 4 * noise.floor[1 : len(values)] * is_equality)
+        return bool(np.isfinite(values[0]) and (values[1:] <= allowed).all())
+
+    def new_noise(self) -> Noise:
+        return Noise(lambda: self.sides()[1])
+
+    def terms(self, columns: Callable[[Array], Array]) -> tuple[Composition, Callable[[Array], Array]] | None:
+        """For a `Function` whose `columns` come with the entries."""
+        return (self.composition, columns) if self.composition.entries else None
 
 
 def connect(statement: Statement, settings: Settings, evaluator: Evaluator) -> tuple[Outputs, Outputs]:

@@ -15,14 +15,14 @@ import numpy as np
 
 from .._input.functions import UserFunction, read_values
 from .._input.linear import read_bounds
-from .._input.lower_solver import CALLS_PER_SOLVE, MAX_ANSWER, HandedStatement
+from .._input.lower_solver import MAX_ANSWER, HandedStatement
 from .._input.settings import Settings
 from .._linalg import Array, largest, row_norms
+from .._report.result import Pair
 from .._report.status import Status
 from .batch import key_of
 from .evaluator import Channel, Evaluator
 from .outputs import Outputs, Source
-from .problem import Pair, Problem
 
 WARM_STARTS = 512  # the latest answers among which the nearest is sought; so a call's time does not grow with the cache
 
@@ -203,64 +203,3 @@ class Solves(Solver):
         y = answer.y if len(answer.y) else np.full(max(self.nl, 1), np.nan)
         maxcv = np.nanmax([self._statement.leader.violation(answer.x), self.outside(answer), *answer.values[1:]])
         return Pair(answer.x, y, float(answer.values[0]), answer.fun, float(maxcv))
-
-
-class _Reduced(Outputs):
-    """The upper level as a function of xu alone: each new point takes a solve."""
-
-    def __init__(self, solves: Solves, channel: Channel) -> None:
-        super().__init__(solves.upper.main, solves.upper.extra)
-        self._solves, self._channel, self.has_gradients = solves, channel, False
-
-    @property
-    def count(self) -> int:
-        return self._channel.count
-
-    def values(self, points: Array, with_entries: bool = False) -> Array:
-        answers = self._solves.at(points)
-        rows = [self._solves.values(a.x[None], a.y[None], with_entries)[0] for a in answers if not a.failed]
-        table = np.full((len(points), len(rows[0]) if rows else 1), np.nan)
-        table[[not answer.failed for answer in answers]] = rows or np.nan
-        return table
-
-
-class HandedProblem(Problem):
-    """To the choice of a start and of units it is a problem in xu alone. Their probes are kept as answers."""
-
-    statement: HandedStatement
-    solves: Solves
-
-    @classmethod
-    def pose(cls, statement: HandedStatement, settings: Settings, evaluator: Evaluator) -> HandedProblem:
-        solves = Solves(statement, settings, evaluator)
-        levels = _Reduced(solves, solves.upper.main.channel), _Reduced(solves, solves.channel)
-        problem = cls(statement, *levels, evaluator.environment)
-        problem.solves = solves
-        return problem
-
-    def rescaled(self, scale: Array, origin: Array | None = None) -> HandedProblem:
-        problem = HandedProblem(self.statement, self.upper, self.lower, self.environment, scale, origin)
-        problem.solves = self.solves
-        return problem
-
-    @property
-    def cost(self) -> int:
-        return self.lower.count + self.upper.count // CALLS_PER_SOLVE
-
-    @property
-    def has_failures(self) -> bool:
-        return super().has_failures or not all(
-            np.isfinite(record[0]) for record in self.solves.channel.records.values()
-        )
-
-    @property
-    def has_vector(self) -> bool:
-        return True
-
-    def vectors(self, points: Array) -> Array:
-        answers = self.solves.at(self.to_user(points))
-        return np.array([np.full(self.solves.nl, np.nan) if answer.failed else answer.y for answer in answers])
-
-    def pair(self, x: Array, y: Array, upper: Array, lower: Array) -> Pair:
-        x = self.to_user(x)
-        return self.solves.pair(self.solves.known(x) or Answer(x, 0.0, y, np.nan, upper))

@@ -31,7 +31,7 @@ GOLDEN = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class QuadraticPiece:
     """Quadratic models of all columns, from a stencil on one smooth piece."""
 
     stencil: Stencil
@@ -60,7 +60,7 @@ class Bundle:
 
     def __init__(self, function: Function, at: Sample, old: Bundle | None = None, reach: float = 0.0) -> None:
         """`old` is that of a like function, whose minimum lay within `reach` of this one's."""
-        self.function, self.patches = replace(function, terms=None), list[Patch]()
+        self.function, self.patches = replace(function, terms=None), list[QuadraticPiece]()
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._draws = 0
@@ -120,13 +120,13 @@ class Bundle:
         angles = (self._draws * GOLDEN * np.sqrt(np.arange(2.0, n + 2)) * 7.3) % 1 - 0.5
         return (direction := angles + 0.3 * np.sign(angles)) / norm(direction)
 
-    def _fitted(self, anchor: Sample, width: float, is_last: bool) -> Patch | None:
+    def _fitted(self, anchor: Sample, width: float, is_last: bool) -> QuadraticPiece | None:
         """One more call shows whether the stencil crosses a kink, and which known curvature fits, if any."""
         function, n = self.function, len(anchor.x)
         stencil = Stencil.take(function, anchor, even_steps(function.region, anchor.x, width), self.errors)
         shapes = self._shapes or [stencil.no_curvature()]
         if not len(stencil.steps):
-            return Patch(stencil, shapes[0]) if stencil.complete else None
+            return QuadraticPiece(stencil, shapes[0]) if stencil.complete else None
         mix = np.abs(self._irregular(len(stencil.steps)))
         move = -2 * mix @ stencil.steps
         if function.region.room(anchor.x, move) < 1:
@@ -136,18 +136,18 @@ class Bundle:
         spread = np.abs(move @ stencil.dual)
         noise = 3 * self.errors * (2 + norm(spread) + spread.sum())
 
-        def misfit(patch: Patch) -> float:
+        def misfit(patch: QuadraticPiece) -> float:
             bend = np.abs(patch.hessians.along(move[None])[0]) + spread @ np.abs(patch.hessians.along(stencil.steps))
             return largest((check.values - patch.at(check.x)[0]) / (noise + 0.5 * MISFIT * bend))
 
-        best = min((Patch(stencil, shape) for shape in shapes), key=misfit)
+        best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=misfit)
         slope = largest(best.derivatives.gradients)
         if not misfit(best) <= 1:
             # A kink changes slopes by their own size; curvature, by the width's share of it.
             error = largest(check.values - best.at(check.x)[0])
             if not (is_last or error <= 0.01 * slope * norm(move) / n**0.5 + 30 * self._bend * (move @ move)):
                 return None
-            best = Patch(stencil, stencil.with_mixed(stencil.with_diagonal(best.hessians)))
+            best = QuadraticPiece(stencil, stencil.with_mixed(stencil.with_diagonal(best.hessians)))
             if not (is_last or misfit(best) <= 2):
                 return None
             self._shapes = [best.hessians, *self._shapes][: n + 2]
@@ -278,7 +278,7 @@ class Bundle:
             self._keep(~np.isin(np.arange(len(self.patches)), stale))
         return is_renewed
 
-    def _is_stale(self, patch: Patch, z: Array, accuracy: float, nearest: float) -> bool:
+    def _is_stale(self, patch: QuadraticPiece, z: Array, accuracy: float, nearest: float) -> bool:
         distance = patch.distance(z)
         error = patch.roughness * distance * (1 + distance / max(3 * patch.stencil.width, TINY))
         return distance > 3 * nearest and (error > accuracy * max(self._bend, 0.1 * self.slope) or not accuracy)

@@ -12,7 +12,7 @@ from .hessians import Hessians
 from .stencil import Derivatives, assume_stencil, is_as_expected, take_stencil
 
 
-class Composite:
+class UpperModel:
     """It answers the same questions as a `Bundle`. Only the diagonal of each Hessian is measured."""
 
     def __init__(self, function: Function, at: Sample) -> None:

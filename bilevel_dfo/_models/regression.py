@@ -27,7 +27,7 @@ class Fit:
         return _monomials((points - self.centre) / self.width) @ self.weights
 
 
-class Samples:
+class SampleCloud:
     def __init__(self, n: int) -> None:
         self._points: list[Array] = [np.empty((0, n))]
         self._values: list[Array] = []

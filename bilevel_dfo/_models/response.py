@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from .._linalg import TINY, Array, norm, row_norms
 
+COARSE_WIDTH = 0.25  # in units, of the first stencil. Fits gain 5% from a quarter of this, but tuning loses a third
 FLAT = 3.0  # the prior on the slope is this many times the slope that was seen: more would cost digits
 JITTER = 2e-14  # relative; what rounding can take from the kernel's diagonal
 SURPRISE = 10.0  # standard deviations by which a sample must miss a model, to belong to another piece

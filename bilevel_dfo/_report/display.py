@@ -6,13 +6,12 @@ import math
 import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from .._calls.evaluator import Evaluator
-from .._calls.problem import Problem
 from .._extras import optional
 from .._input.settings import Settings
 from .monitor import Monitor
@@ -52,20 +51,21 @@ class _Outlet:
 
 
 class Display:
-    def __init__(self, problem: Problem, settings: Settings, monitor: Monitor) -> None:
+    def __init__(self, settings: Settings, monitor: Monitor) -> None:
         self._settings = settings
-        self.follow(problem, monitor)
+        self.follow(monitor)
         self._tqdm = optional("tqdm.auto", "progress", "options['progress']").tqdm if settings.progress else None
-        self._columns = [column for column in COLUMNS if not (problem.is_minimax and column[0].endswith("_l"))]
+        self._columns = [column for column in COLUMNS if not (monitor.problem.is_minimax and column[0].endswith("_l"))]
         self._bar: Any = None
         self._started = self._drawn = time.monotonic()
 
-    def follow(self, problem: Problem, monitor: Monitor) -> None:
-        self._problem, self._monitor = problem, monitor
+    def follow(self, monitor: Monitor) -> None:
+        self._monitor = monitor
         if self._settings.disp:
             monitor.on_iteration = self._print_row
 
-    def open(self, evaluator: Evaluator) -> None:
+    def open(self) -> Callable[[], None] | None:
+        """Returns what is to be called after each evaluation, if anything."""
         if self._settings.disp:
             self._print(" ".join(f"{name:>{width}}" for name, width, _ in self._columns))
         if self._tqdm is not None:
@@ -73,7 +73,7 @@ class Display:
             layout = "{percentage:3.0f}% of {desc} |{bar}| {elapsed}{postfix}"
             cap, outlet = self._nearest_cap()[1], _Outlet(sys.stderr)
             self._bar = self._tqdm(total=1.0, desc=cap, file=outlet, bar_format=layout, dynamic_ncols=True)
-            evaluator.on_record = self._tick
+        return None if self._bar is None else self._tick
 
     def close(self) -> None:
         if self._bar is not None:
@@ -104,9 +104,9 @@ class Display:
 
     def _draw(self) -> None:
         self._drawn = time.monotonic()
-        facts = [f"nit={len(self._monitor.history)}", f"nfev={self._problem.upper.count}"]
-        if not self._problem.is_minimax:
-            facts.append(f"nfev_l={self._problem.lower.count}")
+        facts = [f"nit={len(self._monitor.history)}", f"nfev={self._monitor.problem.counts[0]}"]
+        if not self._monitor.problem.is_minimax:
+            facts.append(f"nfev_l={self._monitor.problem.counts[1]}")
         if self._monitor.best is not None:
             facts.append(f"fun={self._monitor.best.fun:.6g}")
         self._bar.n, self._bar.desc = self._nearest_cap()
@@ -115,8 +115,8 @@ class Display:
     def _nearest_cap(self) -> tuple[float, str]:
         """The largest share that is used of any cap, and that cap's name."""
         used = {
-            "maxfev": self._problem.upper.count,
-            "maxfev_l": self._problem.lower.count,
+            "maxfev": self._monitor.problem.counts[0],
+            "maxfev_l": self._monitor.problem.counts[1],
             "maxiter": len(self._monitor.history),
             "maxtime": time.monotonic() - self._started,
         }

@@ -4,23 +4,39 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from .._calls.problem import Pair, Problem
-from .._calls.threads import Environment
 from .._input.settings import Settings
-from .result import Result
+from .result import Pair, Result
 from .status import Status, Stop
 
 
+class Counted(Protocol):
+    """What a report needs to know of the problem."""
+
+    nl: int
+    is_minimax: bool
+
+    @property
+    def counts(self) -> tuple[int, int]: ...
+
+
 class Monitor:
-    def __init__(self, problem: Problem, settings: Settings, callback: Callable | None, environment: Environment):
+    def __init__(
+        self,
+        problem: Counted,
+        settings: Settings,
+        callback: Callable | None,
+        as_user: Callable[[], AbstractContextManager],
+    ) -> None:
+        """`as_user` gives the callback the user's own thread limits and error state."""
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable or None, not {type(callback).__name__}.")
-        self._problem, self._settings, self._callback, self._environment = problem, settings, callback, environment
+        self.problem, self._settings, self._callback, self._as_user = problem, settings, callback, as_user
         self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
         self.best: Pair | None = None
         self.start: Pair | None = None  # stands in for `best` until the follower has answered once
@@ -36,7 +52,7 @@ class Monitor:
             self.on_report(pair)
         if self._callback is None or (old and np.array_equal(old.x, pair.x) and np.array_equal(old.y, pair.y)):
             return
-        with self._environment.user():
+        with self._as_user():
             try:
                 if self._wants_result:
                     self._callback(intermediate_result=self.snapshot(pair))
@@ -62,9 +78,9 @@ class Monitor:
 
     def snapshot(self, pair: Pair) -> OptimizeResult:
         result = describe(pair)
-        result.update(nfev=self._problem.upper.count, nit=len(self.history))
-        if self._problem.nl or not self._problem.is_minimax:
-            result.update(nfev_l=self._problem.lower.count)
+        result.update(nfev=self.problem.counts[0], nit=len(self.history))
+        if self.problem.nl or not self.problem.is_minimax:
+            result.update(nfev_l=self.problem.counts[1])
         return result
 
 

@@ -1,16 +1,30 @@
-"""An OptimizeResult that prints briefly."""
+"""A point as the user sees it, and an OptimizeResult that prints briefly."""
 
 from __future__ import annotations
 
 import textwrap
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._linalg import Array
+
 FIRST = ("message", "success", "status", "fun", "x", "xl", "fun_l", "maxcv", "nit", "nfev", "nfev_l")
 WIDTH = 79
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """A point with what was evaluated there, in the user's units."""
+
+    x: Array
+    y: Array
+    fun: float
+    fun_l: float
+    maxcv: float
 
 
 class Result(OptimizeResult):

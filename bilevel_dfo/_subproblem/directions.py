@@ -81,6 +81,14 @@ def spanning_steps(region: Polytope, z: Array, reach: float, n: int) -> Array:
     return _sweep(region, z, reach, np.eye(n))
 
 
+def cross(region: Polytope, z: Array, radius: float, n: int) -> Array:
+    """The steps to x ± radius e_i, or to their nearest feasible likes."""
+    steps = spanning_steps(region, z, radius, n)
+    backs = [nearest_step(region, z, -step) for step in steps]
+    seconds = [back if norm(back) > 0.1 * norm(step) else step / 2 for step, back in zip(steps, backs)]
+    return np.concatenate([steps, np.reshape(seconds, steps.shape)])
+
+
 def roomy(region: Polytope, z: Array, steps: Array) -> Array:
     """Each of `steps` or its opposite, whichever leads towards the farther face."""
     return np.where((region.room(z, -steps) > region.room(z, steps))[:, None], -steps, steps)

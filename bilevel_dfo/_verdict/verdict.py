@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._engine import Ending
+from .._linalg import Array
+from .._models.noise import Noise
 from .._report.status import Status, Stop
 from .evidence import Evidence, Obstacle
 
@@ -44,3 +46,16 @@ def judge(evidence: Evidence, objective: str, broken: str = "", is_lower: bool =
     is_blocked = evidence.obstacle is Obstacle.FAILURES
     detail = f"{violation} {advice(evidence.obstacle, objective)}".strip()
     return Stop(Status.EVALUATION_FAILED if is_blocked else Status.NOT_CONVERGED, detail)
+
+
+def obstacle_in(noise: Noise, seen: Obstacle | None) -> Obstacle | None:
+    """What most slows the search on a function."""
+    return Obstacle.KINK if noise.has_kinks else Obstacle.NOISE if noise.is_random else seen
+
+
+def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:
+    """What a message of success adds if noise set the accuracy; from each objective's name, noise and values."""
+    noisy = [noise.describe(values, name) for name, noise, values in objectives if noise.matters]
+    is_drawn = any(noise.is_random and not noise.is_printed for _, noise, _ in objectives)
+    remedy = " If that comes from random draws, more of them would lower it." * is_drawn
+    return f"It stopped at the noise floor, about {' and '.join(noisy)}.{remedy}" if noisy else ""

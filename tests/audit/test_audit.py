@@ -17,12 +17,12 @@ from bilevel_dfo._audit.claim import Claim
 from bilevel_dfo._audit.minimum import less_infeasible_point, lower_point
 from bilevel_dfo._audit.runaway import end_of_fall
 from bilevel_dfo._engine import Sample
-from bilevel_dfo._leader.black_box.descent import Descent
-from bilevel_dfo._leader.cases.robust import RobustLeader
-from bilevel_dfo._leader.handed.modelled_response import ResponseLeader
-from bilevel_dfo._leader.leader import Outcome
-from bilevel_dfo._leader.single_level import SingleLevel
 from bilevel_dfo._report.status import Stop
+from bilevel_dfo._solvers.adjoint.leader import Descent
+from bilevel_dfo._solvers.leader import Conclusion
+from bilevel_dfo._solvers.response.leader import ResponseLeader
+from bilevel_dfo._solvers.single_level import SingleLevel
+from bilevel_dfo._solvers.worst_case.leader import RobustLeader
 from bilevel_dfo._subproblem.polytope import Polytope
 
 
@@ -166,7 +166,7 @@ def lie(monkeypatch, leader, times, status=None):
 
     def lying(self, start, watch, is_first):
         if next(searches) < times:
-            return Outcome(start, status and Stop(status), 0.0)
+            return Conclusion(start, status and Stop(status), 0.0)
         return descend(self, start, watch, is_first)
 
     monkeypatch.setattr(leader, "descend", lying)
@@ -197,6 +197,6 @@ def test_a_false_claim_of_infeasibility_is_refuted(monkeypatch, leader):
 def test_failures_are_not_named_where_no_call_failed(monkeypatch, leader):
     descend = leader.descend
     monkeypatch.setattr(
-        leader, "descend", lambda *a, **k: Outcome(descend(*a, **k).point, Stop(Status.EVALUATION_FAILED), 0.0)
+        leader, "descend", lambda *a, **k: Conclusion(descend(*a, **k).point, Stop(Status.EVALUATION_FAILED), 0.0)
     )
     assert ROUTES[leader]().status == Status.NOT_CONVERGED

@@ -174,7 +174,7 @@ def test_the_file_can_be_read_and_copied_during_the_run(file, tmp_path):
 
 @pytest.mark.parametrize("lets_go", [3, 4])
 def test_a_reader_that_holds_the_file_delays_rows_but_not_the_run(lets_go, file, monkeypatch):
-    monkeypatch.setattr("bilevel_dfo._calls.checkpoint.BRIEF_WAIT", 0.01)
+    monkeypatch.setattr("bilevel_dfo._calls.checkpoint.database.BRIEF_WAIT", 0.01)
 
     def hold(x, y):
         if x[0] == 1:

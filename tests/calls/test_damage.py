@@ -5,8 +5,8 @@ import pytest
 from long_runs import X0, Y0, Logged, assert_refused, assert_same, fl, fu, identity, never, run_batch, solve, sql
 from scipy.optimize import OptimizeWarning
 
-from bilevel_dfo._calls.checkpoint import Checkpoint
-from bilevel_dfo._calls.rows import carve
+from bilevel_dfo._calls.checkpoint.database import Checkpoint
+from bilevel_dfo._calls.checkpoint.rows import carve
 
 PAGE, BUDGET = 4096, 60
 FIRST_VALUE = np.float64(fl(X0, Y0)).tobytes()

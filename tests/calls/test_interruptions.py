@@ -142,7 +142,7 @@ def test_a_time_shorter_than_the_replay_still_advances(clock, tmp_path, monkeypa
 
 
 def test_an_error_ends_even_a_worker_that_ignores_signals(tmp_path, monkeypatch):
-    monkeypatch.setattr("bilevel_dfo._calls.pool.GRACE", 0.1)
+    monkeypatch.setattr("bilevel_dfo._calls.processes.pool.GRACE", 0.1)
     with pytest.raises(ZeroDivisionError):
         run_batch(partial(fail_beside_a_stubborn_call, Logged(identity, tmp_path / "log")), 2, workers=2)
     assert not multiprocessing.active_children()

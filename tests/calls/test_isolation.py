@@ -162,7 +162,7 @@ def test_nothing_outlives_a_killed_caller(send, tmp_path):
     code = """
 sys.path.insert(0, sys.path[0] + "/calls")
 from test_isolation import hang_with_the_gil, start_programs
-sys.modules["bilevel_dfo._calls.pool"].GRACE = 0.1
+sys.modules["bilevel_dfo._calls.processes.pool"].GRACE = 0.1
 def simulate(x, y):
     start_programs("pids")
     with open("pids", "a") as file:
@@ -220,7 +220,7 @@ def test_a_function_that_spawned_workers_cannot_import_is_explained(spawning):
 
 
 def test_workers_that_cannot_start_are_no_failed_points(file, monkeypatch):
-    monkeypatch.setattr("bilevel_dfo._calls.pool.serve", lambda *_: os._exit(7))
+    monkeypatch.setattr("bilevel_dfo._calls.processes.pool.serve", lambda *_: os._exit(7))
     with pytest.raises(RuntimeError, match="cannot start.*code 7"):
         run_batch(identity, 2, workers=2, checkpoint=file)
     assert run_batch(identity, 2, checkpoint=file).found == [0, 1]

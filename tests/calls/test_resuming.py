@@ -9,7 +9,7 @@ from long_runs import X0, Y0, Logged, assert_same, finished_run, fl, fu, never, 
 from scipy.optimize import OptimizeWarning, rosen
 
 from bilevel_dfo import Status, trust_region_dfo
-from bilevel_dfo._calls.problem import Pair
+from bilevel_dfo._report.result import Pair
 from bilevel_dfo._report.status import Stop
 
 OTHER = {"initial_tr_radius_l": 0.37, "initial_tr_radius": 0.37}  # another path, whatever the release

@@ -7,7 +7,7 @@ from properties import for_all
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning, minimize
 
 from bilevel_dfo import LowerSolver, Terms, bilevel_method, minimize_bilevel, minimize_robust, trust_region_dfo
-from bilevel_dfo._calls.coordinates import Coordinates
+from bilevel_dfo._problem.coordinates import Coordinates
 from bilevel_dfo._subproblem.polytope import Polytope
 
 BEST, START, MASK = np.array([3e-7, 2.0, 4e5]), np.array([0.3, 0.5, 7.0]), [True, False, True]

@@ -6,14 +6,14 @@ from sklearn import datasets, linear_model, model_selection, preprocessing
 
 from bilevel_dfo import LowerSolver, minimize_bilevel
 from bilevel_dfo._calls.evaluator import Evaluator
-from bilevel_dfo._calls.solves import HandedProblem
-from bilevel_dfo._follower.handed import HandedFollower
-from bilevel_dfo._follower.patch import Surveyor
 from bilevel_dfo._input.lower_solver import read_handed
 from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective
-from bilevel_dfo._leader.handed.composite import Composite
-from bilevel_dfo._leader.handed.proposal import Proposer
+from bilevel_dfo._solvers.response.composite import Composite
+from bilevel_dfo._solvers.response.follower import HandedFollower
+from bilevel_dfo._solvers.response.patch import Surveyor
+from bilevel_dfo._solvers.response.problem import HandedProblem
+from bilevel_dfo._solvers.response.proposal import Proposer
 
 
 def tuned(seed, model, start, **keywords):

@@ -14,12 +14,12 @@ from benchmarks.problems.paper import quartic
 from bilevel_dfo import minimize_bilevel
 from bilevel_dfo._calls.evaluator import Evaluator
 from bilevel_dfo._calls.outputs import connect
-from bilevel_dfo._calls.problem import Problem
 from bilevel_dfo._engine import Sample
-from bilevel_dfo._follower.interpolating import response_surrogate, trial_tolerance
-from bilevel_dfo._follower.lower_cache import LowerCache
 from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective, read_statement
+from bilevel_dfo._problem.problem import Problem
+from bilevel_dfo._solvers.paper.follower import response_surrogate, trial_tolerance
+from bilevel_dfo._solvers.paper.lower_cache import LowerCache
 
 
 def labelled(*values):

@@ -1,0 +1,1 @@
+"""Stores the calls of a run, and resumes it by replay."""

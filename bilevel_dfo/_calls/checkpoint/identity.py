@@ -1,0 +1,48 @@
+"""What a checkpoint knows of its problem. Names and numbers are part of format 1, and must not change."""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+
+from ..._input.functions import Constraint
+from ..._input.robust import Product
+from ..._input.statement import Statement
+from ..._linalg import Array
+
+
+def identity(statement: Statement) -> dict[str, Array]:
+    """Each name reads well in "the problems differ in their ..."."""
+    nu, leader, follower, moving = len(statement.x0), statement.leader, statement.follower, statement.moving
+    facts = {
+        "kind": [statement.fl is None],
+        "sizes": [nu, len(statement.y0)],
+        "upper start": statement.x0,
+        "lower start": statement.y0,
+        "upper bounds": [leader.lb, leader.ub],
+        "lower bounds": [follower.lb[nu:], follower.ub[nu:]],
+        "upper linear inequalities": _rows(leader.a, leader.b),
+        "upper linear equalities": _rows(leader.a_eq, leader.b_eq),
+        "lower linear inequalities": _rows(follower.a, follower.b),
+        "lower linear equalities": _rows(follower.a_eq, follower.b_eq),
+        "coupling linear inequalities": _rows(*statement.coupling.one_sided()),
+        "moving constraints": [len(moving.bounds), len(moving.constraints)] if moving else [0, 0],
+    }
+    for level in ("upper", "lower", "coupling"):
+        parts = [[c.jac is not None, c.lb.size, *c.lb.flat, *c.ub.flat] for c in statement.nonlinear[level]]
+        facts[f"{level} nonlinear constraints"] = [number for part in parts for number in part]
+    if statement.robust:  # only if given, so that older problems keep their identity
+        facts["robust constraints"] = [number for c in statement.robust for number in _numbers(c)]
+    if statement.scenarios is not None:
+        facts["scenarios"] = [len(statement.scenarios), zlib.crc32(statement.scenarios.tobytes())]
+    return {name: np.array(value, dtype=float).ravel() + 0.0 for name, value in facts.items()}
+
+
+def _rows(a: Array, b: Array) -> list[list[float]]:
+    return sorted(np.column_stack([a, b]).tolist())
+
+
+def _numbers(constraint: Constraint) -> list[float]:
+    matrix = constraint.fun.fun.matrix.flat if isinstance(constraint.fun.fun, Product) else ()
+    return [constraint.lb.size, *constraint.lb.flat, *constraint.ub.flat, *matrix]

@@ -1,0 +1,1 @@
+"""Calls in other processes, or on the user's own engine."""

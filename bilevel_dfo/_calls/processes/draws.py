@@ -1,0 +1,109 @@
+"""The random generators in the user's functions and `args`. Their copies in other processes must not draw alike."""
+
+from __future__ import annotations
+
+import gc
+import json
+import random
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from hashlib import blake2b
+from types import CodeType, FrameType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..._linalg import Array
+from ..batch import Outcome, attempt
+
+KINDS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+
+
+class Draws:
+    """Seeds a generator anew for each call, from its first state and the point, whichever process makes the call.
+
+    That begins once a call is seen to draw from it. A function that only copies it, as scikit-learn's `clone` does,
+    is deterministic and must stay so.
+    """
+
+    def __init__(self, roots: Iterable[Any]) -> None:
+        self._generators = _generators_in(roots)
+        self._origins = [_state(generator) for generator in self._generators]
+        self.used: frozenset[int] = frozenset()
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return len(self.used) < len(self._generators)
+
+    def attempt(self, name: str, call: Callable[[Array], Array], point: Array, used: frozenset[int]) -> Outcome:
+        """Make a call in another process than the caller's, which knows that the generators in `used` are."""
+        self.used |= used
+        for i in self.used:
+            _seed(self._generators[i], self._origins[i] + name.encode() + point.tobytes())
+        outcome = attempt(call, point)
+        unused = (i for i in range(len(self._generators)) if i not in self.used)
+        self.used |= {i for i in unused if _state(self._generators[i]) != self._origins[i]}
+        return replace(outcome, used=self.used)
+
+    def learn(self, outcome: Outcome) -> None:
+        self.used |= outcome.used
+
+    def move_on(self) -> None:
+        """Advance the caller's own generators, so that its next run draws other numbers."""
+        for i in self.used:
+            _seed(self._generators[i], self._origins[i])
+
+
+def branch_global_state(serial: int) -> None:
+    """Give the worker with this number its own stream of `numpy.random`'s functions, which a fork would repeat."""
+    generator = np.random.mtrand._rand
+    _seed(generator, _state(generator) + str(serial).encode())
+
+
+def _generators_in(roots: Iterable[Any]) -> list[Any]:
+    found, seen, todo = [], set(), list(roots)
+    while todo:
+        item = todo.pop()
+        if id(item) in seen or issubclass(type(item), type | ModuleType | FrameType | random.SystemRandom):
+            continue
+        seen.add(id(item))
+        if issubclass(type(item), KINDS):
+            found.append(item)
+        else:
+            todo.extend(filter(gc.is_tracked, _held_by(item) if type(item) is FunctionType else gc.get_referents(item)))
+    return found
+
+
+def _held_by(function: FunctionType) -> list[Any]:
+    """Of its module's globals, only those that it names."""
+    held = [*(function.__closure__ or ()), function.__defaults__, function.__kwdefaults__]
+    codes = [function.__code__]
+    for code in codes:
+        codes.extend(constant for constant in code.co_consts if isinstance(constant, CodeType))
+        held.extend(function.__globals__.get(name) for name in code.co_names)
+    return held
+
+
+def _state(generator: Any) -> bytes:
+    if isinstance(generator, random.Random):
+        state = repr(generator.getstate())
+    elif isinstance(generator, np.random.RandomState):
+        state = _text(generator.get_state(legacy=False))
+    else:
+        state = _text(getattr(generator, "bit_generator", generator).state)
+    return blake2b(state.encode(), digest_size=16).digest()
+
+
+def _text(state: Any) -> str:
+    return json.dumps(state, default=np.ndarray.tolist)
+
+
+def _seed(generator: Any, salt: bytes) -> None:
+    seed = int.from_bytes(blake2b(salt, digest_size=16).digest())
+    if isinstance(generator, random.Random):
+        generator.seed(seed)
+    elif isinstance(generator, np.random.RandomState):
+        generator.set_state(dict(type(generator._bit_generator)(seed).state))
+    else:
+        bits = getattr(generator, "bit_generator", generator)
+        bits.state = type(bits)(seed).state

@@ -1,0 +1,172 @@
+"""The options `workers` and `timeout`: a pool of processes, or the map of a user's own engine."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+import uuid
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..._input.functions import UserFunction
+from ..._input.settings import Settings
+from ..._input.statement import Statement
+from ..._linalg import Array
+from ..batch import Batch, Outcome, attempt, key_of
+from .draws import Draws
+from .pool import Pool
+from .process import start_context
+from .serve import Kit
+
+
+class Workers(Protocol):
+    takes_all: bool  # else the caller evaluates the channels that are not costly
+    draws: Draws
+
+    def run(self, batch: Batch) -> None: ...
+
+    def remark(self) -> str:
+        """What the result's message should add."""
+
+    def close(self) -> None: ...
+
+
+def make_workers(settings: Settings, statement: Statement) -> Workers | None:
+    """None for a run in the caller. Nothing is started before the first batch."""
+    costly = _functions(statement, () if statement.fl is None else ("lower", "coupling"))
+    if callable(settings.workers):
+        return UserMap(settings.workers, Draws(costly))
+    if settings.workers == 1 and settings.timeout == np.inf:
+        return None
+    forks = start_context().get_start_method() == "fork"
+    if settings.workers != 1 or not forks:  # forks need no pickle, but a parallel script should run on any platform
+        _require_picklable(costly)
+    sent = _functions(statement, statement.nonlinear) if forks else costly
+    kit = Kit([part for function in sent for part in (function.fun, function.args)], Draws(sent))
+    size = _cpu_count() if settings.workers == -1 else int(settings.workers)
+    return Pool(size, kit, settings.timeout, patient=settings.checkpoint is not None)
+
+
+def _functions(statement: Statement, levels: Iterable[str]) -> list[UserFunction]:
+    """The objectives, the robust constraints, and the nonlinear constraints of `levels`."""
+    constraints = (part for level in levels for c in statement.nonlinear[level] for part in (c.fun, c.jac))
+    robust = (c.fun for c in statement.robust)
+    return [function for function in (statement.fu, statement.fl, *robust, *constraints) if function is not None]
+
+
+def _cpu_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _require_picklable(functions: list[UserFunction]) -> None:
+    """Asked before the first evaluation, which may take hours."""
+    with open(os.devnull, "wb") as nowhere:
+        pickler = pickle.Pickler(nowhere, pickle.HIGHEST_PROTOCOL)  # one for all, which goes through shared args once
+        for function in functions:
+            for name, part in ((function.name, function.fun), (f"args of {function.name}", function.args)):
+                try:
+                    pickler.dump(part)
+                except Exception as error:
+                    raise TypeError(
+                        f"{name} cannot be pickled, so it cannot be sent to worker processes ({error}). Define "
+                        "functions at the top level of a module, or pass workers=ThreadPoolExecutor(n).map."
+                    ) from error
+
+
+class UserMap:
+    """``map(function, points)`` may give results or futures, lazily or not, in any order."""
+
+    takes_all = False
+
+    def __init__(self, map_like: Callable[..., Any], draws: Draws) -> None:
+        self._map, self.draws = map_like, draws
+
+    def run(self, batch: Batch) -> None:
+        with batch.interrupts.shown_to_threads():
+            self._run(batch)
+
+    def _run(self, batch: Batch) -> None:
+        def finish(item: Any) -> None:
+            self.draws.learn(_checked(item))
+            batch.finish(item)
+
+        futures: list[Any] = []
+        try:
+            items = self._map(_Task(batch.name, batch.call, self.draws, batch), list(batch.points.values()))
+            for item in items if isinstance(items, Iterable) else [items]:
+                if hasattr(item, "done") and hasattr(item, "result"):
+                    futures.append(item)
+                else:
+                    finish(item)
+            _gather(futures, finish)
+        except Exception as error:
+            if "pickl" in f"{type(error).__name__} {error}".lower():
+                error.add_note("bilevel_dfo: a function or its args cannot be pickled, which this `workers` needs.")
+            raise
+        finally:
+            for future in futures:
+                with suppress(Exception):
+                    future.cancel()
+
+    def remark(self) -> str:
+        return ""
+
+    def close(self) -> None:
+        """The engine is the user's to close."""
+        self.draws.move_on()
+
+
+def _gather(futures: list[Any], finish: Callable[[Any], None]) -> None:
+    """Empties `futures` as they finish. It polls, as engines share no way to wait for the first of several."""
+    started, lost = time.monotonic(), None
+    while futures:
+        done = {id(future): future for future in futures if future.done()}
+        futures[:] = [future for future in futures if id(future) not in done]
+        for future in done.values():
+            try:
+                item = future.result()
+            except Exception as error:  # the engine's own, such as a dead worker: the others may yet finish
+                lost = lost or error
+            else:
+                finish(item)
+        if not done:
+            time.sleep(min(0.1, 2e-4 + 0.02 * (time.monotonic() - started)))
+    if lost is not None:
+        raise lost
+
+
+def _checked(item: Any) -> Outcome:
+    if not isinstance(item, Outcome):
+        raise TypeError(f"workers(function, points) must return function's results, or futures; not {item!r:.80}.")
+    return item
+
+
+class _Task:
+    """The function that is mapped. In the caller's process it reports to the batch without waiting for the map."""
+
+    def __init__(
+        self, name: str, call: Callable[[Array], Array], draws: Draws, batch: Batch | None, token: str | None = None
+    ) -> None:
+        self._name, self._call, self._draws, self._batch, self._pid = name, call, draws, batch, os.getpid()
+        # Dask takes calls that look alike for one call, and would serve one run the values of another.
+        self._token = token or uuid.uuid4().hex
+        self.__name__ = "bilevel_dfo"
+
+    def __reduce__(self) -> tuple:
+        return _Task, (self._name, self._call, self._draws, None, self._token)
+
+    def __call__(self, point: Array) -> Outcome:
+        if self._batch is None or os.getpid() != self._pid:
+            return self._draws.attempt(self._name, self._call, point, self._draws.used)
+        if not self._batch.begin(key_of(point)):
+            return Outcome(key_of(point), None)
+        began = time.monotonic()
+        outcome = attempt(self._call, point)
+        has_failed = isinstance(outcome.value, np.ndarray) and np.isnan(outcome.value[0])
+        self._batch.interrupts.settle(time.monotonic() - began, has_failed)
+        self._batch.finish(outcome)
+        return outcome

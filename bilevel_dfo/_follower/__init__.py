@@ -1,1 +1,0 @@
-"""The follower's answer at x, with its error."""

@@ -1,1 +1,0 @@
-"""The upper steps, and the global search."""

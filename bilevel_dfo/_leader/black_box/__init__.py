@@ -1,1 +1,0 @@
-"""The leader of a follower that is a function fl."""

@@ -1,1 +1,0 @@
-"""The leader of a robust problem: steps on the maximum over a working set of cases."""

@@ -1,1 +1,0 @@
-"""The leader of a `LowerSolver`: steps on the real fu of a modelled response."""

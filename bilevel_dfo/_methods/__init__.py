@@ -1,1 +1,0 @@
-"""The methods from end to end: wiring only."""

@@ -1,0 +1,1 @@
+"""Searches that drive any leader."""

@@ -1,0 +1,183 @@
+"""A global search: rounds of cheap samples of the reduced function, and descents from the best of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._engine import Sample
+from .._linalg import Array, largest, row_norms
+from .._problem.start import search_box, spread_points
+from .._solvers.leader import Conclusion, Leader, Watch
+
+ALLOWANCE = 700  # no descent starts after this many evaluations, times (nu + 1) (nl + 1)
+DESCENTS = 5  # in a round
+SAME_SAMPLE, SAME_SOLUTION = 1e-3, 1e-2  # in units; rough samples closer than that add nothing, and solutions are one
+
+
+def rank(outcome: Conclusion) -> tuple[bool, float, float]:
+    return outcome.objection is not None, *_order(outcome.point)
+
+
+def _order(point: Sample) -> tuple[float, float]:
+    return max(point.violation, 1e-6), point.f
+
+
+class _Known(Exception):
+    """A descent has come close to a solution that was found before."""
+
+
+class GlobalSearch:
+    """All starts share the evaluations, the noise, and the follower's curvature and known branches."""
+
+    def __init__(self, leader: Leader, first: Conclusion, watch: Watch) -> None:
+        self._leader, self._problem, self._watch, self.outcomes = leader, leader.problem, watch, [first]
+        self._samples: list[Sample] = []
+        self._tried: list[Array] = []
+        self._limit = max(ALLOWANCE * (self._problem.nu + 1) * (len(self._rest) + 1), 3 * self._problem.cost)
+
+    @property
+    def best(self) -> Conclusion:
+        return min(self.outcomes, key=rank)
+
+    @property
+    def _rest(self) -> Array:
+        """The best point's position beyond x."""
+        return self._leader.position(self.best.point)[self._problem.nu :]
+
+    def _distance(self, one: Sample, other: Sample) -> float:
+        """In a min-max problem several worst cases belong to one design."""
+        gap = self._leader.position(one) - self._leader.position(other)
+        return largest(gap[: self._problem.nu] if self._problem.is_minimax else gap)
+
+    def run(self) -> Conclusion:
+        """Go on until new minima have stopped turning up."""
+        for _ in range(30):
+            before = self.best
+            if not self.round(lambda: False):
+                break
+            has_gained = rank(self.best) < (*rank(before)[:2], before.point.f - self._margin())
+            if not has_gained and self._has_seen_enough():
+                break
+        return self.best
+
+    def round(self, is_done: Callable[[], bool]) -> bool:
+        """Sample and descend once; say whether there is a point in doing so again."""
+        self._sample(self._scattered())
+        hops = self._sample(self._along_axes(self.best.point.x))
+        hunches = (
+            self._sample(self._combined(hops)) + self._sample(self._trend(np.inf)) + self._sample(self._trend(0.25))
+        )
+        starts = self._starts(hunches)
+        for start in starts:
+            if is_done() or self._problem.cost >= self._limit:
+                return False
+            self._descend(start)
+        return bool(starts) or len(self._samples) < 20
+
+    def _has_seen_enough(self) -> bool:
+        """Boender and Rinnooy Kan's (1987) estimate of the number of minima, from n descents that found w."""
+        n, values = len(self._tried) + 1, np.sort([outcome.point.f for outcome in self.outcomes])
+        w = 1 + int(np.count_nonzero(np.diff(values) > self._margin()))
+        return n > w + 2 and w * (n - 1) / (n - w - 2) < w + 0.5
+
+    def _margin(self) -> float:
+        """The least difference between two values that is worth a search."""
+        values = [sample.f for sample in self._samples] or [self.best.point.f]
+        return 3 * self.best.noise + 1e-7 * abs(float(np.median(values)) - self.best.point.f)
+
+    def _scattered(self) -> Array:
+        problem = self._problem
+        count = 4 + problem.nu if self._samples else 8 + 2 * problem.nu
+        return spread_points(self._leader.region, self._leader.position(self.best.point), count, self._leader.rng)
+
+    def _along_axes(self, x: Array) -> Array:
+        """One variable at a time, at several distances: this hops between the dips of a rippled function."""
+        rng, y = self._leader.rng, self._rest
+        count = max(2, min(5, 20 // len(x)))
+        rows = []
+        for side in search_box(self._problem.leader, x, 4 * (1 + np.abs(x))):
+            for axis in np.diag(side - x):
+                shares = 1.2 * 0.04 ** ((np.arange(count) + rng.random(count)) / count)[::-1]
+                rows += [np.concatenate([x + min(share, 1) * axis, y]) for share in shares if axis.any()]
+        return np.array(rows)
+
+    def _combined(self, hops: list[Sample]) -> Array:
+        """All the hops that gained, made at once."""
+        best = self.best.point
+        x = best.x.copy()
+        for hop in sorted(hops, key=_order, reverse=True):
+            if _order(hop) < _order(best):
+                x = np.where(hop.x != best.x, hop.x, x)
+        return np.concatenate([x, self._rest])[None]
+
+    def _trend(self, reach: float) -> Array:
+        """The minimum of a separable quadratic fitted to the samples near the best, which averages ripples away."""
+        samples, best = [sample for sample in self._samples if sample.violation <= 1e-6], self.best.point
+        if len(samples) <= 2 * len(best.x) + 2:
+            return np.empty((0, 0))
+        xs = np.array([sample.x for sample in samples]) - best.x
+        distances = row_norms(xs)
+        weights = 1 / (1 + (distances / (reach * distances.max())) ** 4)
+        design = np.column_stack([xs, xs**2, np.ones(len(xs))]) * weights[:, None]
+        slope, bend = np.linalg.lstsq(design, [s.f for s in samples] * weights, rcond=None)[0][:-1].reshape(2, -1)
+        step = np.clip(np.where(bend > 0, -slope / (2 * bend), 0), xs.min(axis=0), xs.max(axis=0))
+        return np.concatenate([best.x + step, self._rest])[None]
+
+    def _sample(self, points: Array) -> list[Sample]:
+        """Rough values of the reduced function; each lower solve starts from the nearest answer that is known."""
+        nu, count = self._problem.nu, len(self._samples)
+        for z in points:
+            known = [outcome.point for outcome in self.outcomes] + self._samples
+            origin = known[int(row_norms(np.array([p.x for p in known]) - z[:nu]).argmin())]
+            is_wanted = self._problem.cost < self._limit and largest(origin.x - z[:nu]) >= SAME_SAMPLE
+            if is_wanted and (sample := self._leader.sample(z, origin)) is not None:
+                self._samples.append(sample)
+        return self._samples[count:]
+
+    def _starts(self, hunches: list[Sample]) -> list[Sample]:
+        """The lowest sample and the hunches; then the lowest samples that have no lower or tried point close by."""
+        if not self._samples:
+            return []
+        samples = sorted(self._samples, key=_order)
+        xs = np.array([sample.x for sample in samples])
+        extent = np.maximum(np.ptp(xs, axis=0), 1e-3) * np.sqrt(xs.shape[1])
+        news = [sample for sample in samples[:1] if _order(sample) < _order(self.best.point)]
+        starts: list[Sample] = []
+        for reach, group in ((1e-6, news), (0.01, hunches), (0.12, samples), (0.04, samples)):
+            for sample in group:
+                lower = [outcome.point.x for outcome in self.outcomes if outcome.point.f <= sample.f]
+                taken = np.array(self._tried + [start.x for start in starts] + lower).reshape(-1, len(extent))
+                if len(starts) < DESCENTS and row_norms((taken - sample.x) / extent).min(initial=np.inf) > reach:
+                    starts.append(sample)
+        return starts
+
+    def _descend(self, start: Sample) -> None:
+        def watch(point: Sample, radius: float | None) -> None:
+            self._watch(self.best.point, radius)
+            for outcome in self.outcomes:
+                is_near = self._distance(point, outcome.point) < 3 * SAME_SOLUTION
+                if is_near and outcome.objection is None and point.f >= outcome.point.f:
+                    raise _Known
+
+        self._tried.append(start.x)
+        try:
+            outcome = self._leader.descend(start, watch, is_first=False)
+            if rank(outcome) < rank(self.best):  # it must pass the hardest challenge before it takes the lead
+                if (confirmed := self._leader.confirm(outcome, watch)) is None:
+                    return
+                outcome = confirmed
+        except _Known:
+            return
+        self.outcomes.append(outcome)
+        self._watch(self.best.point, None)
+
+    def solutions(self) -> list[Sample]:
+        """The distinct local solutions, best first."""
+        distinct: list[Sample] = []
+        for outcome in sorted(self.outcomes, key=rank):
+            gaps = (self._distance(outcome.point, other) for other in distinct)
+            if outcome.objection is None and all(gap > SAME_SOLUTION for gap in gaps):
+                distinct.append(outcome.point)
+        return distinct

@@ -1,0 +1,137 @@
+"""Drives any leader from end to end: units, a first answer, a descent, the audit, and a global search if asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from .._engine import FEASIBLE, Sample
+from .._input.settings import Settings
+from .._linalg import Array
+from .._problem.problem import Problem
+from .._problem.rescaling import Review, in_fitting_units
+from .._report.monitor import Monitor, describe
+from .._report.status import CAPS, Status, Stop
+from .._solvers.leader import Conclusion, Leader, Watch
+from .audited import audited
+from .global_search import GlobalSearch
+
+
+def run_leader(
+    make: Callable[[Problem], Leader], problem: Problem, z: Array, settings: Settings, monitor: Monitor
+) -> str:
+    """`make` gives the leader for `problem` in fitting units; `z` is a feasible start in the user's."""
+    runs: list[_Run] = []
+    if settings.search == "global":
+        monitor.fields["solutions"] = []
+
+    def descend(scaled: Problem, z: Array, review: Review) -> Conclusion:
+        runs[:] = [_Run(make(scaled), monitor)]
+        return runs[0].descend(z, review)
+
+    try:
+        outcome = in_fitting_units(problem, z, descend)
+        outcome = runs[0].widen(outcome)
+    except Stop as stop:
+        if runs and stop.status in CAPS:
+            runs[0].return_to_feasible()
+            raise Stop(stop.status, runs[0].leader.diagnosis()) from None
+        raise
+    if outcome.objection is not None:
+        raise outcome.objection
+    return runs[0].leader.remark(outcome.point)
+
+
+class _Run:
+    """The search in one set of units."""
+
+    def __init__(self, leader: Leader, monitor: Monitor) -> None:
+        self.leader, self._monitor = leader, monitor
+        self._feasible: Sample | None = None  # the lowest point seen at which the constraints hold
+        self._last: Sample | None = None
+        self._path = [leader.problem.z0[: leader.problem.nu]]  # from the user's start, whatever units came between
+
+    def descend(self, z: Array, review: Review) -> Conclusion:
+        def watch(point: Sample, radius: float | None) -> None:
+            self._watch(point, radius)
+            review(self.leader.position(point), False)
+
+        start = self.leader.first(z, self._monitor, self._watch)
+        watch(start, None)
+        self._monitor.may_iterate()
+        outcome = self.leader.descend(start, watch, is_first=True)
+        if outcome.objection is not None and not self._holds(outcome.point) and self._feasible is not None:
+            outcome = self._from_feasible(self._feasible) or outcome
+        self._watch(outcome.point, None)
+        if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
+            review(self.leader.position(outcome.point), True)
+        return self._audited(outcome, watch, [])
+
+    def _audited(self, outcome: Conclusion, watch: Watch, others: list[Sample]) -> Conclusion:
+        """`others` are low points beside the iterates."""
+
+        def known() -> list[Sample]:
+            return others if self._feasible is None else [self._feasible, *others]
+
+        def resume(point: Sample) -> Conclusion:
+            watch(point, None)
+            return self.leader.descend(point, watch, is_first=True)
+
+        outcome = audited(self.leader, outcome, self._path, known, resume)
+        self._watch(outcome.point, None)
+        return outcome
+
+    def _from_feasible(self, point: Sample) -> Conclusion | None:
+        """A search that has seen a feasible point, and lost it, knows better than to call the problem infeasible."""
+        lost = Stop(Status.NOT_CONVERGED, "The search could not keep to the constraints beyond this point.")
+        kept = self.leader.confirm(Conclusion(point, lost, 0.0), self._watch)
+        if kept is None or not self._holds(kept.point):
+            return None
+        again = self.leader.descend(kept.point, self._watch, is_first=False)
+        return again if self._holds(again.point) else kept
+
+    def _holds(self, point: Sample) -> bool:
+        return self.leader.pair(point).maxcv <= FEASIBLE
+
+    def return_to_feasible(self) -> None:
+        """For a run that ends early, on its way through infeasible points."""
+        if self._feasible is not None and self._last is not None and not self._holds(self._last):
+            with suppress(Stop):
+                self._watch(self._feasible, None)
+
+    def widen(self, outcome: Conclusion) -> Conclusion:
+        """Search globally if asked to; else only if that is the way out of an infeasible corner."""
+        status, is_global = outcome.objection and outcome.objection.status, self.leader.settings.search == "global"
+        if status is Status.UNBOUNDED or not (is_global or (status is not None and outcome.point.violation > FEASIBLE)):
+            return outcome
+        search = GlobalSearch(self.leader, outcome, self._watch)
+
+        def checked(best: Conclusion) -> Conclusion:
+            if (end := self._audited(best, self._watch, [other.point for other in search.outcomes])) is not best:
+                search.outcomes[search.outcomes.index(best)] = end
+            return end
+
+        if not is_global:
+            search.round(lambda: search.best.objection is None)
+            return checked(search.best)
+        try:
+            return checked(search.run())
+        finally:
+            self._monitor.fields["solutions"] = [describe(self.leader.pair(point)) for point in search.solutions()]
+
+    def _watch(self, point: Sample, radius: float | None) -> None:
+        self._monitor.fields.update(self.leader.fields(point))
+        pair, old, self._last = self.leader.pair(point), self._feasible, point
+        if self._path[-1] is not point.x:
+            self._path.append(point.x)
+        if old is not None and (
+            np.array_equal(old.x, point.x) or not self._holds(old)
+        ):  # a truer answer of the follower
+            self._feasible = old = None
+        if pair.maxcv <= FEASIBLE and (old is None or point.f < old.f):
+            self._feasible = point
+        self._monitor.report(pair)
+        if radius is not None:
+            self._monitor.iteration(radius * self.leader.unit)

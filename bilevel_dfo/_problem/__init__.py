@@ -1,0 +1,1 @@
+"""What a solver sees of the problem: its start, units, origins and logarithms."""

@@ -1,0 +1,118 @@
+"""A solve in the units that fit its start, begun again wherever they prove to be far off."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from .._linalg import TINY, Array, largest, row_norms
+from .._models.response import COARSE_WIDTH
+from .._subproblem.directions import roomy
+from .problem import Problem
+from .start import meet_linear
+from .units import SLACK, choose_scale
+
+RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each restart follows one or two
+PATIENCE = 6  # times n + 1 calls: a fit in good units has ended by then
+UNEVEN = 8.0  # the factor by which a unit must be off, for a model of a vector to gain from a restart
+NARROW = 3e-5  # in units: the step of a difference
+LARGEST = 1e9  # a variable that outgrows this unit is running off for ever
+
+T = TypeVar("T")
+
+
+class _Misfit(Exception):
+    """The units are far off at `z`, so the solve starts again from there."""
+
+    def __init__(self, z: Array, scale: Array) -> None:
+        self.z, self.scale = z, scale
+
+
+def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
+    """`solve` in units chosen at `z`; and again if a point shows that they are far off."""
+    start = _telling_start(problem, z)
+    scale = choose_scale(problem, start)
+    for remaining in range(RESTARTS, -1, -1):
+        origin = np.where(np.abs(z) > SLACK * scale, np.round(z / scale) * scale, 0.0)  # such a start is an offset
+        origin[problem.coordinates.logs] = 0.0
+        scaled = problem.rescaled(scale, origin)
+        first = scaled.coordinates.scaled(z)
+        met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
+        try:
+            return solve(scaled, first if met is None else met, Review(problem, start, scaled, remaining > 0))
+        except _Misfit as misfit:
+            start, z, scale = misfit.z, misfit.z, misfit.scale
+    raise AssertionError("The last solve is not reviewed.")
+
+
+def _telling_start(problem: Problem, z: Array) -> Array:
+    """The user's own start tells the units. A stored solution does not: its zeros look like tiny sizes."""
+    first = problem.statement.first_start
+    start = None if first is None else meet_linear(problem, problem.from_user(first))
+    return z if start is None or np.isnan(problem.values(problem.lower, start[None])[0, 0]) else start
+
+
+class Review:
+    """Sees the iterates of a solve of `scaled` from `start`, and ends that solve if its units no longer fit."""
+
+    def __init__(self, problem: Problem, start: Array, scaled: Problem, may_restart: bool) -> None:
+        self._problem, self._start, self._scaled, self._may_restart = problem, start, scaled, may_restart
+        self._span = problem.fixed_region.ub - problem.fixed_region.lb
+        self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK)  # the others may run off for ever
+        self._patience = PATIENCE * (problem.nu + 1)
+        self._first_due = self._due = problem.lower.count + self._patience
+        self._measured: Array | None = None  # where the Jacobian last was
+
+    def __call__(self, position: Array, is_last: bool) -> None:
+        if not self._may_restart:
+            return
+        problem, scale = self._problem, self._scaled.scale
+        z = problem.fixed_region.clip(self._scaled.coordinates.unscaled(position))
+        size = np.abs(z)
+        grown = np.minimum(size, np.abs(z - self._start)) * (self._span > size) / scale  # not a mere offset
+        if problem.has_vector and problem.lower.count >= (self._first_due if is_last else self._due):
+            self._patience *= 2  # a solve that is long for another reason pays for few reviews
+            self._due = problem.lower.count + self._patience
+            size[problem.coordinates.logs] = 1.0
+            grows = (grown > UNEVEN) & (size < LARGEST)
+            factors = np.where(grows, grown, self._evened(position, np.minimum(size / scale, 1.0)))
+            if largest(np.log(factors)) > np.log(UNEVEN):
+                raise _Misfit(z, scale * 2.0 ** np.round(np.log2(factors)))
+        if is_last:
+            suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+        else:
+            suspect = self._unreviewed & (grown > SLACK**2)
+            self._unreviewed[suspect] = False
+        if suspect.any():
+            fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
+            if largest(np.log2(fitting / scale)) > 6:
+                raise _Misfit(z, fitting)
+
+    def _evened(self, x: Array, sizes: Array) -> Array:
+        """Factors on the units that even out the columns of the vector's Jacobian (Moré, 1978).
+
+        No unit falls below the size of its variable, so one that has no effect does not drag the others down.
+        """
+        region, same = self._scaled.leader, np.ones(len(x))
+        has_moved = self._measured is None or (np.abs(x - self._measured) > np.minimum(2 * sizes, COARSE_WIDTH)).any()
+        if sizes.min() > 1 / UNEVEN or not (region.is_box and has_moved):
+            return same
+        self._measured = x
+        slopes = self._slopes(x, NARROW * np.eye(len(x)))
+        if not np.isfinite(slopes).all() or not (slopes * sizes).any():
+            return same
+        factors = np.minimum((slopes * sizes).max() / np.maximum(slopes, TINY), 1.0)
+        if factors.max() < 1 / UNEVEN:  # small sizes may be chance, unless the vector turns within a unit
+            i = int(np.argmax(slopes * sizes))
+            near, far = self._slopes(x, np.outer([sizes[i] / UNEVEN, COARSE_WIDTH], np.eye(len(x))[i])) / slopes[i]
+            if 1 / 2 < near < 2 and not 1 / 3 < far < 3:
+                return factors
+        return factors / factors.max()
+
+    def _slopes(self, x: Array, steps: Array) -> Array:
+        region = self._scaled.leader
+        points = region.clip(np.vstack([x, x + roomy(region, x, steps)]))
+        table = self._scaled.vectors(points)
+        return row_norms(table[1:] - table[0]) / np.maximum(row_norms(points[1:] - x), TINY)

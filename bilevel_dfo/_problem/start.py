@@ -1,0 +1,92 @@
+"""Points to start from: the user's, moved onto the linear constraints, and others that are spread out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+from scipy.stats import qmc
+
+from .._linalg import Array, norm
+from .._report.monitor import Monitor
+from .._report.status import Status, Stop
+from .._subproblem.polytope import Polytope
+from .problem import Problem
+
+
+def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator) -> Array:
+    """The nearest point found that meets the linear constraints and where the lower level does not fail."""
+    z = None
+    for z in starts_from(problem, problem.z0, rng):
+        lower = problem.values(problem.lower, z[None])[0]
+        if monitor.start is None or np.isfinite(lower[0]):
+            upper = problem.values(problem.upper, z[None])[0]
+            monitor.start = problem.pair(z[: problem.nu], z[problem.nu :], upper, lower)
+        if np.isfinite(lower[0]):
+            return z
+    if z is not None:
+        culprit = "The lower level" if problem.nl and not problem.is_minimax else "The objective"
+        raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.")
+    level = "upper" if problem.leader.project(problem.z0[: problem.nu]) is None else "lower"
+    z = problem.fixed_region.clip(problem.z0)
+    z = problem.joint_region(z).least_violation(z)
+    monitor.start = problem.pair(z[: problem.nu], z[problem.nu :], np.array([np.nan]), np.array([np.nan]))
+    where = f" of the {level} level" if problem.nl else ""
+    raise Stop(Status.INFEASIBLE, f"No point was found that meets the linear constraints{where}.")
+
+
+def starts_from(problem: Problem, z: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """`z`, then points ever farther from it, each moved onto the linear constraints."""
+
+    def others() -> Iterator[Array]:
+        centre = problem.fixed_region.clip(z)
+        for share, point in zip(
+            chain([1e-3, 0.03, 0.2, 0.2], [1] * 16), spread_points(problem.fixed_region, centre, 20, rng)
+        ):
+            yield centre + share * (point - centre)
+
+    for point in chain([z], others()):
+        if (met := meet_linear(problem, point)) is not None:
+            yield met
+        elif not problem.is_moving:
+            return
+
+
+def meet_linear(problem: Problem, z: Array, attempts: int = 30) -> Array | None:
+    """A point near `z` where all linear constraints hold; x moves only if it must. It calls no objective."""
+    nu = problem.nu
+    for _ in range(attempts if problem.is_moving else 2):
+        if (x := problem.leader.project(z[:nu])) is None:
+            return None
+        if (y := problem.follower_region(x).project(z[nu:])) is not None:
+            return np.concatenate([x, y])
+        z = np.concatenate([x, z[nu:]])
+        region = problem.joint_region(z)
+        cheap_y = np.where(np.arange(len(z)) < nu, 1.0, 32.0)
+        nearest = region.scaled(cheap_y).project(z / cheap_y)
+        if nearest is None and not problem.is_moving:
+            nearest = region.project(z)
+            if nearest is None:
+                return None
+            cheap_y[:] = 1
+        moved = region.least_violation(z) if nearest is None else nearest * cheap_y
+        if norm(moved - z) == 0:
+            return None
+        z = moved
+    return None
+
+
+def spread_points(region: Polytope, centre: Array, count: int, rng: np.random.Generator) -> Array:
+    """Quasi-random points within the bounds; on an open side, at a mix of distances from `centre`."""
+    unit = qmc.Halton(len(centre), rng=rng).random(count)
+    reach = np.resize([2.0, 0.5, 8.0], count)[:, None] * (1 + np.abs(centre))
+    low, high = search_box(region, centre, reach)
+    return low + unit * (high - low)
+
+
+def search_box(region: Polytope, centre: Array, reach: Array) -> tuple[Array, Array]:
+    """The bounds, with `reach` from `centre` in place of sides that are open or so far that they might as well be."""
+    far = 1e3 * (1 + np.abs(centre))
+    low = np.where(region.lb > centre - far, region.lb, centre - reach)
+    return low, np.where(region.ub < centre + far, region.ub, centre + reach)

@@ -1,0 +1,190 @@
+"""A unit for each variable, from its bounds, its start, and, where those leave doubt, the functions' curvature."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._calls.outputs import Outputs
+from .._linalg import Array, norm, row_norms
+from .._models.response import COARSE_WIDTH
+from .._subproblem.directions import nearest_step, roomy
+from .problem import Problem
+
+SLACK = 30.0  # the factor by which a unit may be off before it costs much
+IDLE = 1e-8  # of a value: a smaller change over half a large start is the rounding of terms that cancel
+
+
+def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> Array:
+    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
+    nu, region = problem.nu, problem.follower_region(z[: problem.nu])
+    span = np.concatenate([problem.leader.ub - problem.leader.lb, region.ub - region.lb])
+    if problem.is_moving:  # bounds that move may happen to be close here
+        span[nu:] = np.where(span[nu:] > 0.1 * np.abs(z[nu:]), span[nu:], np.inf)
+    if problem.lower.extra is not None:  # a nonlinear uncertainty set stands in for bounds that are missing or far
+        across = _chords(problem, z)
+        span[nu:] = np.where(SLACK * across < span[nu:], across, span[nu:])
+    size = np.where(np.abs(z) > 1e-12 * np.minimum(span, 1.0), np.abs(z), 0.0)
+    is_log = np.isin(
+        np.arange(len(z)), problem.coordinates.logs
+    )  # its size means nothing, and its unit is a factor of e
+    size[is_log] = 0.0
+    size = _without_offsets(
+        problem, z, size, (size > SLACK) & (span > SLACK) & (True if doubtful is None else doubtful)
+    )
+    quarter = np.where(span > 0, span / 4, np.maximum(size, 1.0))
+    # Bounds far wider than the start may be the true range, or may stand for no bounds at all.
+    is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
+    is_small = ~is_boxed & (size > 0) & (size < 1 / SLACK)
+    scale = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.where(is_small, size, np.maximum(size, 1.0)))
+    is_small |= is_boxed & (size > 0) & (size < scale / SLACK**2)
+    unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
+    unsure &= ~is_log & (True if doubtful is None else doubtful)
+    is_plain = _moves_like_the_others(
+        problem, z, np.where(is_small, size / COARSE_WIDTH, scale), unsure & is_small & ~is_boxed, ~unsure
+    )
+    scale[is_plain], unsure[is_plain] = 1.0, False
+    if unsure.any():
+        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
+        lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
+        if not problem.is_minimax:
+            again = unsure & (is_small | ~_agree(lengths, scale))
+            known = np.where(np.isfinite(lengths), lengths, scale)
+            second = _lengths(problem, problem.lower, z, known, again, lowest, highest)
+            # A small unit needs both objectives to agree on it, and so does a large one.
+            is_twice_measured = (is_small | (size == 0)) & np.isfinite(lengths + second)
+            agreed = np.median([lengths, second, np.ones(len(z))], axis=0)
+            agreed = np.where(is_small, np.minimum(agreed, 1.0), agreed)
+            lengths = np.where(is_twice_measured, agreed, np.minimum(lengths, second))
+        blind = np.where(is_boxed, scale, np.maximum(scale, 1.0))  # a small start alone proves no small unit
+        lengths = np.where(np.isfinite(lengths), lengths, blind)
+        scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
+    return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
+
+
+def _moves_like_the_others(problem: Problem, z: Array, scale: Array, is_small: Array, is_sure: Array) -> Array:
+    """Which small starts are mere chance: a unit of 1 moves the problem's vector not much more than a sure unit does.
+
+    It takes one call for each. Those for the sure units are the first of the search's own stencil.
+    """
+    region, is_plain = problem.fixed_region, np.zeros(len(z), bool)
+    witnesses = np.flatnonzero(is_sure & (region.lb < region.ub))[:3]
+    if not (problem.has_vector and is_small.any() and len(witnesses) and region.is_box):
+        return is_plain
+    which, units = np.append(witnesses, np.flatnonzero(is_small)), 2.0 ** np.round(np.log2(scale))
+    steps = roomy(region, z, COARSE_WIDTH * np.diag(units)[which])
+    table = problem.vectors(region.clip(np.vstack([z, z + steps])))
+    changes, small = np.split(row_norms(table[1:] - table[0]), [len(witnesses)])
+    is_plain[is_small] = (small > 0) & (small / units[is_small] < SLACK * changes.min())
+    return is_plain
+
+
+def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -> Array:
+    """A large start is a unit, unless the objectives turn much nearer to it. Then it is an offset to that size."""
+    turns = np.full(len(z), np.nan)
+    for level in (problem.upper, problem.lower)[: 2 - problem.is_minimax]:
+        reach, todo, found = size / 2, is_large & ~(turns > size / SLACK), np.full(len(z), np.nan)
+        value = abs(problem.values(level, z[None])[0, 0]) if todo.any() else 0.0
+        while todo.any():
+            which = np.flatnonzero(todo)
+            slope, bend, _ = _probe(problem, level, z, which, reach[which])
+            is_idle = (slope + bend * reach[which]) * reach[which] < IDLE * value * (reach == size / 2)[which]
+            slope[is_idle] = bend[is_idle] = 0
+            distance = np.where(slope < 1e100, slope / bend, 0.0)  # to the parabola's minimum; NaN if nothing changes
+            is_beyond = distance < reach[which] / 2
+            is_silent = (bend == 0) & (np.isnan(found[which]) | (slope == 0))
+            found[which] = np.where(is_beyond, 0.0, np.where(is_silent, np.nan, 2 * reach[which]))
+            todo[which] = is_beyond & (reach[which] > 0.5)
+            reach[which] = np.maximum(np.clip(3 * distance, reach[which] / SLACK**2, reach[which] / 4), 0.5)
+        turns = np.fmax(turns, found)
+    return np.where(turns <= size / SLACK, turns, size)
+
+
+def _agree(lengths: Array, scale: Array) -> Array:
+    return (lengths < SLACK * scale) & (lengths > scale / SLACK)
+
+
+def _lengths(
+    problem: Problem,
+    level: Outputs,
+    z: Array,
+    scale: Array,
+    unsure: Array,
+    lowest: Array,
+    highest: Array,
+) -> Array:
+    """How far each unsure variable must move to change the objective by a typical amount; inf if it never does."""
+    lengths, trial, todo = np.full(len(z), np.inf), scale.copy(), unsure.copy()
+    if not todo.any():
+        return lengths
+    sure = np.flatnonzero(~unsure & (problem.fixed_region.lb < problem.fixed_region.ub))
+    witnesses = sure[np.unique(np.linspace(0, len(sure) - 1, 3).astype(int))] if len(sure) else sure
+    todo[witnesses] = True
+    slope, bend, gain = np.zeros((3, len(z)))
+    turn = np.zeros(len(z))  # the change in slope across the probes
+    for _ in range(6):
+        slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
+        # At a kink it stays the same however short they get, and says nothing of the unit.
+        unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))
+        turn = np.where(todo, bend * trial, turn)
+        amounts = np.concatenate([(slope * scale + bend * scale**2 / 2)[witnesses], gain[unsure]])
+        amounts = amounts[(amounts > 0) & (amounts < 1e90)]
+        if len(amounts):
+            typical = np.median(amounts)
+            lengths = 2 * typical / (slope + np.sqrt(slope**2 + 2 * bend * typical))
+        else:  # no step went down; some may have gone too far
+            lengths = np.where(gain < 0, trial / SLACK, np.inf)
+        lengths = np.where(np.isfinite(lengths), np.clip(lengths, np.maximum(trial / SLACK, lowest), highest), np.inf)
+        is_silent = (bend == 0) & ~np.isfinite(lengths) & (trial < np.minimum(highest, 1.0))
+        wanted = np.where(is_silent, np.minimum(trial * SLACK**2, 1.0), np.where(np.isfinite(lengths), lengths, trial))
+        todo = unsure & ((wanted <= trial / SLACK * 1.01) | (wanted >= trial * SLACK) | is_silent)
+        if not todo.any():
+            break
+        trial[todo] = np.minimum(wanted, trial * SLACK**3)[todo]
+    return np.where(unsure & ((slope > 0) | (bend > 0)), lengths, np.inf)
+
+
+def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Array) -> Array:
+    """Along each variable: the size of the slope and of the curvature, and the decrease on offer (< 0: overshot)."""
+    region, moves, positions = problem.joint_region(z), [], []
+    for i, t in zip(which, reach):
+        ahead, back = (nearest_step(region, z, sign * t * np.eye(1, len(z), i)[0]) for sign in (1, -1))
+        ahead, back = (ahead, back) if abs(ahead[i]) >= abs(back[i]) else (back, ahead)
+        back = back if norm(back + ahead) < 1e-9 * t else ahead / 2
+        moves += [ahead, back]
+        positions.append([ahead[i], back[i]])
+    centre = problem.values(level, z[None])[0, 0]
+    values = problem.values(level, problem.place(z + np.array(moves)))[:, 0].reshape(-1, 2)
+    t, rises = np.array(positions), values - centre
+    rises[np.abs(rises) <= 1e-14 * abs(centre)] = 0
+    rates = np.where(t != 0, rises / t, 0)
+    bend = np.nan_to_num(2 * (rates[:, 0] - rates[:, 1]) / (t[:, 0] - t[:, 1]))
+    slope = rates[:, 0] - bend * t[:, 0] / 2
+    bend[np.abs(bend) * reach**2 <= 1e-13 * abs(centre) + 1e-9 * np.abs(slope) * reach] = 0
+    dips = (bend > 0) & (slope[:, None] * t < -1e-9 * (bend * reach**2)[:, None]).any(axis=1)
+    # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
+    gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
+    failed = np.isnan(values).any(axis=1)
+    return np.where(failed, [[1e100], [1e100], [-1.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain]))
+
+
+def _chords(problem: Problem, z: Array) -> Array:
+    """The set's length along each axis through a point deep inside it; inf where that is open or unknown."""
+    x, y = z[: problem.nu], z[problem.nu :].copy()
+    lengths = np.full(len(y), np.inf)
+    if problem.set_violation(x, y[None])[0] <= 1e-6:
+        for i in np.tile(np.arange(len(y)), 2):  # the first sweep only leaves the edge
+            ahead, back = (_reach(problem, x, y, sign * np.eye(1, len(y), i)[0]) for sign in (1, -1))
+            lengths[i] = ahead + back
+            y[i] += (ahead - back) / 2 if np.isfinite(lengths[i]) else 0
+    has_interior = problem.set_violation(x, y[None])[0] < 0
+    return np.where(has_interior & (lengths > 0), lengths, np.inf)
+
+
+def _reach(problem: Problem, x: Array, y: Array, axis: Array) -> float:
+    """How far the set goes on from `y`, to within a factor of 1.5."""
+    low, high = lowest, highest = -32.0, 32.0
+    for _ in range(7):
+        middle = (low + high) / 2
+        is_inside = problem.set_violation(x, (y + 2**middle * axis)[None])[0] <= 0
+        low, high = (middle, high) if is_inside else (low, middle)
+    return 0.0 if low == lowest else np.inf if high == highest else 2**low

@@ -1,1 +1,0 @@
-"""Single-level searches, which plug a model into the engine."""

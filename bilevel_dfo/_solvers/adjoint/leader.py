@@ -1,0 +1,253 @@
+"""The leader of a follower that is a function fl: a search, and a challenge of its end, in turns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..._engine import FAR, StepRules, trust_region
+from ..._input.settings import Settings
+from ..._linalg import Array, largest, norm
+from ..._problem.problem import Problem
+from ..._problem.start import meet_linear
+from ..._report.monitor import Monitor
+from ..._report.result import Pair
+from ..._report.status import Status
+from ..._verdict.evidence import Evidence, Obstacle
+from ..._verdict.verdict import advice, concluded, noise_remark, obstacle_in
+from ..first_answer import first_candidate, meet_nonlinear
+from ..leader import NOISY_STEP, PRINTED_STEP, Conclusion, Leader, Watch, visible_step
+from ..local.warm_start import WarmStart
+from ..reduced import LowerStatus, objection
+from .averaged import MOST_VARIABLES, AveragedSearch
+from .branches import Branches, Point, coincide
+from .challenge import challenge
+from .challenge_starts import EXHAUSTIVE, LIGHT, Effort
+from .exploration import FarLook, beats, is_like, is_piecewise
+from .nested import nested_search
+from .search import AdjointSearch
+
+ROUGH = 3e-2  # in units: the accuracy of the global search's samples
+RESTART_RADIUS = 0.3  # in units, from a point that is already good
+PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, which one Newton step gives
+SOUND = 1e4  # on a path to infinity, rounding has broken no constraint at this multiple of the start
+
+
+@dataclass(frozen=True)
+class _End:
+    point: Point
+    evidence: Evidence
+    hunch: Array | None = None  # a direction to try, if the local model may be blind
+    across: list[Point] = field(default_factory=list)  # just beyond the follower's ties
+    far: Point | None = None  # where a run-away was stopped
+
+
+class Descent(Leader[Point]):
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        super().__init__(problem, settings, rng)
+        self.branches = Branches(problem, settings)
+        self._effort = EXHAUSTIVE if settings.search == "global" else LIGHT
+        self._obstacle: Obstacle | None = None
+        self._ripple = 0.0
+        self._slopes: Array | None = None  # of the follower's answer in x, where the last search ended
+        self._warm: WarmStart | None = None  # from before the last regression, whose answers carry none
+
+    def first(self, z: Array, monitor: Monitor, watch: Watch) -> Point:
+        def respond(z: Array) -> Point:
+            point = self.branches.first(z)
+            if self._effort is LIGHT or point.failed:
+                return point
+            watch(point, None)  # the budget may end within the challenge
+            return self._challenge(point, self._effort)  # the wrong branch would mislead the whole search
+
+        return first_candidate(self.problem, z, respond, monitor, self.rng)
+
+    def descend(self, start: Point, watch: Watch, is_first: bool) -> Conclusion[Point]:
+        if start.response.warm is None:  # an answer from a regression
+            start = start if (solved := self.branches.first(start.response.z)).failed else solved
+        return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESTART_RADIUS)
+
+    def confirm(self, outcome: Conclusion[Point], watch: Watch) -> Conclusion[Point] | None:
+        if (checked := self._challenge(outcome.point, EXHAUSTIVE)).failed:
+            return None
+        is_same = checked.response is outcome.point.response
+        return replace(outcome, point=checked) if is_same else self._run(checked, EXHAUSTIVE, watch, np.inf)
+
+    def _challenge(self, point: Point, effort: Effort) -> Point:
+        return (
+            challenge(self.branches, point, effort, self.rng) if self.settings.challenge and not point.failed else point
+        )
+
+    def _run(self, point: Point, effort: Effort, watch: Watch, radius: float) -> Conclusion[Point]:
+        horizon, follower = max(1.0, largest(point.x)), self.branches.follower
+        if follower.is_blurred(point.response) and (outcome := self._averaged(point, watch)) is not None:
+            return outcome
+        for _ in range(20 + 5 * len(point.x)):
+            end = self._search(point, watch, min(radius, self.radius), horizon)
+            noise, radius = 3 * end.evidence.error, RESTART_RADIUS
+            if end.far and (other := self._other_branch(end.far, end.point, effort)) is not None:
+                point = other
+                continue
+            if (point := self._challenge(end.point, effort)).failed:  # the follower's true answer is of no use
+                return Conclusion(
+                    end.point, objection(self.problem, point, Evidence(obstacle=Obstacle.FAILURES)), noise
+                )
+            watch(point, None)
+            if not (coincide(point.response, end.point.response) or is_like(point, end.point, noise)):
+                continue
+            if (better := self._elsewhere(replace(end, point=point), horizon)) is None:
+                is_hidden = Obstacle.NOISE in (end.evidence.obstacle, follower.evidence(point.response).obstacle)
+                outcome = (is_hidden and self._averaged(point, watch)) or self._conclude(point, end.evidence)
+                return replace(outcome, far=end.far.x) if end.far and outcome.status is Status.UNBOUNDED else outcome
+            watch(point := better, None)
+        return self._conclude(point, Evidence())
+
+    def _other_branch(self, far: Point, sound: Point, effort: Effort) -> Point | None:
+        """A run-away is none if the follower has a better answer out there. Then `sound`, with that for a rival."""
+        if (truer := self._challenge(far, effort).response) is far.response or not truer.exists:
+            return None
+        rival = self.branches.follower.follow(truer, sound.x, ROUGH**2, truer.y)
+        point = self.branches.choose([sound.response, rival])
+        return None if coincide(rival, sound.response) or point.failed else point
+
+    def _averaged(self, point: Point, watch: Watch) -> Conclusion[Point] | None:
+        """The search on regressions, if a level has fresh noise and the problem is small enough."""
+        problem, noises = self.problem, (self.branches.follower.noise, self.branches.noise)
+        levels = {level: 0.0 for level, noise in zip((problem.lower, problem.upper), noises) if noise.is_random}
+        if not levels or len(problem.z0) > MOST_VARIABLES:
+            return None
+        self._warm = point.response.warm
+        point, evidence = AveragedSearch(self.branches, self.settings, levels, self.rng).run(point, watch)
+        lower = evidence if problem.lower in levels and evidence.obstacle else None
+        return Conclusion(point, objection(problem, point, evidence, lower, noises[1], noises[0]), 3 * evidence.error)
+
+    def _search(self, start: Point, watch: Watch, radius: float, horizon: float) -> _End:
+        """The adjoint's step where the follower's optimality conditions describe its answer; else nested solves."""
+        sound = [start]
+
+        def follow(point: Point, radius: float | None) -> None:
+            if largest(point.response.z) < SOUND * max(horizon, largest(start.response.z)):
+                sound[0] = point
+            watch(point, radius)
+
+        end, noise = _End(start, Evidence(obstacle=Obstacle.MISMATCH)), self.branches.follower.noise
+        if not noise.has_kinks and start.response.warm is not None:
+            search = AdjointSearch(self.branches, start, self.final_radius)
+            try:
+                ending = trust_region(
+                    search, radius, StepRules(self.final_radius**2, max_iterations=1000 * (len(start.x) + 1)), follow
+                )
+            finally:
+                self._obstacle, self._slopes = search.evidence.obstacle, search.response_slopes()
+            end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
+        is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
+        if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
+            end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)
+        if end.evidence.obstacle is Obstacle.RUNAWAY or largest(end.point.x) > FAR * horizon:
+            return _End(sound[0], Evidence(obstacle=Obstacle.RUNAWAY), far=end.point)
+        return end
+
+    def _nested(self, end: _End, radius: float, watch: Watch) -> _End:
+        point, evidence = nested_search(self.branches, end.point, radius, self.final_radius, self.rng, watch)
+        return end if point.failed else _End(point, evidence)
+
+    def _past_ripples(self, point: Point, watch: Watch) -> _End | None:
+        """A sample average has many small kinks, and each makes a local solution. Regression looks past them."""
+        if len(self.problem.z0) > MOST_VARIABLES or not (ripple := self.branches.follower.ripple(point.response)):
+            return None
+        end, evidence = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng).run(
+            point, watch
+        )
+        if (solved := self.branches.move(point, end.x, 0, end.response.y)).failed or not evidence.is_settled:
+            return None
+        self._ripple = ripple
+        return _End(solved, replace(evidence, error=max(evidence.error, abs(solved.f - end.f))))
+
+    def _elsewhere(self, end: _End, horizon: float) -> Point | None:
+        """A better point that the local model cannot see: on another branch, on another piece, or off a plateau."""
+        point, noise = end.point, 3 * end.evidence.error + end.evidence.tolerance
+        if end.evidence.obstacle is Obstacle.RUNAWAY or self._ripple:
+            return None
+        for other in end.across:
+            if not other.failed and abs(other.f - point.f) + other.violation < 1e-4 * (1 + abs(point.f)):
+                found = self._search(other, lambda *_: None, RESTART_RADIUS, horizon).point
+                if beats(found, point, noise + 1e-7 * abs(point.f)):
+                    return found
+        if end.hunch is None and not (self.settings.search == "local" and is_piecewise(self.branches, point)):
+            return None
+        return FarLook(
+            self.branches,
+            point,
+            self.radius,
+            noise,
+            self.rng,
+            lambda p: self._challenge(self.branches.sharpen(p, 1e-9), LIGHT),
+        ).better(end.hunch)
+
+    def _conclude(self, point: Point, evidence: Evidence) -> Conclusion[Point]:
+        branches = self.branches
+        if (
+            evidence.is_settled
+            and not point.response.evidence.is_settled
+            and not (sharper := branches.sharpen(point, 0)).failed
+        ):
+            point, evidence = sharper, evidence if coincide(sharper.response, point.response) else Evidence()
+        lower = branches.follower.evidence(point.response)
+        stop = objection(self.problem, point, evidence, lower, branches.noise, branches.follower.noise)
+        return Conclusion(point, stop, 3 * evidence.error)
+
+    def sample(self, z: Array, origin: Point) -> Point | None:
+        problem, branches, nu = self.problem, self.branches, self.problem.nu
+        if (met := meet_linear(problem, z, attempts=6)) is None:
+            return None
+        answers = branches.answers(replace(origin, rivals=origin.rivals[:1]), met[:nu], ROUGH)
+        if answers[0].status is LowerStatus.INFEASIBLE:
+            met, answers = meet_nonlinear(problem, met), []
+        if not answers or (origin.rivals and problem.nl < 3):
+            answers.append(branches.follower.solve(met[:nu], met[nu:], origin.response.warm, ROUGH))
+        sample = branches.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
+        return None if sample.failed else sample
+
+    def probe(self, xs: Array, at: Point) -> list[Point]:
+        """On the branch of `at`. The tangent only tells each lower solve where to start."""
+        answer, answers = replace(at.response, warm=at.response.warm or self._warm), []
+        for x in xs:
+            guess = answer.y if self._slopes is None else answer.y + self._slopes @ (x - at.x)
+            accuracy = PROBE_ERROR * min(norm(x - at.x), 1.0)
+            answers.append(self.branches.along(answer, np.concatenate([x, guess]), accuracy))
+        return self.branches.judge(answers)
+
+    def exact(self, point: Point, at: Point) -> Point:
+        branches, others = self.branches, [at.response, *at.rivals]
+        if branches.follower.noise.is_random:  # no effort makes it exact; the audit measures the scatter instead
+            return point
+        is_near = norm(point.x - at.x) <= RESTART_RADIUS and coincide(point.response, at.response, norm(point.x - at.x))
+        rivals = [branches.follower.follow(other, point.x, ROUGH**2) for other in others[is_near:]]
+        return branches.sharpen(replace(point, rivals=(*point.rivals, *rivals)), 0)
+
+    def solved(self, iterates: list[Point]) -> list[Point]:
+        """Under fresh noise in fl no answer is exact, and the lowest values of fu come from the worst."""
+        return [] if self.branches.follower.noise.is_random else iterates
+
+    def visible_step(self, point: Point) -> float:
+        is_flat = point.response.warm is not None and point.response.warm.offset > 0  # it is placed to a few digits
+        least = NOISY_STEP if self._ripple else PRINTED_STEP * is_flat
+        return max(least, visible_step(self.branches.noise, self.branches.follower.noise))
+
+    def position(self, point: Point) -> Array:
+        return point.response.z
+
+    def pair(self, point: Point) -> Pair:
+        return self.branches.pair(point)
+
+    def remark(self, point: Point) -> str:
+        if self._ripple:
+            return f"It looked past many small kinks, about {self._ripple:.0e} in fl. More draws would lower them."
+        upper = ("the upper objective", self.branches.noise, point.values)
+        return noise_remark([upper, ("the lower objective", self.branches.follower.noise, point.response.values)])
+
+    def diagnosis(self) -> str:
+        follower = self.branches.follower
+        levels = ("fl", follower.noise, follower.obstacle), ("fu", self.branches.noise, self._obstacle)
+        return " ".join(filter(None, (advice(obstacle_in(noise, seen), name) for name, noise, seen in levels)))

@@ -1,0 +1,124 @@
+"""The upper search for a response that the follower's optimality conditions do not describe, as at a kink in fl."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._linalg import Array, largest, norm
+from ..._models.function import Function
+from ..._subproblem.directions import nearest_step
+from ..._subproblem.polytope import Polytope
+from ..._verdict.evidence import Evidence
+from ..leader import Watch
+from ..local.solve import Goal, solve_locally
+from ..response.descent import ResponseDescent
+from ..response.follower import HandedFollower
+from .branches import Branches, Point
+from .own_solves import OwnSolves
+
+FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
+SHORTEST_TIE, BISECTIONS = 1e-6, 40  # of the way there; and halvings, which find its end to rounding
+NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to start from
+
+
+def nested_search(
+    branches: Branches, start: Point, radius: float, final_radius: float, rng: np.random.Generator, watch: Watch
+) -> tuple[Point, Evidence]:
+    """A search whose every value is a tight lower solve."""
+    if (start := branches.sharpen(start, 0)).failed:
+        return start, Evidence()
+    solves = _TightSolves(branches, start)
+    if branches.follower.noise.has_kinks:
+        return _on_answers(solves, radius, final_radius, rng, watch)
+    return _on_values(solves, radius, final_radius, watch)
+
+
+class _TightSolves:
+    """Each starts from the nearest known answer, and settles a tie of the follower for the leader."""
+
+    def __init__(self, branches: Branches, start: Point) -> None:
+        self.branches, self._favourite = branches, _favourite(branches, start)
+        self.start = self._settled(start)
+        self._known = {start.x.tobytes(): self.start}
+
+    def at(self, x: Array, guess: Array | None = None) -> Point:
+        if x.tobytes() not in self._known:
+            recent = [point for point in list(self._known.values())[-NEIGHBOURS:] if not point.failed] or [self.start]
+            origin = min(recent, key=lambda point: norm(point.x - x))
+            point = self.branches.move(origin, x.copy(), 0, origin.response.y if guess is None else guess)
+            self._known[x.tobytes()] = self._settled(point)
+        return self._known[x.tobytes()]
+
+    def _settled(self, point: Point) -> Point:
+        return point if self._favourite is None or point.failed else _along_tie(self.branches, point, self._favourite)
+
+
+def _on_answers(
+    tight: _TightSolves, radius: float, final_radius: float, rng: np.random.Generator, watch: Watch
+) -> tuple[Point, Evidence]:
+    """The leader of a `LowerSolver`. Among kinks a solve takes hundreds of calls, so it pays to model the answer."""
+    solves = OwnSolves(tight.branches.problem, tight.at)
+    solves.keep(solves.reduced.to_user(tight.start.x), tight.start)
+    follower = HandedFollower(solves.reduced, solves, final_radius)
+    end = ResponseDescent(follower, final_radius, rng).run(
+        follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
+    )
+    return solves.points[end.point.answer], end.evidence
+
+
+def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: Watch) -> tuple[Point, Evidence]:
+    """The single-level solver on the reduced function, for an answer that jumps or has infinite slopes.
+
+    If the follower's set moves, the variables go on with a feasible y, which keeps x in its domain at no cost.
+    """
+    problem, start, nu = tight.branches.problem, tight.start, len(tight.start.x)
+
+    def values_at(x: Array) -> Array:
+        point = tight.at(x)
+        return point.values if not point.failed and norm(point.x - x) < 1e-9 else np.nan * start.values
+
+    region, z = tight.branches.domain(start)
+    function = Function(
+        lambda points: np.array([values_at(point[:nu]) for point in points]),
+        region,
+        problem.upper.new_noise(),
+        bend=lambda points: region.clip(problem.snap(points, slice(len(z)))),
+        grain=largest(problem.grain),
+    )
+    goal = Goal(final_radius, final_radius**2, radius, confirm=True)
+    end = solve_locally(function, z, None, goal, lambda sample, radius: watch(tight.at(sample.x[:nu]), radius))
+    return (start, Evidence()) if end is None else (tight.at(end.best.x[:nu]), end.evidence)
+
+
+def _favourite(branches: Branches, at: Point) -> Array | None:
+    """The y that fu likes best, towards which a tie of the follower is settled."""
+    problem = branches.problem
+
+    def evaluate(ys: Array) -> Array:
+        return problem.values(problem.upper, np.column_stack([np.tile(at.x, (len(ys), 1)), ys]))
+
+    y = at.response.y
+    region = problem.follower_region(at.x) & Polytope.box(y - FAVOURITE_REACH, y + FAVOURITE_REACH)
+    end = solve_locally(
+        Function(evaluate, region, problem.upper.new_noise()), y, None, Goal(1e-3, 1e-4, 1.0, False), None
+    )
+    return None if end is None else end.best.x
+
+
+def _along_tie(branches: Branches, point: Point, favourite: Array) -> Point:
+    """The follower's answer, moved towards `favourite` for as long as fl stays level."""
+    answer, problem = point.response, branches.problem
+    way = nearest_step(problem.follower_region(answer.x), answer.y, favourite - answer.y)
+    level, low, high = np.maximum(answer.values, [-np.inf, *0 * answer.values[1:]]), 0.0, 1.0
+    level[0] += 10 * branches.follower.noise.level(answer.values, 1.0)[0]
+    for share in (SHORTEST_TIE, 1.0, *[None] * BISECTIONS):
+        share = share or (low + high) / 2
+        is_tied = (problem.lower_at(answer.x, (answer.y + share * way)[None])[0] <= level).all()
+        low, high = (share, high) if is_tied else (low, share)
+        if low == 1 or low == 0:
+            break
+    y = answer.y + low * way
+    moved = branches.judge([replace(answer, y=y, values=problem.lower_at(answer.x, y[None])[0])])[0]
+    return replace(moved, rivals=point.rivals) if moved.is_below(point, 0.0) else point

@@ -1,0 +1,266 @@
+"""The reduced function near an iterate: models of fu and of the follower, kept apart and composed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine import FEASIBLE, Sample, Step
+from ..._linalg import TINY, Array, largest, norm
+from ..._models.bundle import Bundle
+from ..._models.composite import UpperModel
+from ..._models.function import Function
+from ..._models.hessians import quadratic_forms
+from ..._models.kinks import look_for_kink
+from ..._models.secant import QuasiNewton
+from ..._subproblem.merit import Merit
+from ..._subproblem.polytope import Polytope
+from ..._verdict.remaining_gain import STIFF, curvature_range
+from ..local.bundle_search import UNEXPLAINED
+from .branches import Branches, Point
+from .measurement import Face, Measurement, measure
+from .sensitivity import Sensitivity
+from .subproblem import ResponseRegion
+from .tangent import Tangent
+
+INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error may change fu by (section 4.1.2)
+LOOSEST = 0.02  # of the step: the largest error of a lower solve
+CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
+FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
+WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
+STALE = 30.0  # curvature that has fallen by this factor leaves nothing of what was learned beside it
+
+
+class ReducedModel:
+    """An iteration costs a few stencils in [x, y], rather than a lower solve for each upper variable."""
+
+    def __init__(self, branches: Branches, point: Point) -> None:
+        self.branches, self.problem, self.point = branches, branches.problem, point
+        self.merit, self._quasi_newton = Merit(), QuasiNewton()
+        self.measured: Measurement | None = None
+        self._model_upper()
+        self.sensitivity = Sensitivity(branches.follower, point.response)
+        self.tangent = Tangent(self.sensitivity.conditions(), self.problem.nu)
+        self._measure_follower()
+        if self.sensitivity.check_quadratic() and isinstance(self.upper, UpperModel):
+            self._measure_own_curvature(self.upper)
+
+    @property
+    def at(self) -> Sample:
+        return Sample(self.point.response.z, self.point.values)
+
+    @property
+    def width(self) -> float:
+        return max(self.sensitivity.stencil.width, min(self.upper.width, WIDE / 3))
+
+    @property
+    def is_void(self) -> bool:
+        """Whether fl has shown a kink, so that its optimality conditions no longer describe its answer."""
+        return self.branches.follower.noise.has_kinks
+
+    def _function(self) -> Function:
+        return self.problem.function(self.problem.upper, self.branches.noise, self.point.response.z)
+
+    def _model_upper(self) -> None:
+        function, at = self._function(), self.at
+        self.upper: Bundle | UpperModel = Bundle(function, at) if function.noise.has_kinks else UpperModel(function, at)
+        self._z, self.measured = at.x, None
+        self._bend = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
+        self._tilt = np.zeros(len(at.x))  # the same for its gradient, where that was measured
+        if isinstance(upper := self.upper, UpperModel):
+            move = upper.stencil.overstated_bend(upper.derivatives)
+            if (
+                move is not None
+                and not self.finds_kink(move)
+                and function.noise.exceeds(upper.stencil.base, upper.stencil.errors)
+            ):
+                self.upper = UpperModel(function, at)
+
+    def finds_kink(self, move: Array) -> bool:
+        """Whether fu or a constraint has an unknown kink on `move`. If so, a bundle models them from now on."""
+        upper = self.upper
+        if is_found := isinstance(upper, UpperModel) and look_for_kink(
+            upper.function, self.at, move, upper.stencil.errors
+        ):
+            self._model_upper()
+        return is_found
+
+    def lacks_piece(self, sample: Sample, step: Step) -> bool:
+        """Whether `sample` lies on a piece of fu that the bundle lacked, and now has."""
+        upper, allowed = self.upper, self.merit.allowance(3 * UNEXPLAINED * step.decrease, len(sample.values))
+        if sample.failed or not isinstance(upper, Bundle):
+            return False
+        return not upper.explains(sample, allowed) and upper.add_beyond(sample, step)
+
+    def _measure_follower(self) -> None:
+        self.sensitivity.measure()
+        self._linearise()
+        least, most = curvature_range(self.tangent.lower_hessian)
+        if most > STIFF * least:  # differences across a valley err most; now it is known how to stay in it
+            self.sensitivity = Sensitivity(self.branches.follower, self.point.response)
+            self.sensitivity.measure()
+            self._linearise()
+
+    def _linearise(self) -> None:
+        """A reduced Hessian that was measured stays, however the estimate of the surface changes."""
+        self.sensitivity.remember()
+        old, self.tangent = self.tangent, Tangent(self.sensitivity.conditions(), self.problem.nu)
+        self._is_unbiased, self._tilt = False, 0 * self._tilt
+        if self.measured is not None and self.tangent.is_on_piece_of(old):
+            self._set_hessian(*self.tangent.frame, self._carried(old))
+
+    def hessian(self) -> Array:
+        return self.upper.hessian() + self._bend
+
+    def _carried(self, old: Tangent) -> Array:
+        """The reduced Hessian along the `old` surface, in the coordinates of the present one."""
+        basis = old.frame[0] @ (old.frame[1] @ self.tangent.frame[0])
+        return basis.T @ self.hessian() @ basis
+
+    def _set_hessian(self, basis: Array, coordinates: Array, h: Array) -> None:
+        self._bend = self._bend + coordinates.T @ (h - basis.T @ self.hessian() @ basis) @ coordinates
+
+    def _measure_own_curvature(self, upper: UpperModel) -> None:
+        """A quadratic follower responds linearly, so the reduced Hessian is fu's own, and takes calls of fu alone."""
+        self.step(1.0, self.problem.leader)
+        g, z = upper.gradient(), self.point.response.z
+        face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0, 0.0)
+        if len(face.coordinates) > 1 and not upper.function.noise.matters:
+            found = measure(face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.grain))
+            self._set_hessian(face.basis, face.coordinates, found.hessian)
+
+    def adopt(self, found: Measurement) -> None:
+        face, self.measured = found.face, found
+        self._set_hessian(face.basis, face.coordinates, found.hessian)
+        self._tilt = (found.gradient - self.upper.gradient() @ face.basis) @ face.coordinates
+
+    def follow(self) -> None:
+        """Bring the models to `point`."""
+        old, upper, at, follower = self.tangent, self.upper, self.at, self.branches.follower
+        old_g, move, self._z = upper.gradient(), at.x - self._z, at.x
+        if isinstance(upper, UpperModel):
+            upper.move(self._function(), at)
+            g = upper.gradient()
+        else:
+            upper.function, g = replace(self._function(), terms=None), old_g + upper.hessian() @ move
+        self.sensitivity = sensitivity = Sensitivity(follower, self.point.response, self.sensitivity)
+        is_due = sensitivity.cost_of_measuring <= CHEAP or follower.needs_evidence
+        if is_due or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > FAR_OFF:
+            self._measure_follower()
+        else:
+            self._linearise()
+        self.measured = self.measured if self.measured and self.measured.holds_at(at.x) else None
+        basis, coordinates = self.tangent.frame
+        if self.measured is None and norm(coordinates @ move) > self.width and self.tangent.is_on_piece_of(old):
+            # Only the curvature along the surface can be learned from steps along it.
+            h, change = self._carried(old), (g - old.reduced(old_g)) @ basis
+            self._set_hessian(basis, coordinates, self._quasi_newton.updated(h, coordinates @ move, change))
+
+    def step(self, radius: float, leader: Polytope) -> Step:
+        model = self.upper.model(self.at, self.hessian())
+        self.model = replace(model, g=model.g + self._tilt)
+        self.subproblem = ResponseRegion(self.tangent.conditions, leader, self.point.x, radius)
+        self.merit.margin = self.branches.noise.margin()
+        step = self.merit.step(self.model, self.subproblem)
+        self.upper.weigh(step)
+        return step
+
+    def refine(self, step: Step) -> bool:
+        """Make the models as exact as `step` needs; say whether they changed."""
+        upper, is_wide = self.upper, self.width > WIDE
+        if isinstance(upper, Bundle):
+            changed = upper.is_misleading(step, self.noise()) and upper.renew(self.at, step, 0.0)
+        elif changed := is_wide and upper.is_too_rough_for(step):
+            self.centre(in_full=False)
+        if is_wide and not (changed or self._is_unbiased) and step.decrease < 3 * self.bias() * step.length:
+            self.sensitivity.probe(self.tangent.adjoint(upper.gradient()), both_sides=True)
+            self._linearise()
+            self._is_unbiased = changed = True
+        # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
+        if self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
+            changed = self.sharpen(self.accuracy_for(step), step.length) or changed
+        return changed
+
+    def centre(self, in_full: bool) -> None:
+        """Measure fu's own curvature again. Steps along the follower's ties need all of it, having no other."""
+        if not isinstance(upper := self.upper, UpperModel):
+            return
+        old, in_full = upper.hessian(), in_full or self.tangent.has_ties
+        upper.centre(in_full)
+        basis, coordinates = self.tangent.frame
+        self._bend = coordinates.T @ basis.T @ (self._bend + old - upper.hessian()) @ basis @ coordinates
+        if in_full or largest(old) > STALE * largest(upper.hessian()):
+            self._bend, self._quasi_newton = 0 * self._bend, QuasiNewton()
+
+    def sharpen(self, accuracy: float, allowed: float = 0.0) -> bool:
+        """Solve the lower level at `point` again; say whether it moved by so much that the models had to follow."""
+        if not (sharper := self.branches.sharpen(self.point, accuracy)).failed:
+            self.point = sharper
+        if (has_moved := norm(self.point.response.z - self._z) > max(allowed, 10 * self.width)) and not self.is_void:
+            self.follow()
+        return has_moved
+
+    def confirm_follower(self) -> None:
+        old = self.point.response
+        if not self.sharpen(0) and self.point.response is not old and not self.is_void:
+            self.sensitivity = Sensitivity(self.branches.follower, self.point.response)
+            if self.branches.follower.needs_evidence:
+                self._measure_follower()
+            self._linearise()
+
+    def remeasure(self) -> None:
+        """All that the gradient rests on."""
+        self.measured = None
+        self.confirm_follower()
+        if isinstance(self.upper, UpperModel) and not self.is_void:
+            self.retake_upper()
+            self.centre(in_full=False)
+            self._measure_follower()
+
+    def retake_upper(self) -> None:
+        if isinstance(self.upper, UpperModel):
+            self.upper.move(self._function(), self.at)
+            self._z = self.at.x
+
+    def soften(self, move: Array) -> None:
+        """Gradients teach nothing over a step shorter than the stencil, but its value has shown less curvature."""
+        push = self.model.h @ move
+        if push @ move > 0.01 * norm(push) * norm(move):
+            self._bend = self._bend - 0.8 * np.outer(push, push) / (push @ move)
+
+    def _gradients_in_y(self) -> Array:
+        g = self.upper.gradient() if self.model.pieces else self.model.g
+        return np.concatenate([g[None], self.model.a])[:, self.problem.nu :]
+
+    def error_in_merit(self, error: float) -> float:
+        """What an error in the follower's answer does to the leader's merit."""
+        nu, model = self.problem.nu, self.model
+        slopes = np.linalg.norm(self._gradients_in_y() @ self.tangent.free, axis=1)
+        slopes[0] += largest(model.pieces.gradients[:, nu:] @ self.tangent.free) if model.pieces else 0
+        return self.merit.noise(slopes) * error + largest(model.h[nu:, nu:]) * error * error
+
+    def accuracy_for(self, step: Step) -> float:
+        """Section 4.1.2, with the constants that the models supply."""
+        loosest = LOOSEST * min(step.length, 1.0)
+        share = max(INEXACT_SHARE * step.decrease, 0.3 * self.noise()) / max(self.error_in_merit(loosest), TINY)
+        return max(loosest * min(share, 1.0), 1e-12)
+
+    def noise(self) -> float:
+        """The least change in merit that means anything: fu's own noise, and what that of fl does to it."""
+        nu, free = self.problem.nu, self.tangent.free
+        errors = self.sensitivity.resolution() @ free @ free.T
+        first_order = np.linalg.norm(self._gradients_in_y() @ errors.T, axis=1)
+        second_order = largest(quadratic_forms(self.model.h[None, nu:, nu:], errors))
+        rounding = self.model.change_within(largest(self.problem.grain) * len(self._z))
+        if self.point.response.is_at_edge:
+            rounding += FEASIBLE * self.model.steepness  # the edge of the leader's domain is as vague as that
+        return self.merit.noise(self.upper.errors) + self.merit.noise(first_order) + second_order + rounding
+
+    def bias(self) -> float:
+        """The error that one-sided differences leave in the gradient."""
+        return self.width * self.model.steepness * (self.width if self._is_unbiased else 1.0)
+
+    def slope_error(self) -> float:
+        """The same, with what noise adds."""
+        return self.bias() + 3 * self.noise() / max(self.width, TINY)

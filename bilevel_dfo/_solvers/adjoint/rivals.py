@@ -1,0 +1,71 @@
+"""Where a rival answer of the follower takes over, the reduced function jumps. The leader's model ends there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._linalg import TINY, Array, norm
+from ..._subproblem.directions import nearest_step
+from ..._subproblem.merit import Merit
+from ..._subproblem.polytope import Polytope
+from .branches import Branches, Point
+from .follower import LowerSolution
+from .sensitivity import Sensitivity
+
+CORRECTIONS = 3  # each squares the distance by which a step has crossed a curved tie
+INSIDE = 1e-9  # in units: how far from a tie a step aims, so that rounding cannot change the answer
+
+
+class Ties:
+    """Each is a constraint on x: the rival's lower value must not fall below that of the answer."""
+
+    def __init__(self, branches: Branches) -> None:
+        self._branches, self._matter, self.is_news = branches, False, False
+        self._at: Point | None = None
+        self._rows: list[tuple[LowerSolution, Array, float]] = []
+
+    def rows(self, at: Point) -> list[tuple[LowerSolution, Array, float]]:
+        """Each rival, the gradient in x of the answer's lead over it, and the lead; once one has done harm."""
+        if self._matter and at.rivals and (self._at is None or norm(self._at.x - at.x) > 0):
+            slopes = [Sensitivity(self._branches.follower, a).value_slope() for a in (at.response, *at.rivals)]
+            self._rows = [(r, slope - slopes[0], r.f - at.response.f) for r, slope in zip(at.rivals, slopes[1:])]
+            self._at = at
+        return self._rows if self._matter and at.rivals else []
+
+    def region(self, at: Point) -> Polytope:
+        rows, everywhere = self.rows(at), Polytope.everywhere(len(at.x))
+        a = np.array([-slope for _, slope, _ in rows]).reshape(len(rows), len(at.x))
+        leads = np.array([max(lead - INSIDE * norm(slope), 0) for _, slope, lead in rows])
+        return replace(everywhere, a=a, b=leads + a @ at.x)
+
+    def kept(self, origin: Point, trial: Point, merit: Merit, accuracy: float) -> Point:
+        """`trial`; or, if a rival has taken over there to the leader's harm, the nearest point at which it has not."""
+        self.is_news = False
+        for _ in range(CORRECTIONS):
+            own = trial.continuation
+            if own is None or own is trial.response or not own.exists:
+                break
+            if not trial.failed and merit(trial.values) <= merit(origin.values):
+                break
+            if not self._matter:
+                self._matter = self.is_news = True
+                break
+            rows = self.rows(origin)
+            slope = min(rows, key=lambda row: norm(row[0].y - trial.response.y))[1] if rows else np.zeros(0)
+            if not norm(slope):
+                break
+            lack = 1.01 * (own.f - trial.response.f) + INSIDE * norm(slope)
+            x = trial.x + nearest_step(*self._branches.domain(trial), slope * lack / max(slope @ slope, TINY))
+            trial = self._branches.move(origin, x, accuracy)
+        return trial
+
+    def across(self, at: Point) -> list[Point]:
+        """Points just beyond the ties that hold the leader at `at`, where another answer leads on."""
+        steps = [
+            -slope / norm(slope) * (lead / norm(slope) + 1e3 * INSIDE)
+            for _, slope, lead in self.rows(at)
+            if lead + at.response.doubt() >= 0 and lead < 1e4 * INSIDE * norm(slope)
+        ]
+        return [self._branches.move(at, at.x + nearest_step(*self._branches.domain(at), step), 1e-9) for step in steps]

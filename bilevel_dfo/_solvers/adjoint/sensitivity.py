@@ -1,0 +1,304 @@
+"""How the follower's answer moves with x: its optimality conditions, linearised from function values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..._engine import Sample
+from ..._linalg import TINY, Array, irregular, largest, norm, null_space, padded, row_norms
+from ..._models.hessians import Hessians, quadratic_forms
+from ..._models.secant import weighted_update
+from ..._models.stencil import QUADRATIC, Derivatives, Stencil, even_steps
+from ..._subproblem.pieces import Pieces
+from ..._subproblem.polytope import Polytope
+from ..._subproblem.stationarity import fit_multipliers
+from .follower import Follower, LowerSolution
+
+CONSTANT = 1e-3  # mixed derivatives that change by less than this share per unit of x are not measured again
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """For a move d of [x, y] and a change m of the multipliers `mu`, the follower stays optimal if
+
+    k d + rows_y' m lies in the span of equal_y',  equal d = 0,  rows d <= slack,  mu + m >= 0,
+
+    and each row has no slack left or no multiplier. A kink is a row whose multiplier is bounded.
+    """
+
+    k: Array  # the derivative in [x, y] of the Lagrangian's gradient in y
+    rows: Array
+    slack: Array
+    mu: Array
+    equal: Array
+    groups: Array  # of the rows that keep a piece of `Terms` below the top one of its group; -1 for constraints
+    caps: Array  # the multiplier of such a row at which its piece has the whole weight of the group
+
+
+class Sensitivity:
+    """The lower solve's last stencil, extended to x. Second derivatives are remembered, probed or measured."""
+
+    def __init__(self, follower: Follower, answer: LowerSolution, previous: Sensitivity | None = None) -> None:
+        assert answer.warm is not None
+        self._problem, self.answer, self._warm = follower.problem, answer, answer.warm
+        own, nu = answer.warm.stencil, len(answer.x)
+        self._nu, self._own_steps = nu, len(own.steps)
+        self._distance = 0.0 if previous is None else norm(answer.x - previous.answer.x)  # since they were remembered
+        centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
+        function = self._problem.function(self._problem.lower, follower.noise, centre.x)
+        self._form = function.composition(centre)
+        self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
+        self.stencil = Stencil(
+            function, centre, padded(own.steps, before=nu), own.rises, own.errors, is_assumed=own.is_assumed
+        )
+        weights = self._form.weights(own.base, self._warm.multipliers, self._warm.shares)
+        in_y = answer.warm.derivatives.hessians.aimed_at(weights)
+        self._hessians = in_y.with_matrices(np.pad(in_y.matrices, ((0, 0), (nu, 0), (nu, 0))))
+        if answer.cross is not None:
+            self._set_cross(answer.cross.in_basis(in_y.basis).matrices)
+        # The slopes of fl in x serve only to measure its mixed derivatives.
+        self._spans_x = False
+        if previous is None or len(own.base) > 1 or not (own.is_assumed or answer.is_cross_constant):
+            self._extend_to_x()
+            if previous is not None and not answer.warm.offset:
+                self._match_secant(previous)
+
+    def _extend_to_x(self) -> None:
+        own, (function, centre) = self._warm.stencil, (self.stencil.function, self.stencil.centre)
+        self._own_steps, self._spans_x = len(own.steps), True
+        steps = padded(own.steps, before=self._nu)
+        in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
+        more = Stencil.take(function, centre, in_x, own.errors)
+        self.stencil = replace(
+            more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
+        )
+
+    def _widths(self, directions: Array) -> Array:
+        own = self._warm.stencil
+        return self._warm.derivatives.widths(own.errors, directions, own.function.length)
+
+    def _steps_in_x(self, region: Polytope, z: Array, own: Array) -> Array:
+        if not self._problem.follower_set_varies:
+            return padded(even_steps(self._problem.leader, z[: self._nu], self._width), after=len(z) - self._nu)
+        steps = even_steps(region, z, self._width)
+        if not len(steps):
+            return steps
+        basis = np.linalg.qr((own / row_norms(own)[:, None]).T)[0]
+        rest = (steps - steps @ basis @ basis.T) / self._width
+        r, order = qr(rest.T, mode="r", pivoting=True)
+        count = min(np.count_nonzero(np.abs(r.diagonal()) > 1e-7), len(steps) - len(own))
+        return steps[order[: max(count, 0)]]
+
+    def _along_response(self, region: Polytope, z: Array, steps: Array) -> Array:
+        """`steps`, with y moving as it is known to respond. Then fl hardly changes, nor do its differences err."""
+        own, nu, h = self._warm.stencil, self._nu, self._warm.axes
+        free = own.steps[own.function.region.room(own.centre.x, -own.steps) >= 2]
+        if self.answer.cross is None or own.function.terms or self._warm.multipliers.any() or not len(free):
+            return steps
+        pull = free @ (self.answer.cross.objective @ steps[:, :nu].T + h @ steps[:, nu:].T)
+        if not np.isfinite(pull.sum() + h.sum()):
+            return steps
+        moved = steps - padded(np.linalg.lstsq(free @ h @ free.T, pull, rcond=1e-9)[0].T @ free, before=nu)
+        moved *= np.minimum(1, 3 * self._width / row_norms(moved))[:, None]
+        is_sound = (region.room(z, moved) >= 4) & (row_norms(moved[:, :nu]) >= 0.01 * self._width)
+        return np.where(is_sound[:, None], moved, steps)
+
+    def _set_cross(self, cross: Array) -> None:
+        self._hessians.matrices[:, self._nu :, : self._nu] = cross
+        self._hessians.matrices[:, : self._nu, self._nu :] = cross.transpose(0, 2, 1)
+
+    def _block(self, columns: slice) -> Hessians:
+        """A copy of the rows that belong to y."""
+        return self._hessians.with_matrices(self._hessians.matrices[:, self._nu :, columns].copy())
+
+    def _match_secant(self, previous: Sensitivity) -> None:
+        """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
+        nu, move = self._nu, self.stencil.centre.x - previous.stencil.centre.x
+        dx = move[:nu]
+        if norm(dx) > max(self._width, 0.01 * norm(move)):
+            change = self._warm.derivatives.gradients - previous._warm.derivatives.gradients
+            residuals = self._warm.stencil.credible(change - (self._hessians @ move)[:, nu:])
+            residuals = residuals @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
+            residuals = self._hessians.gather(residuals.T).T
+            self._set_cross(self._hessians.matrices[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
+
+    @property
+    def cost_of_measuring(self) -> float:
+        """In units of one `probe`."""
+        p, n = self._own_steps, len(self.stencil.steps)
+        if not self._spans_x:
+            return np.inf
+        return (p * (p + 1) / 2 + p * (n - p)) / (n + 1)
+
+    def measure(self) -> None:
+        """Every second derivative that involves y."""
+        nu, is_straight = self._nu, self._warm.is_straight and self._spans_x
+        if (self._warm.stencil.is_assumed and not is_straight) or not self._spans_x:
+            self._warm = replace(self._warm, stencil=self._warm.stencil.real())
+            self._extend_to_x()
+        known = (True, False) if is_straight else self.stencil.known_blocks(self._hessians, self._own_steps)
+        if not known[0]:
+            in_y = self._warm.stencil.with_diagonal(self._block(slice(nu, None)))
+            self._hessians.matrices[:, nu:, nu:] = in_y.matrices
+            known = self.stencil.known_blocks(self._hessians, self._own_steps)
+        self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps, known)
+
+    def probe(self, direction: Array, both_sides: bool = False) -> float:
+        """Make the second derivatives exact along one direction in y; return the share by which they were off.
+
+        Along the adjoint, that is all that the leader's gradient needs.
+        """
+        own = self._warm.stencil
+        if self._warm.offset:  # the remembered ones belong to another distance from a flat minimum
+            return np.inf
+        if not (self._spans_x and norm(direction) > 0 and self._own_steps):
+            return 0.0
+        direction = direction / norm(direction)
+        width = float(self._widths(direction[None])[0])
+        rooms = own.function.region.room(own.centre.x, np.array([direction, -direction])) / 2
+        sign = -1 if rooms[0] < min(width, rooms[1]) else 1
+        if rooms.max() < 0.1 * width:
+            return np.inf
+        v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
+        # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
+        stencil, first = self.stencil, self._own_steps * (own.is_assumed or self._warm.is_straight)
+        errors = stencil.product_error(self._hessians, v, first)
+        if both_sides:
+            errors = (errors + stencil.mirrored_product_error(self._hessians, v)) / 2
+        for i, (h, error) in enumerate(zip(self._hessians.matrices, errors)):
+            true = padded((h @ v + error)[self._nu :], before=self._nu)
+            u = true if i == 0 and true @ v > 0.01 * norm(true) * norm(v) else v
+            self._hessians.matrices[i] = weighted_update(h, v, error, u)
+        weights = self._form.weights(own.base, self._warm.multipliers, self._warm.shares)
+        error = self._hessians.gather(weights) @ errors
+        if norm(error @ stencil.steps.T) <= 10 * norm(weights * own.errors) * np.sqrt(len(v)):
+            return 0.0
+        return norm(error) / max(norm(self._form.hessian(weights, self.gradients(), self._hessians) @ v), TINY)
+
+    def pull(self, adjoint: Array) -> tuple[Callable[[Array], Array], float] | None:
+        """For moves along the tangent: the change in fu as the follower goes on to its true answer; and its noise.
+
+        To second order that is adjoint . (gradient of fl in y), which takes two calls and no solve. None where bent
+        constraints, kinks or near faces would come into it.
+        """
+        own, nu, function = self._warm.stencil, self._nu, self.stencil.function
+        if self._problem.is_moving or self._warm.multipliers.any() or self._form.entries > self._form.squares:
+            return None
+        if not norm(adjoint):
+            return lambda moves: np.zeros(len(moves)), 0.0
+        direction = adjoint / norm(adjoint)
+        width = float(self._widths(direction[None])[0])
+        if own.function.region.room(own.centre.x, np.array([direction, -direction])).min() < 4 * width + 2 * width ** (
+            2 / 3
+        ):
+            return None
+        v, centre = padded(width * direction, before=nu), self.stencil.centre.x
+
+        def change(moves: Array) -> Array:
+            ahead, back = np.split(function.evaluate(np.concatenate([centre + moves + v, centre + moves - v]))[:, 0], 2)
+            return (ahead - back) * norm(adjoint) / (2 * width)
+
+        return None if function.grain else (change, own.noise[0] * norm(adjoint) / width)
+
+    def check_quadratic(self) -> bool:
+        """After `measure`: whether fl is quadratic in y, by one call farther out. The solves to come are told."""
+        own, derivatives = self._warm.stencil, self._warm.derivatives
+        if self._own_steps > 1 and not own.function.noise.matters:
+            _, found, expected, noise = own.bend_along(
+                irregular(len(own.steps)) @ own.steps / len(own.steps), derivatives
+            )
+            is_quadratic = bool((np.abs(found - expected) <= QUADRATIC * np.abs(expected) + 3 * noise).all())
+            self.answer.warm = self._warm = replace(self._warm, is_quadratic=is_quadratic)
+        return self._own_steps > 1 and self._warm.is_quadratic
+
+    def remember(self) -> None:
+        """Hand what was learned back to the answer, for the solves that start from it."""
+        nu = self._nu
+        hessians, cross = self._block(slice(nu, None)), self._block(slice(nu))
+        derivatives = Derivatives(self._warm.stencil.gradients(hessians), hessians)
+        weights = self._form.weights(self.stencil.base, self._warm.multipliers, self._warm.shares)
+        axes = self._form.hessian(weights, derivatives.gradients, hessians)
+        self._warm = replace(self._warm, derivatives=derivatives, axes=axes)
+        # Over a short move any derivative looks constant.
+        if self._distance > self._width and self._spans_x and (old := self.answer.cross) is not None:
+            allowed = CONSTANT * min(self._distance, 1.0) * largest(old.matrices)
+            self.answer.is_cross_constant = largest(cross.matrices - old.in_basis(cross.basis).matrices) <= allowed
+        self._distance = 0.0
+        self.answer.warm, self.answer.cross = self._warm, cross
+
+    def resolution(self) -> Array:
+        """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
+        own = self._warm.stencil
+        bends = np.abs(quadratic_forms(self._warm.axes[None], own.steps)[:, 0])
+        if self._warm.offset and len(bends):  # directions far stiffer than the flat one are found exactly
+            lengths = row_norms(own.steps)
+            stiffness = bends / lengths**2
+            shares = np.minimum(1e3 * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
+            return own.steps * (3e-3 * self._warm.offset * shares / lengths)[:, None]
+        curved = bends > 10 * own.noise[0]
+        return own.steps[curved] * (own.noise[0] / bends[curved])[:, None]
+
+    def gradients(self) -> Array:
+        """The joint gradients of the lower values at the answer."""
+        return self.stencil.gradients(self._hessians) + self._hessians @ padded(self._warm.last_step, before=self._nu)
+
+    def value_slope(self) -> Array:
+        """The gradient in x of the follower's optimal value, by the envelope theorem."""
+        conditions, nu = self.conditions(), self._nu
+        g = self._g + conditions.mu @ conditions.rows
+        return g[:nu] - np.linalg.lstsq(conditions.equal[:, nu:].T, g[nu:], rcond=1e-9)[0] @ conditions.equal[:, :nu]
+
+    def conditions(self) -> Conditions:
+        nu, z, form, gradients = self._nu, self.answer.z, self._form, self.gradients()
+        columns = self.stencil.function.columns(Sample(z, self.answer.values))
+        region, turns = self._problem.follower_rows(z)
+        (a, b), equal, model = region.inequalities, region.equalities[0], form.model(columns, gradients, np.empty(0))
+        tops, lower, kinks, gaps = _relative_to_tops(model.pieces, self._warm.shares, len(z))
+        self._g = g = model.g + (model.pieces.gradients[tops].sum(axis=0) if model.pieces else 0)
+        rows = np.concatenate([a, model.a, kinks])
+        sizes = np.maximum(row_norms(rows), TINY)
+        rows, slack = rows / sizes[:, None], np.concatenate([b - a @ z, -model.c, gaps]) / sizes
+        slack[slack <= 1e-9 * (1 + largest(z))] = 0
+        shares = self._warm.shares if len(self._warm.shares) else np.zeros(len(form.layout[0]))
+        slack[len(b) :][np.append(self._warm.multipliers, shares[lower]) > 0] = 0
+        hull = null_space(equal[:, nu:])
+        active, mu = slack == 0, np.zeros(len(slack))
+        mu[active] = fit_multipliers(rows[active, nu:] @ hull, g[nu:] @ hull)[0]
+        mu[mu <= 5 * self.stencil.noise[0] / self._width + 1e-9 * largest(g[nu:])] = 0
+        multipliers, fitted = np.split((mu / sizes)[len(b) :], [form.constraints])
+        groups, shares = form.layout[2][lower], np.zeros(len(shares))
+        shares[lower], shares[tops] = fitted, 1 - np.bincount(groups, fitted, len(tops))
+        k = form.hessian(form.weights(columns, multipliers, shares), gradients, self._hessians)[nu:].copy()
+        if turns is not None:
+            k[:, :nu] += np.tensordot(mu[: len(b)], turns, 1)
+        free = null_space(np.concatenate([equal, rows[mu > 0]])[:, nu:])
+        groups = np.append(np.full(len(rows) - len(groups), -1), groups)
+        return Conditions(self._with_exact_ties(k, free), rows, slack, mu, equal, groups, sizes)
+
+    def _with_exact_ties(self, k: Array, free: Array) -> Array:
+        """Remove what is only noise from `k`. It would tie the leader's hands where the follower is indifferent."""
+        noise = 4 * self.stencil.noise[0]
+        if not np.isfinite(k).all():
+            return np.zeros_like(k)
+        k = np.where(np.abs(k) * self._width**2 <= 0.1 * noise, 0, k)
+        if not free.shape[1]:
+            return k
+        axes = free @ np.linalg.eigh(free.T @ k[:, self._nu :] @ free)[1]
+        widths = self._widths(axes.T)[:, None]
+        u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
+        lost = values <= noise * np.sqrt(k.shape[1]) + 1e-6 * values[0]
+        return k - axes @ ((u[:, lost] * values[lost]) @ vt[lost] / (widths * self._width))
+
+
+def _relative_to_tops(pieces: Pieces | None, shares: Array, n: int) -> tuple[Array, Array, Array, Array]:
+    """The piece with the most weight in each group; the others; and their gradients and gaps relative to it."""
+    if pieces is None:
+        return np.empty(0, int), np.empty(0, int), np.empty((0, n)), np.empty(0)
+    tops = np.lexsort((-shares, pieces.groups))[pieces.starts] if len(shares) else pieces.highest
+    lower = np.delete(np.arange(len(pieces.groups)), tops)
+    above = tops[pieces.groups[lower]]
+    return tops, lower, pieces.gradients[lower] - pieces.gradients[above], pieces.values[above] - pieces.values[lower]

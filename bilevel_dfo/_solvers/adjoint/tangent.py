@@ -1,0 +1,79 @@
+"""The surface (x, y(x)) to first order, on the follower's current active set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._linalg import Array, null_space, padded
+from .sensitivity import Conditions
+
+
+@dataclass(frozen=True)
+class Tangent:
+    conditions: Conditions
+    nu: int
+
+    @cached_property
+    def _binding(self) -> Array:
+        return np.concatenate([self.conditions.rows[self.conditions.mu > 0], self.conditions.equal])
+
+    @cached_property
+    def free(self) -> Array:
+        """The directions in y that the binding rows leave open."""
+        return null_space(self._binding[:, self.nu :])
+
+    @cached_property
+    def frame(self) -> tuple[Array, Array]:
+        """Columns that span the surface, and the rows that give a move's coordinates in them.
+
+        The coordinates are x itself, and the follower's ties.
+        """
+        stationary = self.free.T @ self.conditions.k
+        rows = np.concatenate([stationary / (np.abs(stationary).max(initial=0.0) or 1.0), self._binding])
+        surface = null_space(rows)
+        u, values, vt = np.linalg.svd(surface[: self.nu])
+        rank = np.count_nonzero(values > 1e-6)
+        moves, ties = surface @ vt[:rank].T / values[:rank], surface @ vt[rank:].T
+        return np.hstack([moves, ties]), np.vstack([padded(u[:, :rank].T, after=len(self.free)), ties.T])
+
+    @cached_property
+    def edges(self) -> tuple[Array, Array]:
+        """rows d <= slack, for the moves along the surface that keep the active set."""
+        c, nu = self.conditions, self.nu
+        is_pushing = c.mu > 0
+        rates = -np.linalg.lstsq(self._binding[:, nu:].T, c.k, rcond=1e-9)[0][: is_pushing.sum()]  # of the multipliers
+        member = (c.groups[is_pushing] == np.unique(c.groups[is_pushing & (c.groups >= 0)])[:, None]) / c.caps[
+            is_pushing
+        ]
+        rows = np.concatenate([c.rows[~is_pushing], -rates, member @ rates])
+        return rows, np.concatenate([c.slack[~is_pushing], c.mu[is_pushing], 1 - member @ c.mu[is_pushing]])
+
+    @cached_property
+    def lower_hessian(self) -> Array:
+        return self.free.T @ self.conditions.k[:, self.nu :] @ self.free
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether the follower is indifferent along some direction."""
+        return bool(len(self.lower_hessian) and np.linalg.matrix_rank(self.lower_hessian) < len(self.lower_hessian))
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Whether the follower is linear along some direction, so that a tie may end its piece."""
+        return bool(np.linalg.matrix_rank(self.conditions.k[:, self.nu :]) < len(self.conditions.k))
+
+    def adjoint(self, g: Array) -> Array:
+        """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
+        return -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=1e-9)[0]
+
+    def reduced(self, g: Array) -> Array:
+        """A gradient with the same slopes as `g` along the surface, and none in y but along ties."""
+        basis, coordinates = self.frame
+        return g @ basis @ coordinates
+
+    def is_on_piece_of(self, other: Tangent) -> bool:
+        same_rows = np.array_equal(self.conditions.mu > 0, other.conditions.mu > 0)
+        return same_rows and self.frame[0].shape == other.frame[0].shape

@@ -1,0 +1,115 @@
+"""What the default method, the audit and the global search need from an upper-level solver."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic
+
+import numpy as np
+
+from .._engine import S
+from .._input.settings import Settings
+from .._linalg import Array, largest
+from .._models.noise import Noise
+from .._problem.problem import Problem
+from .._report.monitor import Monitor
+from .._report.result import Pair
+from .._report.status import Status, Stop
+from .._subproblem.polytope import Polytope
+
+FINAL_RADIUS = 1e-5  # the paper's delta, here in units
+FINAL_CAP = 1e-2  # on the same in the user's units: a large start may be an offset, as with a pressure in pascals
+
+PRINTED_STEP = 1e-2  # in units: over less, six digits show little of a slope
+NOISY_STEP = 1e-1  # the same for fresh noise, which is seldom below a thousandth of what a unit changes
+
+Watch = Callable[[Any, float | None], None]  # sees each new point: with the radius after an iteration, else with None
+
+
+def visible_step(*noises: Noise) -> float:
+    return max(NOISY_STEP if noise.is_random else PRINTED_STEP * noise.matters for noise in noises)
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion(Generic[S]):
+    point: S
+    objection: Stop | None  # from the verdict; None at a solution
+    noise: float  # the least change in the upper objective that means anything
+    far: Array | None = None  # the x at which a search that ran off was stopped
+
+    @property
+    def status(self) -> Status:
+        return Status.SUCCESS if self.objection is None else self.objection.status
+
+
+class Leader(ABC, Generic[S]):
+    """There is one for each kind of follower. Its points are in the units of `problem`, and their `x` is xu."""
+
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        self.problem, self.settings, self.rng = problem, settings, rng
+        self.unit = largest(problem.scale[: problem.nu])
+        self.radius = settings.initial_tr_radius / self.unit if settings.initial_tr_radius else 1.0
+        usual = min(max(FINAL_CAP / self.unit, FINAL_RADIUS**2), FINAL_RADIUS)
+        final = usual if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
+        self.final_radius = min(final, self.radius / 10)
+
+    @abstractmethod
+    def first(self, z: Array, monitor: Monitor, watch: Watch) -> S:
+        """The first point with an answer of the follower, from the start `z`. Raises Stop if there is none."""
+
+    @abstractmethod
+    def descend(self, start: S, watch: Watch, is_first: bool) -> Conclusion[S]:
+        """A local solve. Those after the first are the global search's, which confirms the best of them."""
+
+    def confirm(self, outcome: Conclusion[S], watch: Watch) -> Conclusion[S] | None:
+        """`outcome` after the hardest challenge of the follower's answer; None if nothing is left of it."""
+        return outcome
+
+    @abstractmethod
+    def sample(self, z: Array, origin: S) -> S | None:
+        """A rough point at or near the position `z`, from what is known at `origin`; None if there is none."""
+
+    @abstractmethod
+    def probe(self, xs: Array, at: S) -> list[S]:
+        """For the audit: real values at each of `xs`, as cheaply as what is known at `at` allows."""
+
+    def exact(self, point: S, at: S) -> S:
+        """`point` with the follower solved tightly, and with the answers that it has at `at` tried there too."""
+        return point
+
+    def in_place_of(self, at: S, lower: S) -> S:
+        """The point to return, if `lower` lies next to the solution `at`. Its follower must be as well confirmed."""
+        return at
+
+    def solved(self, iterates: list[S]) -> list[S]:
+        """The low points of the run whose values are real: of `iterates`, and any others."""
+        return iterates
+
+    @abstractmethod
+    def visible_step(self, point: S) -> float:
+        """The least step over which the reduced function shows a slope through its noise."""
+
+    @property
+    def region(self) -> Polytope:
+        """Where positions lie. They begin with x."""
+        return self.problem.fixed_region
+
+    @abstractmethod
+    def position(self, point: S) -> Array: ...
+
+    @abstractmethod
+    def pair(self, point: S) -> Pair: ...
+
+    def fields(self, point: S) -> dict[str, Any]:
+        """What the result gains if `point` is the best."""
+        return {}
+
+    @abstractmethod
+    def remark(self, point: S) -> str:
+        """What a message of success adds."""
+
+    @abstractmethod
+    def diagnosis(self) -> str:
+        """What was seen to slow the run, with its remedy; for a run that ends at a cap."""

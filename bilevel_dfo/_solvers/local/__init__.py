@@ -1,0 +1,1 @@
+"""Single-level searches on stencils."""

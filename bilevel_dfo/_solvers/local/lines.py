@@ -1,0 +1,92 @@
+"""A few calls along a line, where the shape of a function is beyond a quadratic model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._engine import Sample
+from ..._linalg import Array, irregular, norm
+from ..._models.function import Function
+from ..._models.hessians import Hessians
+from ..._models.stencil import Derivatives, Stencil
+from ..._subproblem.directions import nearest_step
+from ..._subproblem.merit import Merit
+
+LONGEST = 1e6  # times the step
+VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
+CORRECTIONS = 4  # with old slopes; each gains an order in the length of the step
+LEVEL_REACHES = (0.3, 1.0, 3.0, 10.0)  # in units
+
+
+def extend(
+    function: Function, best: Sample, move: Array, trial: Sample, slope: float, merit: Merit
+) -> tuple[Sample, float]:
+    """The best multiple of `move`, for a function that is flatter than its model, as near a singular minimum."""
+    room = float(function.region.room(best.x, move))
+    line, t = {1.0: trial}, 1.0
+    while t < min(room, LONGEST) and (t == 1 or line[t].f < min(s.f for u, s in line.items() if u < t)):
+        t = min(t * (2 if t < 4 else 4), room)
+        line[t] = function.sample(best.x + t * move)
+    known = {u: s.f - best.f for u, s in line.items() if not s.failed}
+    if len(known) > 1:
+        t = _lowest_on_line(slope, known)
+        if min(abs(t - u) for u in line) > 0.02:
+            line[t] = function.sample(best.x + t * move)
+    t = min((u for u in line if not line[u].failed), key=lambda u: merit(line[u].values))
+    return line[t], t
+
+
+def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:
+    """Where the polynomial with this slope at 0, through the last of `rises`, is lowest."""
+    t = np.array(sorted(rises)[-3:])
+    u = t / t[-1]
+    bends = (np.array([rises[k] for k in t]) - slope * t) / u**2
+    polynomial = np.append(np.linalg.lstsq(np.vander(u), bends, rcond=None)[0], [slope * t[-1], 0.0])
+    if not np.isfinite(polynomial).all():
+        return 1.0
+    turns = np.clip(np.roots(np.polyder(polynomial)).real, 0.5 / t[-1], 1.0)
+    turns = np.append(turns, 1.0)
+    return float(turns[np.polyval(polynomial, turns).argmin()] * t[-1])
+
+
+def valley_floor(old: Stencil, hessians: Hessians, h: Array, trial: Sample) -> Sample:
+    """A straight step climbs the wall of a curved valley. Slopes across the valley alone lead back down."""
+    function, (values, vectors) = old.function, np.linalg.eigh(h)
+    is_stiff, region = values > VALLEY * np.abs(values).min(), function.region
+    steps = vectors.T[is_stiff] * old.width
+    if not is_stiff.any() or region.room(trial.x, steps).min() < 1 or len(region.equalities[1]):
+        return trial
+    form, stiff = function.composition(trial), vectors[:, is_stiff]
+    # The slopes of squares at the new point follow from their entries there, at no call.
+    stencil = old if form.squares else Stencil.take(function, trial, steps, old.errors)
+    for _ in range(CORRECTIONS if form.squares else 1):
+        g = form.model(function.columns(trial), stencil.gradients(hessians), h).g
+        move = -stiff @ (g @ stiff / values[is_stiff])
+        before, trial = trial, function.sample(trial.x + move * min(1.0, float(region.room(trial.x, move))))
+        if not trial.f < before.f:
+            return before
+        if trial.f < old.centre.f:
+            break
+    return trial
+
+
+def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bool, tie: float) -> Sample | None:
+    """A better point where the model sees neither slope nor curvature, as at the saddle of x y z, if there is one.
+
+    A slope of `tie` is none.
+    """
+    function, best, noise = stencil.function, stencil.centre, 3 * stencil.noise
+    column = 0 if is_feasible else 1 + int(best.values[1:].argmax())
+    rises = stencil.steps @ derivatives.gradients[column]
+    bends = derivatives.hessians.along(stencil.steps)[:, column]
+    if function.terms or not (is_level := np.abs(rises) + np.abs(bends) <= 3 * noise[column]).any():
+        return None
+    mix = (irregular(len(rises)) * np.where(rises > noise[column], -1, 1))[is_level] @ stencil.steps[is_level]
+    for direction in (mix / norm(mix), -mix / norm(mix)):
+        for reach in LEVEL_REACHES:
+            trial = function.sample(best.x + nearest_step(function.region, best.x, reach * direction))
+            if trial.is_below(best, noise[0] + tie * reach) if is_feasible else trial.violation < 0.99 * best.violation:
+                return trial
+            if not trial.values[column] <= best.values[column] + noise[column]:
+                break
+    return None

@@ -1,0 +1,1 @@
+"""Conn and Vicente's method."""

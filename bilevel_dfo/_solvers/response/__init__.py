@@ -1,0 +1,1 @@
+"""The route over a `LowerSolver`: its answers are modelled."""

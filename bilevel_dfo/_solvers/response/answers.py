@@ -1,0 +1,94 @@
+"""The answers of a `LowerSolver` as one vector, and the minimum of the real `fu` on a model of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._engine import Step
+from ..._linalg import TINY, Array, norm
+from ..._models.response import ResponseModel
+from ..vector.interface import Field, ModelMinimum, Shape
+from .composite import Composite
+from .follower import SKETCH, HandedFollower, Solved
+from .patch import REPEATED, Patch
+from .patch_set import SLACK
+from .proposal import LOOSE, NEAR, ROUGH, Proposer
+
+
+class Answers(Field[Solved]):
+    def __init__(self, follower: HandedFollower, final: float) -> None:
+        self._follower, self.region, self._proposer = follower, follower.problem.leader, Proposer(follower, final)
+        self.merit, self._final, self._length = self._proposer.merit, final, np.inf
+
+    def at(self, xs: Array, model: ResponseModel | None) -> list[Solved]:
+        return self._follower.at(xs, model)
+
+    def points(self) -> list[Solved]:
+        return self._follower.points
+
+    def vector(self, point: Solved) -> Array:
+        return point.answer.y
+
+    def sketch(self, vector: Array) -> Array:
+        return self._follower.sketch(vector)
+
+    def sketch_at(self, point: Solved) -> Array:
+        return point.sketch
+
+    def error(self, point: Solved) -> float:
+        return self._follower.error(point)
+
+    def note_error(self, error: Array, point: Solved) -> None:
+        self._follower.note_error(error, point.answer.tol)
+
+    def sensitivity(self, centre: Solved, errors: Array) -> float:
+        return self.merit.noise(self._composite.sensitivity(errors))
+
+    def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> ModelMinimum:
+        """Roughly; and again with measured curvature, if the step may be the last."""
+        self._composite = composite = Composite([self._as_patch(model, centre)], centre)
+        step, end = self._proposer.descend(composite, [], radius, ROUGH * min(radius, self._length))
+        if end is not None and step.length < NEAR * self._final:
+            step, end = self._proposer.descend(composite, [], radius, None)
+            end = end if end is not None and end.evidence.is_settled else None
+        self._length = max(step.length, self._final)
+        if (
+            end is None
+            or not end.is_consistent
+            or (warm := end.warm).bundle
+            or warm.multipliers.any()
+            or len(warm.shares)
+        ):
+            return ModelMinimum(step)
+        quadratic = warm.stencil.function.composition(end.best).model(
+            warm.stencil.base, warm.derivatives.gradients, warm.axes
+        )
+        return ModelMinimum(step, Shape(quadratic.g, quadratic.h, quadratic.a[:0], quadratic.c[:0]))
+
+    def _as_patch(self, model: ResponseModel, centre: Solved) -> Patch:
+        """One for all pieces."""
+        patch = Patch(self._follower, [centre], 0.0, model.prior, None, is_complete=True)
+        patch.model, patch.members = model, [point for point in self.points() if not point.failed]
+        return patch
+
+    def sharpened(self, centre: Solved, step: Step | None, noise: float) -> Solved:
+        follower, solves = self._follower, self._follower.solves
+        if step is None:
+            solves.tol = solves.tightest
+            return follower.tighten(centre)
+        solves.tol = follower.tolerance_for(LOOSE * norm(step.move), ROUGH * step.decrease / max(noise, TINY), centre)
+        return follower.tighten(centre, SLACK if step.decrease > SLACK * noise else 1.0)
+
+    def aim_at(self, width: float) -> None:
+        self._follower.solves.tol = self._follower.tolerance_for(LOOSE * width)
+
+    def has_few_pieces(self, points: list[Solved]) -> bool:
+        """An entry lies on a bound if it keeps its highest or lowest value, or 0, while every variable changes."""
+        if self._follower.solves.nl > SKETCH:  # so many kinks are best taken for roughness
+            return False
+        ys, distinct = np.unique([point.answer.y for point in points], axis=0, return_index=True)
+        xs, low, high = np.array([point.x for point in points])[distinct], ys.min(axis=0), ys.max(axis=0)
+        is_at = (np.abs(ys[:, None] - [low, high, 0 * low]) <= REPEATED * (high - low))[:, :, high > low]
+        groups = is_at.reshape(len(ys), -1).T
+        varied = np.ptp(xs, axis=0) > 0
+        return any((np.ptp(xs[group], axis=0)[varied] > 0).all() for group in groups[groups.sum(axis=1) > 1])

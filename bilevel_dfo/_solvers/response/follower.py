@@ -1,0 +1,179 @@
+"""A follower that is the user's own solver: its answers in the leader's units, their error, and their tolerance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._calls.solves import Answer, Solver
+from ..._engine import Sample
+from ..._linalg import EPS, TINY, Array, largest, norm, row_norms
+from ..._problem.problem import Problem
+from ..._report.status import Status, Stop
+
+SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
+SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
+NARROWEST, WIDEST = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
+LEAST_BEND = 0.1  # per unit, relative to the slope: assumed if none is seen, or noise would widen a stencil for ever
+# An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
+TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
+STEEPEST = 30.0  # unless the slope there is this many times the usual one
+TIGHTENING = 30.0  # of the tolerance, for a second solve that shows the error of the first
+FINEST = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result
+PRINTED_DIGITS = range(3, 11)  # with fewer, answers are taken to be round numbers, not rounded ones
+
+Predict = Callable[[Array], Array]
+
+
+@dataclass(eq=False)
+class Solved(Sample):
+    answer: Answer
+    sketch: Array  # stands in for the answer wherever only the size of a difference counts
+
+
+class HandedFollower:
+    """The sizes of answers, of their errors and of their derivatives are weighted norms over the entries."""
+
+    def __init__(self, problem: Problem, solves: Solver, final: float) -> None:
+        """`problem` is in x alone, and `final` is the leader's final radius."""
+        self.problem, self.solves, self.narrowest = problem, solves, min(3 * final, NARROWEST)
+        self.slope = self.bend = 0.0  # of the response on the scale of a unit
+        self.is_probed = False
+        self._points: dict[Answer, Solved] = {}
+        self._weights: Array | None = None
+        self._floor = self._rate = 0.0  # the error of an answer, and the same per unit of tolerance
+        self._shape: Array | None = None  # an error that was seen, of size one
+
+    def at(self, xs: Array, predict: Predict | None = None) -> list[Solved]:
+        """One batch of solves, which `predict` gives their warm starts."""
+        xs = self.problem.place(xs)
+        starts = predict(xs) if predict and self.solves.takes_start else None
+        return [self._point(answer) for answer in self.solves.at(self.problem.to_user(xs), starts)]
+
+    @property
+    def points(self) -> list[Solved]:
+        return [self._point(answer) for answer in self.solves.answers.values()]
+
+    def _point(self, answer: Answer) -> Solved:
+        if answer not in self._points:
+            x = self.problem.from_user(answer.x)
+            self._points[answer] = Solved(x, answer.values, answer, self.sketch(answer.y))
+        return self._points[answer]
+
+    def size(self, difference: Array) -> float:
+        return norm(self.sketch(difference))
+
+    def sketch(self, y: Array) -> Array:
+        y = y if self._weights is None or not len(y) else self._weights * y
+        return y if len(y) <= SKETCH else np.bincount(self._fold[0], self._fold[1] * y, SKETCH)
+
+    @cached_property
+    def _fold(self) -> tuple[Array, Array]:
+        rng = np.random.default_rng(0)
+        return rng.integers(SKETCH, size=self.solves.nl), rng.choice([-1.0, 1.0], self.solves.nl)
+
+    def calibrate(self, stencil: list[Solved]) -> Solved:
+        """Weigh the entries by the first wide stencil, and learn the error of a loose solve at its centre."""
+        if self._weights is None:
+            self._weights = self._entry_weights(stencil)
+            for point in self._points.values():
+                point.sketch = self.sketch(point.answer.y)
+        if self._rate or self.solves.tol == self.solves.tightest:
+            return stencil[0]
+        self.solves.tol = max(self.solves.tol / TIGHTENING, self.solves.tightest)
+        return self._again(stencil[0])
+
+    def _entry_weights(self, stencil: list[Solved]) -> Array:
+        """Entries in far smaller units than the rest are scaled up. Unlike rounding dust, they move the upper level."""
+        start, moves = stencil[0].answer, np.array([point.answer.y for point in stencil]) - stencil[0].answer.y
+        spreads, effect = np.ptp(moves, axis=0), np.ptp([point.values for point in stencil], axis=0)
+        factors, weights = 10 ** np.floor(np.log10(largest(spreads) / spreads)), np.ones(len(spreads))
+        for factor in np.unique(factors[np.isfinite(factors) & (factors > 1 / SMALL)]):
+            own = moves * (factors == factor)
+            values = self.solves.values(start.x[None], (start.y + own[row_norms(own).argmax()])[None])
+            if (np.abs(values - start.values) > SMALL * effect).any():
+                weights[factors == factor] = factor
+        return weights
+
+    def error(self, point: Solved, tol: float | None = None) -> float:
+        """Of the answer at `point`, or of one like it that is solved at `tol`."""
+        return max(self._floor, self._rate * (point.answer.tol if tol is None else tol), 4 * EPS * norm(point.sketch))
+
+    def errors_like(self, point: Solved) -> Array:
+        """A few vectors by which the answer at `point` might be off."""
+        shape = EPS * point.answer.y if self._shape is None else self._shape * self.error(point)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(shape)))
+        signs[0] = 1
+        return signs * shape
+
+    def note_error(self, error: Array, tol: float) -> None:
+        """An answer that was solved at `tol` proved to be off by `error`."""
+        if (size := self.size(error)) > max(self._floor, self._rate * tol):
+            self._shape = error / size
+            if tol > self.solves.tightest:
+                self._rate = size / tol
+            else:
+                self._floor = size
+
+    def probe(self, point: Solved) -> None:
+        """Solve again next to `point`, from a far start, which a solver cannot just hand back. That shows its error."""
+        is_known, self.is_probed = self._rate and not self.is_probed, True  # from a looser solve; so start near
+        far = max((other for other in self.points if not other.failed), key=lambda other: norm(other.x - point.x))
+        length = max(TWIN * self.narrowest, 400 * max(largest(self.problem.grain), EPS * largest(point.x)))
+        move = (far.x - point.x) * min(length / max(norm(far.x - point.x), TINY), 0.5)
+        if (twin := self.at((point.x + move)[None], lambda xs: (point if is_known else far).answer.y[None])[0]).failed:
+            return
+        seen = np.array([other.answer.y[:SKETCH] for other in self.points if not other.failed])
+        self.note_error(_rounding(point.answer.y, seen), 0.0)
+        if self.size(twin.answer.y - point.answer.y) > STEEPEST * self.slope * length + self.error(point):
+            # A jump may lie between those two, as at a round number, but hardly between these as well.
+            third = self.at((point.x + 1.01 * move)[None], lambda xs: point.answer.y[None])[0]
+            if not third.failed:
+                rise, slope = third.answer.y - twin.answer.y, 0.01 * (twin.answer.y - point.answer.y)
+                self.note_error(min(rise, rise - slope, key=self.size) / np.sqrt(2), twin.answer.tol)
+
+    def note_bend(self, bend: float, slope: float) -> None:
+        """Kinks and noise can only add to a bend, so the least that was seen counts."""
+        self.bend = max(min(self.bend, bend), LEAST_BEND * slope, TINY)
+
+    def width(self, point: Solved, narrowing: float = 1.0) -> float:
+        """Of a stencil at `point`: no less than that at which noise and curvature spoil a difference equally."""
+        balanced = 2 * np.sqrt(self.error(point, self.solves.tol) / self.bend) if self.slope else 0.0
+        visible = max(1e-11 * largest(point.x), 16 * largest(self.problem.grain))
+        return max(self.narrowest / narrowing, min(balanced, WIDEST), visible)
+
+    def tolerance_for(self, width: float, share: float = np.inf, point: Solved | None = None) -> float:
+        """At which a stencil of `width` can be told from noise, and the error is `share` of that at `point`."""
+        error = self.bend * max(width, FINEST * self.narrowest) ** 2 / 4
+        error = min(error, share * self.error(point)) if point else error
+        return float(np.clip(error / max(self._rate, TINY), self.solves.tightest, self.solves.loosest))
+
+    def tighten(self, point: Solved, slack: float = 1.0) -> Solved:
+        """`point`, solved again if it is looser than the tolerance by more than the factor `slack`."""
+        return self._again(point) if slack * self.solves.tol < point.answer.tol else point
+
+    def _again(self, point: Solved) -> Solved:
+        solves, old = self.solves, point.answer
+        if (again := self._point(solves.at(old.x[None], old.y[None])[0])).failed:
+            solves.answers[old.x.tobytes()], solves.tightest = old, old.tol  # the best that can be had
+            raise Stop(Status.EVALUATION_FAILED, f"solve failed at tol={solves.tol:.0e}. Loosen the tightest tol.")
+        self.note_error(old.y - again.answer.y, old.tol)
+        return again
+
+
+def _rounding(y: Array, seen: Array) -> Array:
+    """The error of `y` if the answers `seen` were printed or held in single precision. A short step may not show it."""
+    varied = seen[:, [len(set(column)) > 2 for column in seen.T.tolist()]]
+    values = varied[varied != 0][-200:].tolist()
+    if not values or all(value == round(value) for value in values):
+        return 0 * y
+    errors = [2**-25 * np.abs(y)] * all(value == float(np.float32(value)) for value in values)
+    for digits in PRINTED_DIGITS:
+        if all(value == round(value, digits) for value in values):
+            errors.append(np.full(len(y), 0.3 * 10.0**-digits))
+        if all(value == float(f"{value:.{digits}g}") for value in values):
+            errors.append(10.0**-digits * np.abs(y))
+    return max(errors, key=norm, default=0 * y)

@@ -1,0 +1,99 @@
+"""The leader of no follower: the lower level's solver on the whole problem."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._engine import Ending, Sample
+from .._input.settings import Settings
+from .._linalg import Array
+from .._models.response import COARSE_WIDTH
+from .._problem.problem import Problem
+from .._report.monitor import Monitor
+from .._report.result import Pair
+from .._report.status import Status, Stop
+from .._verdict.verdict import advice, judge, noise_remark, obstacle_in
+from .leader import PRINTED_STEP, Conclusion, Leader, Watch, visible_step
+from .local.solve import Goal, solve_locally
+from .vector.entries import Entries, EntriesAt
+from .vector.interface import first_stencil
+from .vector.search import VectorSearch
+
+FINEST = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
+
+
+class SingleLevel(Leader[Sample]):
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        super().__init__(problem, settings, rng)
+        given = settings.final_tr_radius
+        self._finest = FINEST if given is None else max(given / self.unit, 1e-14)
+        self._function = problem.function(problem.upper, problem.upper.new_noise(), problem.z0)
+        self._whole: VectorSearch[EntriesAt] | None = None  # if it made the last claim
+
+    def first(self, z: Array, monitor: Monitor, watch: Watch) -> Sample:
+        if (start := self._function.sample(z)).failed:
+            raise Stop(Status.EVALUATION_FAILED, "A constraint failed at the start.")
+        return start
+
+    def descend(self, start: Sample, watch: Watch, is_first: bool) -> Conclusion[Sample]:
+        self._function = function = replace(self._function, noise=self.problem.upper.new_noise())
+        self._whole = None
+        if function.terms:
+            self._whole = whole = self._on_entries(start, watch)
+            if whole.evidence.is_settled and self.problem.upper.holds(whole.best.values):
+                return Conclusion(whole.best, None, whole.evidence.error)
+            self._whole, start = None, whole.best
+        goal = Goal(self._finest, min(self._finest, self.radius / 10), self.radius, confirm=True)
+        end = solve_locally(function, start.x, None, goal, watch)
+        assert end is not None
+        is_feasible = self.problem.upper.holds(end.best.values, function.noise)
+        is_feasible = (is_feasible and (end.is_consistent or not end.best.violation)) or end.ending is Ending.UNBOUNDED
+        stop = judge(replace(end.evidence, is_feasible=is_feasible), "the objective")
+        return Conclusion(
+            end.best, stop, 3 * end.evidence.error, end.best.x if end.ending is Ending.UNBOUNDED else None
+        )
+
+    def _on_entries(self, start: Sample, watch: Watch) -> VectorSearch[EntriesAt]:
+        entries = Entries(self._function)
+        stencil = first_stencil(entries, entries.at(start.x[None], None)[0], COARSE_WIDTH * self.radius)
+        entries.weigh(stencil)
+        search = VectorSearch(entries, stencil, self.final_radius)
+        watch(search.best, None)
+        search.run(self.radius, watch)
+        return search
+
+    def sample(self, z: Array, origin: Sample) -> Sample | None:
+        x = self.problem.leader.project(z)
+        return None if x is None or (point := self._function.sample(x)).failed else point
+
+    def probe(self, xs: Array, at: Sample) -> list[Sample]:
+        xs = self._function.place(xs)
+        return [Sample(*row) for row in zip(xs, self._function.evaluate(xs))]
+
+    def in_place_of(self, at: Sample, lower: Sample) -> Sample:
+        return lower
+
+    def solved(self, iterates: list[Sample]) -> list[Sample]:
+        lowest = self.problem.upper.lowest
+        return iterates if lowest is None else [Sample(self.problem.from_user(lowest[0]), lowest[1])]
+
+    def visible_step(self, point: Sample) -> float:
+        if self._whole is not None and self._whole.is_noisy:
+            return self._whole.width if self._whole.is_rough else PRINTED_STEP
+        return visible_step(self._function.noise)
+
+    def position(self, point: Sample) -> Array:
+        return point.x
+
+    def pair(self, point: Sample) -> Pair:
+        return self.problem.pair(point.x, np.empty(0), point.values, point.values[:1])
+
+    def remark(self, point: Sample) -> str:
+        if self._whole is not None:
+            return self._whole.remark("the objective", "its entries")
+        return noise_remark([("the objective", self._function.noise, point.values)])
+
+    def diagnosis(self) -> str:
+        return advice(obstacle_in(self._function.noise, None), "the objective")

@@ -1,0 +1,1 @@
+"""The search on one model of a vector."""

@@ -1,0 +1,1 @@
+"""The route over an uncertainty set: a few cases stand in for all."""

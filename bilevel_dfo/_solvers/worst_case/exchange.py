@@ -1,0 +1,77 @@
+"""Where f has kinks in x that it does not declare: the single-level solver, on cases that are held fixed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._engine import Ending
+from ..._linalg import Array, largest
+from ..._models.function import Function
+from ..._models.noise import Noise
+from ..._models.terms import Composition
+from ..._subproblem.polytope import Polytope
+from ..._verdict.evidence import Evidence
+from ..._verdict.remaining_gain import REACH
+from ..local.solve import Goal, solve_locally
+from .model import CaseModel
+from .working_set import Case, Cases, Design
+
+ROUNDS = 10  # and two for each variable
+
+
+def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
+    """Blankenship and Falk's exchange. Fixed cases bound the problem from below, so their evidence holds for it."""
+    cases, design, tolerances = model.cases, model.design, model.tolerances()
+    goal, held = Goal(0.1 * model.final_radius, 1e-3 * model.final_radius, 0.3, confirm=True), _held(design)
+    for _ in range(ROUNDS + 2 * model.n):
+        end = solve_locally(_function(cases, design, held, model.restores), design.x, None, goal, None)
+        if end is None or end.ending is Ending.UNBOUNDED:
+            break
+        is_inside = largest(end.best.x - design.x) < 0.99 * REACH
+        known = [*design.cases, *(case for case in held if case not in design.cases)]  # a climb replaces its case
+        moved = dict(zip(known, cases.moved(design.x, known, end.best.x)))
+        design, held = Design.of(end.best.x, list(moved.values())), [moved[case] for case in held]
+        bar = Design.of(design.x, held).levels + 5 * tolerances + 3 * cases.errors
+        _climb_all(cases, design, tolerances)
+        model.report(design)
+        if is_inside and (design.values <= bar)[int(model.restores) :].all():
+            return design, end.evidence
+        held += [design.worst(j) for j in np.flatnonzero(design.values > bar).tolist() if design.worst(j) not in held]
+    return design, Evidence()
+
+
+def _held(design: Design) -> list[Case]:
+    return [case for case in design.cases if not case.idle or case in design.tops()]
+
+
+def _climb_all(cases: Cases, design: Design, tolerances: Array) -> None:
+    for j in cases.varying:
+        for case in [case for case in design.cases if j in case.peaks or case is design.worst(j)]:
+            cases.follow(design, case, j, tolerances[j])
+        if j in design.worst(j).peaks:
+            cases.confirm(design, design.worst(j), j, tolerances[j])
+
+
+def _function(cases: Cases, design: Design, held: list[Case], restores: bool) -> Function:
+    """The cases' objectives are declared as a maximum. So few cases may bound nothing, hence the box."""
+    is_used = np.arange(len(held))[:, None] < np.where(cases.spread > 0, len(held), 1)
+    is_goal = (np.arange(len(cases.spread)) > 0) == restores
+    pieces, limits = is_used & is_goal, is_used & ~is_goal & (not restores)
+    form = Composition(int(limits.sum()), maximum=int(pieces.sum()))
+
+    def columns(xs: Array) -> Array:
+        ps = np.concatenate([cases.carry(design.x, case, xs) for case in held])
+        values = cases.table(np.tile(xs, (len(held), 1)), ps).reshape(len(held), len(xs), is_used.shape[1])
+        values = values.swapaxes(0, 1)
+        table = np.column_stack([np.zeros(len(xs)), values[:, limits], values[:, pieces]])
+        return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
+
+    def evaluate(xs: Array) -> Array:
+        table = columns(xs)
+        return np.column_stack([table[:, form.limits.stop :].max(axis=1), table[:, form.limits]])
+
+    problem = cases.problem
+    noise = Noise(lambda: np.broadcast_to(np.append(False, problem.upper.sides()[1]), limits.shape)[limits])
+    region = problem.leader & Polytope.box(design.x - REACH, design.x + REACH)
+    grain = largest(problem.grain[: problem.nu])
+    return Function(evaluate, region, noise, bend=cases.place, grain=grain, terms=(form, columns))

@@ -1,0 +1,163 @@
+"""What is left to gain at a robust design, from curvature that is measured there.
+
+The working set bounds the true problem from below and agrees with it at the design, so its bound holds for that too.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._engine import Sample, Step
+from ..._linalg import Array, dual_basis, largest, norm, null_space, padded, row_norms, unit_rows
+from ..._models.differences import is_kinked
+from ..._subproblem.directions import nearest_step
+from ..._subproblem.stationarity import fit_multipliers
+from ..._verdict.evidence import Evidence, Obstacle
+from ..._verdict.remaining_gain import REACH
+from .model import CaseModel
+from .working_set import Case
+
+PROBE = 20.0  # widths of a central difference: the step over which curvature is measured
+RIDGE_PROBE = 0.03  # in units: the same for a peak on a kink, whose slopes are coarser
+LONGEST_PROBE = 0.3
+PEAK_ERROR = 0.02  # of the curvature that a peak adds: a climb that ends at the noise leaves so much unsure
+BIAS = 1e-4  # of the objective's size: a larger error of forward differences could hide a gain in a stiff valley
+PARALLEL = 1e-6  # slopes that differ by a smaller share are one
+WEAK_FACE = 1e-4  # of the slopes: a face that bears less may be left
+
+
+class Weighing:
+    def __init__(self, model: CaseModel) -> None:
+        self._model, self._cases, self._design, self._n = model, model.cases, model.design, model.n
+        self._rise = 0.0  # the largest curvature that moving peaks add
+        self.flat = np.empty((0, model.n))  # the directions in which nothing changes
+
+    def evidence(self) -> tuple[Evidence, Step]:
+        """With the step that promises the gain."""
+        model = self._model
+        step = self._sharpened()
+        if obstacle := self._obstacle():
+            return Evidence(obstacle=obstacle), step
+        if (least := self._curvature()) is None:
+            return Evidence(obstacle=Obstacle.MISMATCH), step
+        if model.width(False) * largest(least) > BIAS * model.size():
+            model.use_central_differences()
+        step, final = model.step(REACH, least), model.final_radius
+        if len(self.flat) and self._rise > 0 and step.decrease > 0.1 * final * model.size():
+            model.doubt_peaks()  # with no curvature to stop it, a slope's error is a gain over the whole reach
+            step = model.step(REACH, least)
+        blur = np.sqrt(20 * model.noise() * self._rise) * norm(step.move)
+        gain, tolerance = (
+            step.decrease if model.is_feasible() and step.is_minimum else np.inf,
+            max(0.1 * final, 100 * final**2) * model.size(),
+        )
+        return Evidence(gain, 3 * model.error(step.move) + blur, tolerance), step
+
+    def _sharpened(self) -> Step:
+        """The step once the binding peaks are confirmed, and the slopes are as exact as the values allow."""
+        model, design = self._model, self._design
+        if model.width(False) > BIAS:
+            model.use_central_differences()
+        model.step(REACH)
+        for case, j in dict.fromkeys((row.case, row.j) for row, _ in model.binding):
+            if j in case.peaks:
+                self._cases.confirm(design, case, j, model.tolerances()[j])
+        self._cases.tidy(design, [])
+        return model.step(REACH)
+
+    def _held(self) -> list[Case]:
+        return list(dict.fromkeys(row.case for row, _ in self._model.binding))
+
+    def _is_on_ridge(self, case: Case) -> bool:
+        return any(peak.is_kinked for peak in case.peaks.values())
+
+    def _obstacle(self) -> Obstacle | None:
+        model, x = self._model, self._design.x
+        width = model.width(True) if model.is_central else 5 * model.width(False)
+        for case in self._held():
+            if case.is_blind:
+                return Obstacle.FAILURES
+            own = [(row, force) for row, force in model.binding if row.case is case]
+            weights = np.sum([force * row.weights for row, force in own], axis=0)
+            error = sum(force * self._cases.errors[row.j] for row, force in own)
+            function, at = self._cases.function(x, case), Sample(x, case.values)
+            if not self._is_on_ridge(case) and is_kinked(function, at, width, weights, error):
+                return Obstacle.KINK
+        return None
+
+    def _free_directions(self) -> tuple[Array, Array]:
+        """Orthonormal columns along which no binding row or face changes; and the gradient of the Lagrangian."""
+        model, n = self._model, self._n
+        region, z = model.subproblem.region, model.subproblem.z
+        slopes = np.array([row.slope(n) for row, _ in model.binding])
+        g, is_piece = (
+            [force for _, force in model.binding] @ slopes,
+            np.array([row.j in model.goals for row, _ in model.binding]),
+        )
+        steepness, kinks = largest(slopes[is_piece]), slopes[is_piece] - slopes[is_piece][0]
+        normals = padded(
+            np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]]), after=len(z) - n
+        )
+        a, b = region.inequalities
+        faces = a[b - a @ z < 1e-9]
+        forces = fit_multipliers(faces @ region.hull, padded(g, after=len(z) - n) @ region.hull)[0]
+        rows = np.concatenate([normals, faces[forces > WEAK_FACE * steepness], region.equalities[0]])
+        free = null_space(unit_rows(rows, np.zeros(len(rows)))[0], PARALLEL)[:n]
+        if len(z) == n or not free.size:
+            return free, g
+        shadow, sizes, _ = np.linalg.svd(free, full_matrices=False)
+        return shadow[:, sizes > PARALLEL], g
+
+    def _curvature(self) -> Array | None:
+        """The Hessian in the free directions, less its error, and 0 across them; None if values belie the slopes."""
+        model, (free, g) = self._model, self._free_directions()
+        reach = min(PROBE * model.width(True), LONGEST_PROBE)
+        reach = max(reach, RIDGE_PROBE * any(map(self._is_on_ridge, self._held())))
+        moves, changes = [], []
+        for direction in free.T:  # downhill, where a kink would hide a gain
+            for move, rise, change in self._probes(-reach * np.copysign(1.0, g @ direction) * direction):
+                allowed = 0.25 * abs(change @ move) + 10 * model.error(move) + 1e-4 * model.size() * norm(move)
+                if abs(rise - (g + change / 2) @ move) > allowed:
+                    return None
+                moves.append(move @ free)
+                changes.append(change @ free)
+        h = dual_basis(np.array(moves)) @ np.array(changes) if moves else np.zeros((free.shape[1],) * 2)
+        error = norm((h - h.T).ravel()) / 2 + model.noise() / model.width(model.is_central) / reach
+        error += PEAK_ERROR * self._rise
+        values, vectors = np.linalg.eigh((h + h.T) / 2)
+        vectors, least = free @ vectors, np.sign(values) * np.maximum(np.abs(values) - error, 0)
+        self.flat = vectors.T[np.abs(least) <= 1e-3 * max(model.size(), largest(values))]
+        model.curvature.adopt(vectors * np.where(least < 0, values, np.abs(values)) @ vectors.T, model.binding)
+        return vectors * least @ vectors.T
+
+    def _probes(self, wish: Array) -> list[tuple[Array, float, Array]]:
+        """The first that can be had along `wish` or against it."""
+        region, z = self._model.subproblem.region, self._model.subproblem.z
+        moves = [nearest_step(region, z, share * wish) for share in (1.0, -0.9, 0.6)]
+        for move in sorted(moves, key=norm, reverse=True):
+            if norm(move) > 1e-3 * norm(wish) and (found := self._probe(move)) is not None:
+                return [found]
+        return []
+
+    def _probe(self, move: Array) -> tuple[Array, float, Array] | None:
+        """The move that was made, and the change in the Lagrangian and in its gradient."""
+        model, n, x = self._model, self._n, self._cases.admit(self._design, self._design.x + move)
+        if x is None or not largest(x - self._design.x):
+            return None
+        there, carried = model.carried(x, self._held())
+        if len(there.cases) < len(carried):
+            return None
+        heirs = {(row.case, row.j): carried[row.case] for row, _ in model.binding}
+        for (case, j), heir in heirs.items():
+            if (peak := heir.peaks.get(j)) is not None and (peak.is_kinked or not peak.is_vertex):
+                heirs[case, j] = model.heir(
+                    there, heir, j, min(model.tolerances()[j], 1e-4 * self._cases.spread[j] * (move @ move))
+                )
+        model.measure(there, list(heirs.values()))
+        if any(heir.is_blind for heir in heirs.values()):
+            return None
+        pairs = [(force, row, row.at(heirs[row.case, row.j])) for row, force in model.binding]
+        gained = sum(force * (heir.value - row.at(carried[row.case]).value) for force, row, heir in pairs)
+        self._rise = max(self._rise, 2 * gained / (move @ move))
+        change = np.sum([force * (heir.slope(n) - row.slope(n)) for force, row, heir in pairs], axis=0)
+        return x - self._design.x, sum(force * (heir.value - row.value) for force, row, heir in pairs), change

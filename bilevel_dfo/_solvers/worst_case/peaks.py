@@ -1,0 +1,250 @@
+"""Cases from a continuous uncertainty set: peaks that are followed as the design moves."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._engine import Ending, Sample
+from ..._input.settings import Settings
+from ..._linalg import TINY, Array, irregular, largest, norm
+from ..._models.differences import Differences, difference_width, is_kinked
+from ..._models.function import Function
+from ..._models.noise import Noise
+from ..._problem.problem import Problem
+from ..._report.result import Pair
+from ..._report.status import Status, Stop
+from ..._subproblem.polytope import Polytope
+from ..._verdict.evidence import Obstacle
+from ..local.solve import Goal, solve_locally
+from .climb import Climb
+from .sampling import SetSampler
+from .uncertainty_set import UncertaintySet
+from .working_set import SHADOW, Case, Cases, Design, Peak
+
+SAME_PEAK = 1e-2  # in units
+MERGING = 0.2  # a climb that has come all but this share of the way to a higher peak would end there
+KEPT_MOVE = 0.1  # in units: a peak that moves farther leaves its old place behind as a case
+RIDGE_STEP = 1e-3  # in units, for the slope of a peak on a kink, which must be climbed again at each point
+STUMBLES = 2  # a climb with more rejected steps may have ended on a kink
+FINEST = 1e-9  # in units
+ARCHIVE = 30  # retired cases that a survey tries again
+
+
+class _Merged(Exception):
+    def __init__(self, case: Case) -> None:
+        self.case = case
+
+
+class FollowedCases(Cases):
+    has_peaks = True
+
+    def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
+        super().__init__(problem, settings, rng)
+        self.shape, self._archive, unit = UncertaintySet(problem), list[Array](), largest(problem.scale[problem.nu :])
+        self._radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
+        self._finest = FINEST if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
+        self._noises: dict[int, Noise] = {}  # of each value as a function of p
+        self._sampler: SetSampler | None = None
+
+    def table(self, xs: Array, ps: Array, with_entries: bool = False) -> Array:
+        return self.problem.values(self.problem.upper, np.column_stack([xs, ps]), with_entries)
+
+    def start(self, z: Array) -> Design | None:
+        if (met := self.shape.admit(z)) is None:
+            return None
+        x, p = np.split(self.problem.snap(met), [self.problem.nu])
+        return Design.of(x, self.at(x, p[None]))
+
+    def position(self, design: Design) -> Array:
+        return np.concatenate([design.x, design.worst().p])
+
+    def to_user(self, ps: Array) -> Array:
+        nu = self.problem.nu
+        return self.problem.to_user(np.column_stack([np.zeros((len(ps), nu)), ps]))[:, nu:]
+
+    def pair(self, design: Design) -> Pair:
+        p = design.worst().p
+        return self.problem.pair(design.x, p, design.values, np.append(-design.f, self.shape.excess(design.x, p[None])))
+
+    def carry(self, x: Array, case: Case, xs: Array) -> Array:
+        return self.shape.carry(x, case.p, next((peak.pull for peak in case.peaks.values()), None), xs)
+
+    def admit(self, design: Design, x: Array) -> Array | None:
+        x, worst = self.place(x[None])[0], design.worst()
+        if np.isfinite(self.carry(design.x, worst, x[None])).all():
+            return x
+        met = self.shape.admit(np.concatenate([x, worst.p]))
+        return None if met is None else self.place(met[None, : len(x)])[0]
+
+    def domain(self, design: Design) -> tuple[Polytope, Array]:
+        if not self.shape.moves:  # as far as is known; carrying a case finds out
+            nearby = design.x + np.outer([-1e-3, 1e-3], irregular(len(design.x)))
+            self.carry(design.x, design.worst(), self.place(nearby))
+        z = self.position(design)
+        return (self.shape.domain(z), z) if self.shape.moves else super().domain(design)
+
+    def sampler(self, design: Design) -> SetSampler:
+        if self._sampler is None or (self.shape.moves and largest(self._sampler.x - design.x) > 0):
+            self._sampler = SetSampler(self.shape, design.x, design.worst().p, self.rng)
+        return self._sampler
+
+    def retire(self, design: Design, cases: list[Case]) -> None:
+        design.remove(cases)
+        for case in cases:
+            self._archive = [case.p, *(p for p in self._archive if largest(p - case.p) > KEPT_MOVE)][:ARCHIVE]
+
+    def recalled(self, x: Array, count: int = ARCHIVE) -> Array:
+        """The retired cases that have waited longest, in the set at `x`."""
+        ps, self._archive = self._archive[:count], self._archive[count:] + self._archive[:count]
+        return np.array([found for p in ps if (found := self.shape.nearest(x, p)) is not None])
+
+    def tidy(self, design: Design, kept: list[Case]) -> None:
+        """Drop the places that peaks have only just left."""
+        peaks, kept = [case for case in design.cases if case.peaks], kept + design.tops()
+        loose = [case for case in design.cases if not (case.peaks or case in kept)]
+        design.remove([case for case in loose if any(largest(case.p - peak.p) < KEPT_MOVE for peak in peaks)])
+
+    def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
+        for case in design.cases:
+            for j, peak in case.peaks.items():
+                if peak.obstacle and case.values[j] >= design.levels[j] - self.tie(design, j):
+                    return peak.obstacle, "The worst case could not be confirmed."
+        return None
+
+    def _lowered(self, x: Array, j: int) -> Function:
+        """The negative of value `j` as p moves."""
+        problem, region = self.problem, self.problem.follower_region(x)
+
+        def evaluate(ps: Array) -> Array:
+            table = self.table(np.tile(x, (len(ps), 1)), ps)
+            return -table[:, [min(j, table.shape[1] - 1)]]
+
+        def bend(ps: Array) -> Array:
+            return problem.snap(region.clip(ps), slice(problem.nu, None))
+
+        noise = self.noise if j == 0 else Noise(lambda: np.empty(0, bool))
+        return Function(evaluate, region, noise, bend=bend, grain=largest(problem.grain[problem.nu :]))
+
+    def new_peak(self, design: Design, case: Case, j: int) -> Peak:
+        """Its first step keeps clear of the known ones. A convex function's curvature holds from one to the next."""
+        rivals = sorted((other for other in design.cases if j in other.peaks), key=lambda other: norm(other.p - case.p))
+        if not rivals:
+            return Peak(self._radius)
+        h = rivals[0].peaks[j].curvature
+        is_convex = h is not None and np.trace(h) < 0 and self.shape.is_curved
+        return Peak(min(self._radius, 0.25 * norm(case.p - rivals[0].p)), h if is_convex else None)
+
+    def follow(self, design: Design, case: Case, j: int, tolerance: float, trail: list[Sample] | None = None) -> Case:
+        """`trail` gathers the points on the way."""
+        rivals = [other for other in design.cases if other is not case and j in other.peaks]
+        peak = case.peaks.get(j) or self.new_peak(design, case, j)
+        if peak.is_kinked:
+            return self._solve(design, case, j, tolerance)
+
+        def watch(point: Sample, radius: float) -> None:
+            if trail is not None:
+                trail.append(point)
+            for rival in rivals:
+                is_near = norm(point.x - rival.p) <= MERGING * min(norm(case.p - rival.p), 2.0)
+                if is_near and -point.f <= rival.values[j] + 3 * self.errors[j]:
+                    raise _Merged(rival)
+
+        climb = Climb(
+            self.shape, design.x, self._lowered(design.x, j), Sample(case.p, -case.values[[j]]),
+            peak if self.settings.reuse else replace(peak, curvature=None),
+            tolerance * self.settings.inexact, self.errors[j], self.spread[j],
+        )  # fmt: skip
+        try:
+            peak = climb.run(watch)
+        except _Merged as merged:
+            case.peaks.pop(j, None)
+            case.shadowed = SHADOW
+            return merged.case
+        top = self._hand_over(design, case, j, climb.best.x, peak)
+        if climb.rejections > STUMBLES and trail is None and self._is_on_a_kink(design.x, top, j):
+            top.peaks[j], top.is_measured = replace(top.peaks[j], is_kinked=True), False
+            return self._solve(design, top, j, tolerance)
+        return top
+
+    def _hand_over(self, design: Design, case: Case, j: int, p: Array, peak: Peak) -> Case:
+        """Move the peak from `case` to `p`, unless another case has it already."""
+        case.peaks.pop(j, None)
+        top, case.shadowed = design.add(self.at(design.x, p[None])[0]), SHADOW
+        if top.slopes is None:
+            top.slopes, top.idle = case.slopes, case.idle
+        for twin in [twin for twin in design.cases if j in twin.peaks and largest(twin.p - p) < SAME_PEAK]:
+            its_peak, twin.shadowed = twin.peaks.pop(j), SHADOW
+            top, peak = (twin, its_peak) if twin.values[j] > top.values[j] else (top, peak)
+        top.peaks[j] = peak
+        return top
+
+    def _is_on_a_kink(self, x: Array, case: Case, j: int) -> bool:
+        function = self._lowered(x, j)
+        width = 5 * difference_width(self.errors[j] / max(self.spread[j], TINY), True, function.grain)
+        return is_kinked(function, Sample(case.p, -case.values[[j]]), width, np.ones(1), self.errors[j])
+
+    def confirm(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
+        if case.peaks[j].is_confirmed:
+            return case
+        top = self.follow(design, case, j, tolerance)
+        peak = top.peaks[j]
+        return (
+            top
+            if peak.is_confirmed or (peak.is_vertex and not peak.is_kinked)
+            else self._solve(design, top, j, tolerance)
+        )
+
+    def _solve(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
+        """Climb with the single-level solver, which measures its curvature and follows kinks."""
+        x, lowered, peak = design.x, self._lowered(design.x, j), case.peaks[j]
+
+        def evaluate(ps: Array) -> Array:
+            table = np.column_stack([lowered.evaluate(ps), self.shape.excess(x, lowered.region.clip(ps))])
+            return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
+
+        noise = self._noises.setdefault(j, Noise(self.shape.equalities))
+        goal = Goal(
+            max(min(tolerance / max(self.spread[j], TINY), 1e-6), self._finest), self._finest, peak.radius, True
+        )
+        end = solve_locally(replace(lowered, evaluate=evaluate, noise=noise), case.p, None, goal, None)
+        if end is None:
+            return case
+        if end.ending is Ending.UNBOUNDED:
+            raise Stop(Status.UNBOUNDED_L)
+        p = self.shape.nearest(x, end.best.x)
+        if p is None or not self.at(x, p[None])[0].values[j] > case.values[j] + 0.1 * tolerance:
+            p = case.p  # which keeps its slopes
+        top = self._hand_over(design, case, j, p, peak)
+        if noise.has_kinks and not peak.is_kinked and self._is_on_a_kink(x, top, j):
+            peak, top.is_measured = replace(peak, is_kinked=True), False
+        # Climbs aim at a tenth of what the design's own evidence forgives.
+        is_settled = end.evidence.is_settled or (end.evidence.is_feasible and end.evidence.gain <= 10 * tolerance)
+        obstacle = None if is_settled else end.evidence.obstacle or Obstacle.MISMATCH
+        top.peaks[j] = replace(peak, left=0.0, is_confirmed=True, obstacle=obstacle)
+        return top
+
+    def measure(self, design: Design, cases: list[Case], plan: Differences) -> None:
+        super().measure(design, cases, plan)
+        for case in cases:
+            for j in [j for j, peak in case.peaks.items() if peak.is_kinked]:
+                self._measure_ridge(design, case, j)
+
+    def _measure_ridge(self, design: Design, case: Case, j: int) -> None:
+        """On a kink in p the envelope theorem fails: the slope at a fixed p is that of one side."""
+
+        def top_at(x: Array) -> Array:
+            if not largest(x - design.x):
+                return case.columns
+            there = Design.of(x, self.moved(design.x, [case], x))
+            if there.failed:
+                return np.nan * case.columns
+            return self._solve(there, there.cases[0], j, FINEST * self.spread[j]).columns
+
+        function = replace(self.function(design.x, case), evaluate=lambda xs: np.array([*map(top_at, xs)]), terms=None)
+        width = max(RIDGE_STEP, difference_width(self.errors[j] / self.spread[j], True, 0.0))
+        ridge = self.differences(design, width, False).slopes(function, Sample(design.x, case.columns))[0]
+        columns = np.arange(len(ridge))
+        is_own = (columns == j) | ((j == 0) & (columns >= len(case.values)))
+        case.slopes = np.where(is_own[:, None], ridge, np.asarray(case.slopes))
