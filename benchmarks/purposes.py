@@ -23,12 +23,12 @@ PURPOSES = {
     "units": {"choose_scale", "_lengths", "_telling_start"},
     "noise": {"Function.measure_noise"},
     "challenge": {"challenge"},
-    "far look": {"FarLook"},
-    "evidence": {"AdjointSearch.repair", "Descent._conclude"},
+    "exploration": {"Exploration"},
+    "evidence": {"AdjointSearch.criticality_step", "AdjointLeader._conclude"},
     "first lower solve": {"Branches.first"},
     "later lower solves": {"Follower.solve"},
     "the follower's second derivatives and probes": {"Sensitivity"},
-    "fu's stencils": {"Composite", "Bundle"},
+    "fu's stencils": {"QuadraticModel", "Bundle"},
     "fu at trial points": {"Branches"},
 }
 

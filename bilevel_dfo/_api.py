@@ -11,11 +11,11 @@ from scipy.optimize import OptimizeResult
 from ._driver import Method, drive
 from ._input.linear import read_start
 from ._input.log_scale import with_log_scale
-from ._input.lower_solver import LowerSolver, handed_settings, read_handed, read_lower
+from ._input.lower_solver import LowerSolver, read_lower, read_solver_statement, solver_settings
 from ._input.robust import read_robust
 from ._input.settings import read_settings
 from ._input.statement import read_objective, read_statement
-from ._methods import default_method, handed_method
+from ._methods import default_method, lower_solver_method
 from ._solvers.paper.method import conn_vicente
 
 
@@ -124,10 +124,10 @@ def minimize_bilevel(
     if isinstance(fl, LowerSolver):
         if _method_named(method) is conn_vicente:
             raise ValueError("method='conn-vicente' does not take a LowerSolver; the default method does.")
-        settings = handed_settings(read_settings(options, tol, len(x0), 0), options)
+        settings = solver_settings(read_settings(options, tol, len(x0), 0), options)
         return drive(
-            handed_method,
-            with_log_scale(read_handed(upper, fl, x0, y0, bounds, constraints), log_scale),
+            lower_solver_method,
+            with_log_scale(read_solver_statement(upper, fl, x0, y0, bounds, constraints), log_scale),
             settings,
             callback,
         )

@@ -18,7 +18,7 @@ from ._calls.evaluator import Evaluator
 from ._calls.outputs import connect
 from ._calls.processes.workers import make_workers
 from ._input.log_scale import suggestion
-from ._input.lower_solver import HandedStatement
+from ._input.lower_solver import SolverStatement
 from ._input.settings import Settings, warn
 from ._input.statement import Statement
 from ._problem.problem import Problem
@@ -26,7 +26,7 @@ from ._report.display import Display
 from ._report.monitor import Monitor
 from ._report.result import Pair
 from ._report.status import CAPS, Status, Stop, message
-from ._solvers.response.problem import HandedProblem
+from ._solvers.response.problem import SolverProblem
 
 # A method reports its points to the monitor. It returns a remark on its success, or raises Stop.
 Method = Callable[[Problem, Settings, Monitor], str]
@@ -137,8 +137,8 @@ class _Run:
 
 
 def _pose(statement: Statement, settings: Settings, evaluator: Evaluator) -> Problem:
-    if isinstance(statement, HandedStatement):
-        return HandedProblem.pose(statement, settings, evaluator)
+    if isinstance(statement, SolverStatement):
+        return SolverProblem.pose(statement, settings, evaluator)
     return Problem(statement, *connect(statement, settings, evaluator), evaluator.environment)
 
 

@@ -14,6 +14,12 @@ from ._linalg import Array, largest
 
 FEASIBLE = 1e-6  # the violation that success allows, in the constraint's units; as in SciPy's SLSQP
 FAR = 1e12  # iterates that grow by this factor are taken to run off for ever
+ETA0, ETA1, ETA2 = 1e-4, 0.25, 0.75  # the paper's ratios: from which a step is accepted, is fair, and is good
+AT_RADIUS = 0.99  # of the radius: a longer step was cut short by it
+RISE = -3.0  # a ratio below which the model is far off, and the radius is cut twice as hard
+OUTGROWN = 1e4  # times the step: the largest radius, so that a run of short good steps cannot overflow it
+FADING, BLOCKING = 0.85, 2.0  # of a count of failed trials: it passes 2 at three in a row, or four in eight
+NEAR_FAILURE = 1e-2  # in units: a stop this close to a failed trial may be its doing
 
 
 class Ending(Enum):
@@ -21,7 +27,23 @@ class Ending(Enum):
     SMALL_RADIUS = auto()  # the model saw descent that the function never gave
     BLOCKED = auto()  # the radius shrank because trial points failed
     UNBOUNDED = auto()
-    TIRED = auto()  # out of iterations
+    MAX_ITERATIONS = auto()
+
+
+class Next(Enum):
+    """What a search asks for after a trial."""
+
+    STEP = auto()
+    NULL_STEP = auto()  # the model was at fault and has improved, so a poor step keeps the radius
+    CRITICALITY_STEP = auto()
+    STOP = auto()
+
+
+@dataclass(frozen=True)
+class Retry:
+    """The model has changed: begin the next pass with this radius."""
+
+    radius: float
 
 
 @dataclass(eq=False)
@@ -48,6 +70,11 @@ class Sample:
     def violation(self) -> float:
         return float(self.values[1:].max(initial=0.0))
 
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Feasible points come first, by their values; then the others, by their violations."""
+        return max(self.violation, FEASIBLE), self.f
+
     def is_below(self, other: Sample, margin: float) -> bool:
         """Whether it is lower by more than `margin` and rounding, and no less feasible."""
         return self.f < other.f - margin - 1e-10 * abs(other.f) and self.violation <= max(other.violation, 1e-10)
@@ -72,16 +99,14 @@ class Rules:
 
     final_radius: float = 1e-5
     max_iterations: int = 10**9
-    eta0: float = 1e-4
-    eta1: float = 0.25
-    eta2: float = 0.75
+    max_null_steps: int = 10**9  # in a row
     gamma1: float = 0.5
     gamma2: float = 2.0
 
     def next_radius(self, radius: float, length: float, ratio: float) -> float:
-        if ratio < self.eta1:
+        if ratio < ETA1:
             return self.gamma1 * radius
-        return min(self.gamma2 * radius, 1e4 * max(length, radius / 1e4)) if ratio > self.eta2 else radius
+        return min(self.gamma2 * radius, max(OUTGROWN * length, radius)) if ratio > ETA2 else radius
 
 
 @dataclass(frozen=True)
@@ -92,9 +117,9 @@ class StepRules(Rules):
     gamma2: float = 3.0
 
     def next_radius(self, radius: float, length: float, ratio: float) -> float:
-        if ratio < self.eta1:
-            return min(length, radius) * (self.gamma1 if ratio > -3 else self.gamma1 / 2)
-        return max(radius, self.gamma2 * length) if ratio > self.eta2 else radius
+        if ratio < ETA1:
+            return min(length, radius) * (self.gamma1 if ratio > RISE else self.gamma1 / 2)
+        return max(radius, self.gamma2 * length) if ratio > ETA2 else radius
 
 
 S = TypeVar("S", bound=Sample)
@@ -106,52 +131,52 @@ class Search(ABC, Generic[S]):
     best: S
 
     @abstractmethod
-    def propose(self, radius: float) -> Step | None:
+    def propose(self, radius: float) -> Step | Retry | None:
         """Build the model and minimise it within `radius`; None if the model says that `best` is critical."""
 
-    @abstractmethod
-    def repair(self, radius: float) -> float | None:
-        """Before a stop: if the model is open to doubt, improve it and return the radius to go on with."""
+    def criticality_step(self, radius: float) -> Retry | None:
+        """Before a stop: improve a model that is open to doubt. None lets the search stop."""
+        return None
 
     @abstractmethod
     def attempt(self, step: Step) -> tuple[S, float]:
         """The trial point and its ratio of actual to predicted decrease."""
 
     @abstractmethod
-    def learn(self, step: Step, trial: S, accepted: bool, radius: float) -> None:
-        """Move to an accepted trial point, and take what it teaches in either case."""
-
-    def is_to_blame(self) -> bool:
-        """Whether a poor step is the fault of a model that will now improve, rather than of the radius."""
-        return False
+    def learn(self, step: Step, trial: S, ratio: float) -> Next | Retry:
+        """Move to `trial` if `ratio` reaches ETA0, and take what it teaches in either case."""
 
 
 def trust_region(
     search: Search[S], radius: float, rules: Rules, watch: Callable[[S, float], None] | None = None
 ) -> Ending:
     """Run `search` until it stops; return why. `watch` sees the best point and the radius after each iteration."""
-    horizon = FAR * max(1.0, largest(search.best.x))
-    recent_failures, last_failure = 0.0, search.best.x
+    horizon, wish = FAR * max(1.0, largest(search.best.x)), Next.STEP
+    null_steps, failures, last_failure = 0, 0.0, search.best.x
     for _ in range(rules.max_iterations):
-        radius_is_small = radius <= max(rules.final_radius, 1e-14 * max(1.0, largest(search.best.x)))
-        step = None if radius_is_small else search.propose(radius)  # steps 1 and 3
-        if step is None:  # step 2, after a check of the geometry
-            if (repaired := search.repair(radius)) is not None:
-                radius = repaired
-                continue
-            if recent_failures > 2 and (radius_is_small or largest(last_failure - search.best.x) < 0.01):
-                return Ending.BLOCKED
-            return Ending.SMALL_RADIUS if radius_is_small else Ending.CRITICAL
+        is_small = radius <= max(rules.final_radius, 1e-14 * max(1.0, largest(search.best.x)))
+        step = None if is_small or wish in (Next.CRITICALITY_STEP, Next.STOP) else search.propose(radius)  # steps 1, 3
+        if step is None and wish is not Next.STOP:
+            step = search.criticality_step(radius)  # step 2
+        if step is None:
+            is_blocked = failures > BLOCKING and (is_small or largest(last_failure - search.best.x) < NEAR_FAILURE)
+            return Ending.BLOCKED if is_blocked else Ending.SMALL_RADIUS if is_small else Ending.CRITICAL
+        if isinstance(step, Retry):
+            radius, wish = step.radius, Next.STEP
+            continue
         trial, ratio = search.attempt(step)  # step 4
         ratio = -np.inf if trial.failed or np.isnan(ratio) else ratio
-        recent_failures = 0.85 * recent_failures + (trial.failed and not trial.is_outside)
+        failures = FADING * failures + (trial.failed and not trial.is_outside)
         last_failure = trial.x if trial.failed else last_failure
-        accepted = ratio >= rules.eta0  # step 5
-        if ratio >= rules.eta1 or trial.failed or not search.is_to_blame():
-            radius = rules.next_radius(radius, step.length, ratio)
-        search.learn(step, trial, accepted, radius)  # steps 6 and 7
+        asked = search.learn(step, trial, ratio)  # steps 6 and 7
+        is_null = asked is Next.NULL_STEP and ratio < ETA1 and not trial.failed and null_steps < rules.max_null_steps
+        null_steps = (null_steps + 1) * (is_null and ratio < ETA0)
+        if isinstance(asked, Retry):
+            radius, wish = asked.radius, Next.STEP
+        else:
+            radius, wish = radius if is_null else rules.next_radius(radius, step.length, ratio), asked  # step 5
         if watch is not None:
             watch(search.best, radius)
         if largest(search.best.x) > horizon:
             return Ending.UNBOUNDED
-    return Ending.TIRED
+    return Ending.MAX_ITERATIONS

@@ -12,9 +12,9 @@ from ._problem.problem import Problem
 from ._problem.start import feasible_start
 from ._report.monitor import Monitor
 from ._report.status import Status, Stop
-from ._solvers.adjoint.leader import Descent
+from ._solvers.adjoint.leader import AdjointLeader
 from ._solvers.response.leader import ResponseLeader
-from ._solvers.response.problem import HandedProblem
+from ._solvers.response.problem import SolverProblem
 from ._solvers.single_level import SingleLevel
 from ._solvers.worst_case.leader import RobustLeader, with_generic_case
 
@@ -22,7 +22,7 @@ from ._solvers.worst_case.leader import RobustLeader, with_generic_case
 def default_method(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     rng = np.random.default_rng(settings.rng)
     z = feasible_start(problem, monitor, rng)
-    kind, z = (RobustLeader, with_generic_case(problem, z)) if problem.is_minimax else (Descent, z)
+    kind, z = (RobustLeader, with_generic_case(problem, z)) if problem.is_minimax else (AdjointLeader, z)
     return run_leader(lambda scaled: kind(scaled, settings, rng), problem, z, settings, monitor)
 
 
@@ -34,8 +34,8 @@ def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     return run_leader(lambda scaled: SingleLevel(scaled, settings, rng), problem, z, settings, monitor)
 
 
-def handed_method(problem: Problem, settings: Settings, monitor: Monitor) -> str:
-    assert isinstance(problem, HandedProblem)
+def lower_solver_method(problem: Problem, settings: Settings, monitor: Monitor) -> str:
+    assert isinstance(problem, SolverProblem)
     rng = np.random.default_rng(settings.rng)
     try:
         with problem.solves.reserve():
@@ -47,7 +47,7 @@ def handed_method(problem: Problem, settings: Settings, monitor: Monitor) -> str
         raise
 
 
-def _report_best(problem: HandedProblem, monitor: Monitor, is_chosen: bool) -> None:
+def _report_best(problem: SolverProblem, monitor: Monitor, is_chosen: bool) -> None:
     """A run that ends early returns the best feasible answer of all, solved at the tightest tolerance."""
     solves, last = problem.solves, monitor.best or monitor.start
     feasible = [

@@ -18,7 +18,7 @@ from ._calls.evaluator import Evaluator
 from ._calls.outputs import connect
 from ._calls.solves import WARM_STARTS, Answer
 from ._input.linear import read_start
-from ._input.lower_solver import HandedStatement, LowerSolver, handed_settings, read_handed, read_lower
+from ._input.lower_solver import LowerSolver, SolverStatement, read_lower, read_solver_statement, solver_settings
 from ._input.settings import Settings, read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
 from ._linalg import Array, largest, row_norms
@@ -33,7 +33,7 @@ from ._solvers.adjoint.challenge import challenge
 from ._solvers.adjoint.challenge_starts import EXHAUSTIVE, LIGHT
 from ._solvers.reduced import LowerStatus, objection
 from ._solvers.response.leader import verdict_on
-from ._solvers.response.problem import HandedProblem
+from ._solvers.response.problem import SolverProblem
 from ._subproblem.polytope import Polytope
 from ._verdict.evidence import Evidence
 
@@ -92,7 +92,7 @@ class ReducedObjective:
         self._results: dict[bytes, OptimizeResult] = {}
         self._answers: deque[OptimizeResult] = deque(maxlen=WARM_STARTS)
         self._size: int | None = None  # of xu
-        self._idle: list[_Solver | _HandedSolver] = []  # each thread takes one for the time of a call
+        self._idle: list[_OverFunction | _OverLowerSolver] = []  # each thread takes one for the time of a call
         self._counts: dict[int, tuple[int, int]] = {}  # by thread, so that they need no lock
 
     @property
@@ -139,11 +139,11 @@ class ReducedObjective:
             solver = self._idle.pop()
         except IndexError:
             solver = self._new_solver(x)
-        before = solver.counts()
+        before = solver.problem.counts
         try:
             pair, stop = solver.solve(x, np.empty(0) if guess is None else guess)
         finally:
-            after, (upper, lower) = solver.counts(), self._counts.get(get_ident(), (0, 0))
+            after, (upper, lower) = solver.problem.counts, self._counts.get(get_ident(), (0, 0))
             self._counts[get_ident()] = upper + after[0] - before[0], lower + after[1] - before[1]
         self._idle.append(solver)  # not after an exception, whose cause may be an xu of the wrong length
         result, status = describe(pair), Status.SUCCESS if stop is None else stop.status
@@ -153,38 +153,37 @@ class ReducedObjective:
             self._answers.append(result)
         return result
 
-    def _new_solver(self, x: Array) -> _Solver | _HandedSolver:
+    def _new_solver(self, x: Array) -> _OverFunction | _OverLowerSolver:
         fu, given = read_objective(self._fu, self._args, len(x), "fu"), (self._bounds, self._constraints)
         if isinstance(self._fl, LowerSolver):
-            return _HandedSolver(read_handed(fu, self._fl, x, self._y0, *given), handed_settings(self._settings, None))
+            return _OverLowerSolver(
+                read_solver_statement(fu, self._fl, x, self._y0, *given), solver_settings(self._settings, None)
+            )
         assert self._y0 is not None
         fl = read_objective(self._fl, self._args, len(x), "fl")
-        return _Solver(read_statement(fu, fl, x, self._y0, *given), self._settings)
+        return _OverFunction(read_statement(fu, fl, x, self._y0, *given), self._settings)
 
     def __getstate__(self) -> dict[str, Any]:
         copies = {"_results": dict(self._results), "_answers": self._answers.copy(), "_counts": dict(self._counts)}
         return vars(self) | copies | {"_idle": []}
 
 
-class _Solver:
+class _OverFunction:
     """The default method's follower, kept alive between calls."""
 
     def __init__(self, statement: Statement, settings: Settings) -> None:
         self._settings, self._evaluator = settings, Evaluator(settings)
-        self._problem = Problem(statement, *connect(statement, settings, self._evaluator), self._evaluator.environment)
+        self.problem = Problem(statement, *connect(statement, settings, self._evaluator), self._evaluator.environment)
         self._rng = np.random.default_rng(settings.rng)
         self._reduced: Branches | None = None
         self._last: Point | None = None
         self._unrivalled: Array | None = None  # the last x at which a challenge found no other minimum
 
-    def counts(self) -> tuple[int, int]:
-        return self._problem.upper.count, self._problem.lower.count
-
     def solve(self, x: Array, guess: Array) -> tuple[Pair, Stop | None]:
         with self._evaluator.environment.solver():
-            leader = self._problem.leader
+            leader = self.problem.leader
             is_allowed = leader.holds(x) and np.array_equal(leader.clip(x), x)
-            y = self._problem.follower_region(x).project(guess) if is_allowed else None
+            y = self.problem.follower_region(x).project(guess) if is_allowed else None
             if y is None:
                 level = "lower" if is_allowed else "upper"
                 stop = Stop(Status.INFEASIBLE, f"The {level} level's bounds or linear constraints rule out this xu.")
@@ -201,7 +200,7 @@ class _Solver:
 
     def _scaled(self, x: Array, y: Array) -> Problem:
         """The outer optimiser alone knows where xu may go, so the probes for the units leave it alone."""
-        problem = self._problem
+        problem = self.problem
         pinned = replace(problem.statement, leader=Polytope.box(x, x))
         probe = Problem(pinned, problem.upper, problem.lower, self._evaluator.environment)
         return problem.rescaled(choose_scale(probe, np.concatenate([x, y])))
@@ -225,17 +224,14 @@ class _Solver:
         return point if is_settled else reduced.sharpen(point, 0)
 
 
-class _HandedSolver:
+class _OverLowerSolver:
     """For `ReducedObjective`: tight solves, each warm from the nearest answer."""
 
-    def __init__(self, statement: HandedStatement, settings: Settings) -> None:
-        self._problem = HandedProblem.pose(statement, replace(settings, inexact=False), Evaluator(settings))
-
-    def counts(self) -> tuple[int, int]:
-        return self._problem.upper.count, self._problem.lower.count
+    def __init__(self, statement: SolverStatement, settings: Settings) -> None:
+        self.problem = SolverProblem.pose(statement, replace(settings, inexact=False), Evaluator(settings))
 
     def solve(self, x: Array, guess: Array) -> tuple[Pair, Stop | None]:
-        problem, none = self._problem, np.empty(0)
+        problem, none = self.problem, np.empty(0)
         if not (problem.leader.holds(x) and np.array_equal(problem.leader.clip(x), x)):
             stop = Stop(Status.INFEASIBLE, "The upper level's bounds or linear constraints rule out this xu.")
             return problem.solves.pair(Answer(x, 0.0, none, np.nan, np.array([np.nan]))), stop

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._input.functions import UserFunction, read_values
 from .._input.linear import read_bounds
-from .._input.lower_solver import MAX_ANSWER, HandedStatement
+from .._input.lower_solver import MAX_ANSWER, SolverStatement
 from .._input.settings import Settings
 from .._linalg import Array, largest, row_norms
 from .._report.result import Pair
@@ -100,7 +100,7 @@ class Solver(ABC):
 class Solves(Solver):
     """The user's."""
 
-    def __init__(self, statement: HandedStatement, settings: Settings, evaluator: Evaluator) -> None:
+    def __init__(self, statement: SolverStatement, settings: Settings, evaluator: Evaluator) -> None:
         self._statement, self._evaluator, nu = statement, evaluator, len(statement.x0)
         super().__init__(0 if statement.first_guess is None else len(statement.first_guess))
         solver, self._reuses, self.takes_start = statement.solver, settings.reuse, statement.solver.warm_start

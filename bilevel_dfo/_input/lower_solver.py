@@ -68,7 +68,7 @@ class LowerSolver:
 
 
 @dataclass(frozen=True, kw_only=True)
-class HandedStatement(Statement):
+class SolverStatement(Statement):
     """Its variables are xu alone, as only an answer tells the length of xl. Its `fl` is `solve`."""
 
     solver: LowerSolver
@@ -90,9 +90,9 @@ def read_lower(fl: Any, x0l: Any) -> Array | None:
     return None if x0l is None else read_start(x0l, "x0l")
 
 
-def read_handed(
+def read_solver_statement(
     fu: UserFunction, solver: LowerSolver, x0: Array, y0: Array | None, bounds: Any, constraints: Any
-) -> HandedStatement:
+) -> SolverStatement:
     bounds = by_level(bounds, "bounds", BOUND_LEVELS)
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     if constraints["lower"]:
@@ -107,10 +107,10 @@ def read_handed(
     solve = UserFunction(solver.solve, fu.args, (slice(len(x0)),), "solve")
     box = bounds["upper"][0] if len(bounds["upper"]) == 1 else bounds["upper"]
     common = replace(read_statement(fu, solve, x0, np.empty(0), box, constraints), product_rows=rows)
-    return HandedStatement(**vars(common), solver=solver, first_guess=y0, answer_bounds=bounds["lower"])
+    return SolverStatement(**vars(common), solver=solver, first_guess=y0, answer_bounds=bounds["lower"])
 
 
-def handed_settings(settings: Settings, options: Mapping[str, Any] | None) -> Settings:
+def solver_settings(settings: Settings, options: Mapping[str, Any] | None) -> Settings:
     for name in ("initial_tr_radius_l", "final_tr_radius_l"):
         if getattr(settings, name) is not None:
             raise ValueError(f"A LowerSolver does not take the option {name!r}. Its accuracy is set by its own tol.")

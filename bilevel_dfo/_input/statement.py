@@ -37,6 +37,12 @@ class Statement:
     product_rows: tuple[Array, ...] = ()  # of linear constraints on [xu, xl] that are called as functions
 
     @property
+    def upper_constraints(self) -> str:
+        """For a message: those that a solver may leave broken."""
+        kinds = [kind for kind, given in (("own", self.nonlinear["upper"]), ("coupling", self.has_coupling)) if given]
+        return f"upper level's {' or '.join(kinds)} constraints"
+
+    @property
     def has_coupling(self) -> bool:
         return bool(self.nonlinear["coupling"] or len(self.coupling.a))
 

@@ -14,10 +14,12 @@ from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
 from .function import Function
 from .hessians import Hessians
+from .noise import CLEAR, PRECISE, SIGNIFICANT
 from .stencil import Derivatives, Stencil, even_steps
 
 CLEARANCE = 15.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
 DEPTH = 0.15  # how far inside its piece a patch lies, as a share of its distance from the iterate
+APPROACH = 0.1  # at most this share of its distance is left when a patch is renewed
 FARTHEST = 0.1  # in units, for a patch that is placed by a guess
 SLOPE_WIDTH = 200.0  # times noise / slope: differences are then good to a percent
 BEND_WIDTH = 20.0  # times sqrt(noise / curvature): the same for second differences
@@ -28,6 +30,8 @@ MISFIT = 0.05  # the share by which borrowed curvature may be off before it is m
 RENEWALS = 10  # at one point; each may bring other patches into play
 ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN = (5**0.5 - 1) / 2
+CROSSED = 0.01  # of the change that the slopes predict: a check that misses by more has crossed a kink
+PATCHES = 4  # times n + 1, as many as meet at a vertex: the idle ones that are kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,6 @@ class Bundle:
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._draws = 0
-        self._thin = 0.0  # the height of a piece that no patch could be fitted into
         if function.noise.is_stale(at.f):
             function.measure_noise(at)
         self.slope: float = old.slope if old else float(function.noise.slope[: len(at.values)].max()) or 1.0
@@ -81,7 +84,7 @@ class Bundle:
     def width(self) -> float:
         """Of the nearest patches."""
         narrowest = SLOPE_WIDTH * largest(self.errors) / max(self.slope, TINY)
-        return max(min(FINE_WIDTH, self._bend_width), narrowest, 8 * self.function.grain, 1e-9)
+        return max(min(FINE_WIDTH, self._bend_width), narrowest, 8 * self.function.resolution, 1e-9)
 
     @property
     def _bend_width(self) -> float:
@@ -134,7 +137,7 @@ class Bundle:
         check = function.sample(anchor.x + move)
         move = check.x - anchor.x
         spread = np.abs(move @ stencil.dual)
-        noise = 3 * self.errors * (2 + norm(spread) + spread.sum())
+        noise = SIGNIFICANT * self.errors * (2 + norm(spread) + spread.sum())
 
         def misfit(patch: QuadraticPiece) -> float:
             bend = np.abs(patch.hessians.along(move[None])[0]) + spread @ np.abs(patch.hessians.along(stencil.steps))
@@ -145,7 +148,7 @@ class Bundle:
         if not misfit(best) <= 1:
             # A kink changes slopes by their own size; curvature, by the width's share of it.
             error = largest(check.values - best.at(check.x)[0])
-            if not (is_last or error <= 0.01 * slope * norm(move) / n**0.5 + 30 * self._bend * (move @ move)):
+            if not (is_last or error <= CROSSED * slope * norm(move) / n**0.5 + PRECISE * self._bend * (move @ move)):
                 return None
             best = QuadraticPiece(stencil, stencil.with_mixed(stencil.with_diagonal(best.hessians)))
             if not (is_last or misfit(best) <= 2):
@@ -153,10 +156,8 @@ class Bundle:
             self._shapes = [best.hessians, *self._shapes][: n + 2]
             self._bend = max(largest(shape.matrices) for shape in self._shapes)
         self.slope = max(slope, 0.5 * self.slope)
-        return replace(
-            best,
-            roughness=(largest(check.values - best.at(check.x)[0]) + largest(self.errors)) / max(move @ move, TINY),
-        )
+        error = largest(check.values - best.at(check.x)[0]) + largest(self.errors)
+        return replace(best, roughness=error / max(move @ move, TINY))
 
     def columns_at(self, z: Array) -> Array:
         """The values of each patch."""
@@ -175,7 +176,7 @@ class Bundle:
         values = self.columns_at(sample.x)
         misses = np.where(self.function.noise.kinked(len(allowed)), np.abs(values - sample.values).min(axis=0), 0)
         own = np.abs(values[self._nearest(sample.x)] - sample.values) * ~self.function.noise.kinked(len(allowed))
-        return bool((misses + own <= allowed + 10 * self.errors).all())
+        return bool((misses + own <= allowed + CLEAR * self.errors).all())
 
     def _nearest(self, z: Array) -> int:
         return int(np.argmin([patch.distance(z) for patch in self.patches]))
@@ -212,21 +213,12 @@ class Bundle:
             return self.patches[-1].hessians.objective
         return np.sum([p.hessians.weighted(w) for w, p in zip(self.weights, self.patches) if w.any()], axis=0)
 
-    def is_smooth(self) -> bool:
-        """Whether the last model's point lies on one piece, well clear of the others."""
-        is_close = np.abs(self._excess) < FARTHEST * DEPTH * self.slope
-        return bool((is_close.sum(axis=0) * self.function.noise.kinked(is_close.shape[1]) <= 1).all())
-
-    def blur(self) -> float:
-        """The error in value of patches that are as near as they can be."""
+    def value_error(self) -> float:
+        """That of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
-        rough = max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
-        return max(rough, min(self._thin, self.shortfall()))
+        return max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
 
-    def is_misleading(self, step: Step, noise: float) -> bool:
-        return self.doubt() > max(0.3 * step.decrease, 10 * noise)
-
-    def doubt(self) -> float:
+    def overshoot(self) -> float:
         """How far the patches that have weight are seen to lie above the function."""
         return float((self.weights[: len(self._excess)] * np.maximum(self._excess, 0)).sum())
 
@@ -235,19 +227,8 @@ class Bundle:
         return float(np.abs(self._excess[:, 0]).min())
 
     def add_here(self, at: Sample) -> bool:
-        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin.
-
-        If the nearest patches keep missing that piece, it is thinner than a stencil, and counts as their error.
-        """
-        shortfall = self.shortfall()
-        room = min(DEPTH * shortfall / max(self.slope, TINY), FARTHEST)
-        for _ in range(ATTEMPTS if room < CLEARANCE * self.width else 1):
-            if not self.add(at, 0.0, room):
-                return False
-            if room >= CLEARANCE * self.width or abs(self.patches[-1].at(at.x)[0][0] - at.f) < shortfall / 2:
-                return True
-        self._thin = shortfall
-        return True
+        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin."""
+        return self.add(at, 0.0, min(DEPTH * self.shortfall() / max(self.slope, TINY), FARTHEST))
 
     @property
     def closest(self) -> float:
@@ -260,20 +241,12 @@ class Bundle:
         Near its kinks a piece is a cone, so its new patch lies on the way from the end of `step` to the old one.
         """
         apex, count = at.x + step.move, len(self.patches)
-        old = np.array([patch.at(at.x)[1].ravel() for patch in self.patches])
-        nearest = max(self.closest / 3, step.length, 10 * self.doubt() / (DEPTH * self.slope))
-        stale = [
-            i
-            for i in np.flatnonzero(self.weights.any(axis=1))
-            if self._is_stale(self.patches[i], apex, accuracy, nearest)
-        ]
-        for i in stale:
-            offset, others = self.patches[i].stencil.centre.x - apex, np.delete(old, i, axis=0)
-            for distance in (max(nearest, min(accuracy, 0.1 * norm(offset))), 0.2 * norm(offset)):
-                if self.add(at, step.move + offset * distance / norm(offset), DEPTH * distance, is_clear=True):
-                    miss = norm(self.patches[-1].at(at.x)[1].ravel() - old[i])
-                    if miss <= 0.5 * row_norms(others - old[i]).min(initial=np.inf) + SAME_PIECE * self.slope:
-                        break
+        nearest = max(self.closest / 3, step.length, CLEAR * self.overshoot() / (DEPTH * self.slope))
+        weighty = np.flatnonzero(self.weights.any(axis=1))
+        stale = [i for i in weighty if self._is_stale(self.patches[i], apex, accuracy, nearest)]
+        for offset in [self.patches[i].stencil.centre.x - apex for i in stale]:
+            distance = max(nearest, min(accuracy, APPROACH * norm(offset)))
+            self.add(at, step.move + offset * distance / norm(offset), DEPTH * distance, is_clear=True)
         if is_renewed := len(self.patches) > count:
             self._keep(~np.isin(np.arange(len(self.patches)), stale))
         return is_renewed
@@ -291,7 +264,7 @@ class Bundle:
         for rank, i in enumerate(order):
             nearer = order[:rank][keep[order[:rank]]]
             twins = nearer[row_norms(gradients[nearer] - gradients[i]) < SAME_PIECE * norm(gradients[i])]
-            keep[i] = not len(twins) and (self.weights[i].any() or len(nearer) <= 4 * len(at.x) + 4)
+            keep[i] = not len(twins) and (self.weights[i].any() or len(nearer) <= PATCHES * (len(at.x) + 1))
             self.weights[twins[:1]] += self.weights[i]
         self._keep(keep)
 

@@ -16,10 +16,10 @@ from .stencil import WIDEST, Stencil, even_steps
 COARSE = 1e-5  # a relative error from which forward differences lose more than central ones cost
 
 
-def difference_width(relative_error: float, is_central: bool, grain: float) -> float:
+def difference_width(relative_error: float, is_central: bool, resolution: float) -> float:
     """The step at which noise and truncation err alike, if the error is given relative to the change over a unit."""
     error = max(relative_error, 4 * EPS)
-    return max(min((3 * error) ** (1 / 3) if is_central else 2 * error**0.5, WIDEST), 16 * grain)
+    return max(min((3 * error) ** (1 / 3) if is_central else 2 * error**0.5, WIDEST), 16 * resolution)
 
 
 @dataclass(frozen=True)

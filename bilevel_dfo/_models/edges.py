@@ -41,9 +41,8 @@ def _analytic_centre(rows: Array, u: Array) -> Array:
     for _ in range(50):
         scaled = rows / -(rows @ u)[:, None]
         slope = scaled.sum(axis=0) + u
-        step = np.linalg.lstsq(np.concatenate([scaled, np.eye(len(u))]), -np.append(np.ones(len(rows)), u), rcond=None)[
-            0
-        ]
+        system, sides = np.concatenate([scaled, np.eye(len(u))]), np.append(np.ones(len(rows)), u)
+        step = np.linalg.lstsq(system, -sides, rcond=None)[0]
         u = u + step * min(1.0, 0.7 / max((scaled @ step).max(), TINY))
         if -slope @ step < 1e-2:
             break
@@ -95,7 +94,7 @@ def within(edges: list[Edge], x: Array) -> Polytope:
     return Polytope(-free, free, normals, sides, normals[:0], sides[:0])
 
 
-def soundings(
+def bracketing_points(
     edges: list[Edge], inside: Array, outside: Array, room: Polytope, reach: float, accuracy: float
 ) -> list[Array]:
     """Offsets within `room` that halve the doubt about `edges`, wherever it is above `accuracy`.

@@ -29,11 +29,11 @@ class Function:
     noise: Noise
     known_gradients: Callable[[Array], Array] | None = None  # of those; NaN where unknown
     length: float = 1.0  # over which the curvature changes by its own size
-    bend: Callable[[Array], Array] | None = (
+    onto: Callable[[Array], Array] | None = (
         None  # moves points to where they can be evaluated, if `region` is not exact
     )
     terms: tuple[Composition, Callable[[Array], Array]] | None = None  # of `Terms`, with the rows of their columns
-    grain: float = 0.0  # the least move that it can see
+    resolution: float = 0.0  # the least move that it can see
 
     def composition(self, at: Sample) -> Composition:
         return self.terms[0] if self.terms else Composition(len(at.values) - 1)
@@ -43,7 +43,7 @@ class Function:
         return self.terms[1](at.x[None])[0] if self.terms else at.values
 
     def place(self, points: Array) -> Array:
-        return self.region.clip(points) if self.bend is None else self.bend(points)
+        return self.region.clip(points) if self.onto is None else self.onto(points)
 
     def sample(self, z: Array) -> Sample:
         z = self.place(z[None])
@@ -65,4 +65,4 @@ class Function:
         self.noise.measure(lambda points: self.near(at, self.place(points)), start, reach, at.f, self._snap)
 
     def _snap(self, z: Array) -> Array:
-        return self.place(z[None])[0] if self.grain else z
+        return self.place(z[None])[0] if self.resolution else z

@@ -10,12 +10,19 @@ import numpy as np
 from .._engine import Sample
 from .._linalg import EPS, TINY, Array, largest, printed_format
 
+# In noise levels, of about one deviation: a difference that is seldom luck; that is clear; and that is good to 3%.
+SIGNIFICANT, CLEAR, PRECISE = 3.0, 10.0, 30.0
+SPANS = 1e-3, 3e-2, 1.0  # of the reach: longer lines are tried while values repeat
+RESIZED = 30.0  # the factor by which f may change before its noise, which may be relative, is measured again
 DIVISIONS = 256  # of the line, which a function with a coarse grid of points can then follow exactly
 # Irregular, so that rounding errors at the positions are unrelated.
 _POSITIONS = np.array([0, 61, 157, 256, 29, 107, 203, 231]) / DIVISIONS
-FORGETTINGS = 2  # finding a kink again costs about as much as a solve
 PRINTED_DIGITS = 12  # at most; with more, rounding does not matter
 NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
+ROUNDING = 0.3  # of a last digit: the deviation of its rounding, 1 / sqrt(12)
+HARMLESS = 1e-11  # of what the objective does over a unit: such noise leaves a minimum placed to the final radius
+COARSEST = 1e-3  # of a value: larger steps are those of the function, not of its rounding
+SMOOTH_BEYOND = 1e-2  # of the roughness on a line: if the next line has less, a kink made it
 
 
 class Noise:
@@ -31,7 +38,7 @@ class Noise:
         self.slope = np.empty(0)  # along the line; stands in for gradients until there are some
         self._size = 0.0  # |f| where the floor was measured
         self._is_absolute, self._is_given, self._place = False, False, np.empty(0)
-        self._forgettings, self.is_presumed = 0, False
+        self.is_presumed = False  # exact, without a measure
         self._is_stepped = False  # the value was the same all along a short line, as no fresh noise leaves it
         self._kinks: set[int] = set()  # the columns in which one was found
         self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
@@ -47,7 +54,7 @@ class Noise:
     @property
     def matters(self) -> bool:
         """Whether the objective's noise is large enough to limit the accuracy of an answer."""
-        return self._digits > 0 or (self.floor is not None and self._own(self.floor) > 1e-11 * self._extent)
+        return self._digits > 0 or (self.floor is not None and self._own(self.floor) > HARMLESS * self._extent)
 
     def _own(self, sizes: Array) -> float:
         """The largest of `sizes` among the objective's columns."""
@@ -88,20 +95,10 @@ class Noise:
         is_new, self._kinks = column not in self._kinks, self._kinks | {column}
         return is_new
 
-    def forget_kinks(self) -> bool:
-        """After a minimum that lies clear of them; say whether they are forgotten. Soon it is not worth it."""
-        self._forgettings += 1
-        self._kinks = set() if self._forgettings <= FORGETTINGS else self._kinks
-        return not self._kinks
-
     def take_as_exact(self, at: Sample, slope: Array) -> None:
-        """Without a measure: until the far check of a model, or a stall, says otherwise."""
+        """Without a measure: until a search for a kink, or a stall, says otherwise."""
         self.floor, self.slope, self._place, self.is_presumed = np.zeros(len(slope)), slope, at.x, True
         self._size = max(abs(at.f), self._own(slope))
-
-    def exceeds(self, columns: Array, errors: Array) -> bool:
-        """Whether it has been found to be far above the `errors` that a stencil was sized for."""
-        return bool((self.level(columns) > 10 * errors).any())
 
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
@@ -109,8 +106,8 @@ class Noise:
         if self._digits or self._is_given:
             return False
         if self._own(self.floor) == 0:
-            return abs(f) > 1e3 * self._size
-        return abs(f) > 30 * self._size or (abs(f) < self._size / 30 and not self._is_absolute)
+            return abs(f) > RESIZED**2 * self._size
+        return abs(f) > RESIZED * self._size or (abs(f) < self._size / RESIZED and not self._is_absolute)
 
     def level(self, values: Array, terms: Array | float = 0.0) -> Array:
         """The typical error of each of `values`, which are sums of terms of the size `terms`."""
@@ -118,11 +115,11 @@ class Noise:
         errors = np.maximum(2 * EPS * (np.abs(values) + terms), floor + TINY)
         if self._digits:
             place = math.floor(math.log10(abs(values[0]))) + 1 - self._digits if values[0] else -300
-            errors[0] = max(errors[0], 0.3 * 10.0 ** max(place, -self._decimals))
+            errors[0] = max(errors[0], ROUNDING * 10.0 ** max(place, -self._decimals))
         if len(values) == len(self._entry_digits) and (is_printed := self._entry_digits > 0).any():
             # An entry is 0 at its kink, and far larger, so more coarsely rounded, a stencil away.
             places = np.floor(np.log10(np.abs(values) + NEARBY * self.slope + TINY)) + 1 - self._entry_digits
-            errors = np.maximum(errors, is_printed * 0.3 * 10.0**places)
+            errors = np.maximum(errors, is_printed * ROUNDING * 10.0**places)
         return errors
 
     def margin(self) -> Array | float:
@@ -130,7 +127,7 @@ class Noise:
         if self.floor is None or not self.floor[1 : 1 + len(self._is_equality())].any():
             return 0.0
         is_equality = self._is_equality()
-        return 3 * self.floor[1 : 1 + len(is_equality)] * ~is_equality
+        return SIGNIFICANT * self.floor[1 : 1 + len(is_equality)] * ~is_equality
 
     def observe(self, objective: Array) -> None:
         """Refine the printed format, if there is one, from more values."""
@@ -145,7 +142,7 @@ class Noise:
         """Sample the columns on the line from `at`, where the objective is `f`, at most as far as the step `reach`."""
         floor, self.slope = np.zeros(len(at.values)), np.zeros(len(at.values))
         unknown, quantum = np.ones(len(at.values), bool), np.full(len(at.values), np.inf)
-        for span in (1e-3, 3e-2, 1.0) if reach.any() else ():
+        for span in SPANS if reach.any() else ():
             line = DIVISIONS * (snap(at.x + span * reach / DIVISIONS) - at.x)
             t, table = _along(evaluate, at, line, 4)
             if len(t) < 4 or _roughness(t, table).any():
@@ -156,18 +153,19 @@ class Noise:
             # Repeated values mean that the line is too short to show a coarse rounding, or that the function is flat.
             is_resolved = np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, 4)
             smallest = np.where(gaps > 0, gaps, np.inf).min(axis=0)
-            quantum = np.where(is_resolved & (span == 1e-3), quantum, np.minimum(quantum, smallest))
-            coarse = np.where(gaps.any(axis=0), np.minimum(0.3 * quantum, 1e-3 * np.abs(at.values)), 0)
+            quantum = np.where(is_resolved & (span == SPANS[0]), quantum, np.minimum(quantum, smallest))
+            coarse = np.where(gaps.any(axis=0), np.minimum(ROUNDING * quantum, COARSEST * np.abs(at.values)), 0)
             found = np.where(is_resolved, np.minimum(found, 0.5 * quantum), coarse) * unknown
             found[found <= 4 * EPS * np.abs(at.values)] = 0
             if found[0] > 0 and self._recognise_format(table[:, 0], found[0]):
                 found[0] = 0
-            if span == 1e-3:
+            if span == SPANS[0]:
                 self._recognise_entries(table, found)
-                self._is_stepped = table.shape[1] == 1 + len(self._is_equality()) and not gaps[:, 0].any()
-            if span < 0.1 and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
+                has_entries = table.shape[1] > 1 + len(self._is_equality())
+                self._is_stepped = not (has_entries or gaps[:, 0].any())
+            if span < SPANS[-1] and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
                 t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
-                found[is_resolved & (_roughness(t, beyond) < 1e-2 * found) if len(t) >= 6 else []] = 0
+                found[is_resolved & (_roughness(t, beyond) < SMOOTH_BEYOND * found) if len(t) >= 6 else []] = 0
             floor[unknown] = found[unknown]
             self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
             unknown &= ~is_resolved
@@ -178,17 +176,15 @@ class Noise:
         size = max(abs(f), self._own(self.slope) * 1e-4)
         if self.floor is not None and size < self._size / 10:
             self._is_absolute = self._own(floor) > self._own(self.floor) / 3
-        self.floor, self._size, self._place = floor, size, at.x
-        self.is_presumed = False
+        self.floor, self._size, self._place, self.is_presumed = floor, size, at.x, False
 
     def _recognise_entries(self, table: Array, roughness: Array) -> None:
         """If some entries are rough and short, all short ones are taken to be printed, with as many digits."""
         first = 1 + len(self._is_equality())
         self._entry_digits = np.zeros(len(roughness), int)
         if roughness[first:].any():
-            digits = np.array(
-                [max((printed_format(v)[0] for v in column if v), default=0) for column in table.T[first:]]
-            )
+            columns = table.T[first:]
+            digits = np.array([max((printed_format(v)[0] for v in column if v), default=0) for column in columns])
             is_short = digits <= PRINTED_DIGITS
             self._entry_digits[first:] = is_short * digits[is_short & (roughness[first:] > 0)].max(initial=0)
 

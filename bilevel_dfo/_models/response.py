@@ -17,14 +17,14 @@ from scipy.spatial.distance import cdist
 from .._linalg import TINY, Array, norm, row_norms
 
 COARSE_WIDTH = 0.25  # in units, of the first stencil. Fits gain 5% from a quarter of this, but tuning loses a third
-FLAT = 3.0  # the prior on the slope is this many times the slope that was seen: more would cost digits
+SLOPE_PRIOR = 3.0  # the prior on the slope is this many times the slope that was seen: more would cost digits
 JITTER = 2e-14  # relative; what rounding can take from the kernel's diagonal
 SURPRISE = 10.0  # standard deviations by which a sample must miss a model, to belong to another piece
 STRANGER = 2.0  # minus the logarithm of the odds that a given sample lies on another piece
 LENGTHS = (0.15, 0.5, 1.0, 2.0, 4.0, 10.0, 40.0, 200.0)  # in units: the candidates for `Prior.length`
 BENDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # and for `Prior.bend`, as multiples of the first estimate
 WALK = 12  # doublings or halvings of the prior, for one new sample
-FAR = 10.0  # in units: the kernel of a sample that lies farther off would drown the others in rounding
+FARTHEST = 10.0  # in units: the kernel of a sample that lies farther off would drown the others in rounding
 WILD = 100.0  # times the slope to the nearest samples: one that lies so steeply off tells nothing of this place
 STRAIGHT = 1e-6  # of the slope: the least bend, below which rounding would rule the kernel
 
@@ -40,7 +40,7 @@ class Prior:
 
     @property
     def linear(self) -> float:
-        return (FLAT * self.slope) ** 2 + TINY**0.5
+        return (SLOPE_PRIOR * self.slope) ** 2 + TINY**0.5
 
     def curved(self, products: Array) -> Array:
         """The covariance of the terms of second to fifth order, from inner products of offsets."""
@@ -97,7 +97,7 @@ def alike(samples: Samples) -> tuple[Array, float]:
     distances, n = row_norms(samples.offsets), samples.xs.shape[1]
     slopes = row_norms(samples.rises) / np.maximum(distances, np.median(distances[: 2 * n + 1]))
     is_kept = slopes <= WILD * (np.quantile(slopes[: 2 * n + 1], 1 - 1 / (2 * n), method="lower") or np.inf)
-    is_kept &= distances <= max(FAR, distances[:n].max())
+    is_kept &= distances <= max(FARTHEST, distances[:n].max())
     is_kept[:n] = True
     return np.flatnonzero(np.append(True, is_kept)), float(slopes[is_kept].max())
 

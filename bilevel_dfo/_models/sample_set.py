@@ -10,6 +10,9 @@ import numpy as np
 from .._engine import S
 from .._linalg import Array, row_norms
 
+PRUNED_FROM, PRUNED_BEYOND = 1e-3, 100.0  # step 7: the radius below which far points go, and how many radii is far
+SPANNED = 1e-2  # a singular value of the scaled offsets, below which a direction is not spanned
+
 
 class SampleSet(Generic[S]):
     def __init__(self, dimension: int, samples: Iterable[S] = ()) -> None:
@@ -40,15 +43,15 @@ class SampleSet(Generic[S]):
 
     def prune(self, centre: Array, radius: float) -> None:
         """Step 7."""
-        if radius < 1e-3:
-            near = row_norms(self.offsets(centre)) <= 100 * radius
+        if radius < PRUNED_FROM:
+            near = row_norms(self.offsets(centre)) <= PRUNED_BEYOND * radius
             self.samples = [sample for sample, keep in zip(self.samples, near) if keep]
 
     def spread(self, centre: Array, radius: float) -> int:
         """The number of directions that the points span well, on the scale of `radius`."""
         offsets = self.offsets(centre)
         offsets /= np.maximum(row_norms(offsets), radius)[:, None]
-        return int(np.count_nonzero(np.linalg.svd(offsets, compute_uv=False) > 1e-2))
+        return int(np.count_nonzero(np.linalg.svd(offsets, compute_uv=False) > SPANNED))
 
     def is_new(self, sample: S) -> bool:
         return not sample.failed and bool(self.offsets(sample.x).any(axis=1).all())

@@ -6,6 +6,10 @@ import numpy as np
 
 from .._linalg import Array, norm
 
+POSITIVE = 1e-2  # the cosine of a step with its change in slope, from which its curvature is clearly positive
+SAFE_RANK_ONE = 0.1  # the same with the residual, from which SR1's denominator is safe
+FIRST_FLOOR, FLOOR = 0.2, 1e-3  # of the curvature along a step: the least that others get, at first and later
+
 
 def weighted_update(h: Array, s: Array, residual: Array, u: Array) -> Array:
     """The rank-two change after which h s has grown by `residual`. u = s is Powell's update; u = h s, Davidon's.
@@ -23,7 +27,7 @@ def secant_update(h: Array, s: Array, residual: Array) -> Array:
     new = old + residual
     if not np.isfinite(new @ new) or not s.any():
         return h
-    if min(s @ old - 1e-2 * norm(s) * norm(old), s @ new - 1e-2 * norm(s) * norm(new)) > 0:
+    if min(s @ old - POSITIVE * norm(s) * norm(old), s @ new - POSITIVE * norm(s) * norm(new)) > 0:
         return h + np.outer(new, new / (s @ new)) - np.outer(old, old / (s @ old))
     return weighted_update(h, s, residual, s)
 
@@ -31,7 +35,7 @@ def secant_update(h: Array, s: Array, residual: Array) -> Array:
 def rank_one_update(h: Array, s: Array, change: Array) -> Array:
     """SR1 where it is safe. It learns a quadratic in n steps, be it convex or not."""
     residual = change - h @ s
-    if abs(residual @ s) > 0.1 * norm(residual) * norm(s):
+    if abs(residual @ s) > SAFE_RANK_ONE * norm(residual) * norm(s):
         return h + np.outer(residual, residual) / (residual @ s)
     return secant_update(h, s, residual)
 
@@ -44,12 +48,12 @@ class QuasiNewton:
 
     def updated(self, h: Array, s: Array, change: Array) -> Array:
         """`h` after the gradient has changed by `change` over the step `s`."""
-        if s @ change > 0.01 * norm(s) * norm(change) and np.isfinite(h).all():
+        if s @ change > POSITIVE * norm(s) * norm(change) and np.isfinite(h).all():
             seen, expected = s @ change / (s @ s), s @ h @ s / (s @ s)
             values, vectors = np.linalg.eigh(h)
             if not self._is_sized and seen > 2 * expected:  # what is missing along s is missing in all directions
                 values += seen - expected
-            floor, self._is_sized = (1e-3 if self._is_sized else 0.2) * seen, True
+            floor, self._is_sized = (FLOOR if self._is_sized else FIRST_FLOOR) * seen, True
             values = np.where(values > 1e-6 * seen, values, np.maximum(-values, floor))
             h = vectors * values @ vectors.T
             # BFGS is slow to lower a curvature. The rank-one update is quick, and here keeps h safely definite.

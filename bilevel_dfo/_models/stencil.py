@@ -14,19 +14,23 @@ from .._subproblem.directions import feasible_directions
 from .._subproblem.polytope import Polytope
 from .function import Function
 from .hessians import Hessians, quadratic_forms
-from .noise import looks_printed
+from .noise import CLEAR, PRECISE, SIGNIFICANT, looks_printed
 
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
 BEND_FACTOR = 3.0  # by which the curvature there may differ from that at the stencil
 FIRST_WIDTH = 1e-5  # in units: the best for exact values, the cube root of the rounding unit
 STRAIGHT = 1e-3  # a second difference above this share of the first may be noise
-LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
-QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
 ROUNDED = 7.0  # errors: two last digits, which printed values can bend a straight line by
+RETRIES = -1.0, 0.6, 0.3  # multiples of a step that failed: other points in its direction
+REFITS = 4  # of a stencil whose widths prove to be off by more than a factor of ten
+LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
 WORTH_A_CHECK = 5  # steps: with fewer, the mixed differences cost little more than finding that they are known
 REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
+TURN, STRAIGHT_TURN = 0.03, 1e-5  # of the objective's slope: the least curvature assumed; and if it has shown none
+SOFTEST = 1e-3  # of the largest curvature: the same, so that no direction is sampled ten times as widely as another
+LEAST_ROOM = 0.3  # of the steps: a check at a smaller mix of them would not show their errors
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class Derivatives:
         """Step lengths at which a second difference errs equally by noise and by truncation."""
         along = np.abs(self.hessians.along(directions))
         steep = row_norms(self.gradients)
-        steep[0] *= 0.03 if self.hessians.matrices.any() else 1e-5  # a linear function has no truncation error
-        along = np.maximum(along, np.maximum(1e-3 * along.max(axis=0, initial=0.0), steep))
+        steep[0] *= TURN if self.hessians.matrices.any() else STRAIGHT_TURN
+        along = np.maximum(along, np.maximum(SOFTEST * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
         ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
         return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
@@ -59,7 +63,7 @@ def plan_steps(
     function: Function, z: Array, derivatives: Derivatives, errors: Array, axes: Array | None = None
 ) -> Array:
     """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
-    region, floor = function.region, max(1e-11 * largest(z), 16 * function.grain)
+    region, floor = function.region, max(1e-11 * largest(z), 16 * function.resolution)
     reach = 2 * max(largest(derivatives.widths(errors, np.eye(len(z)), function.length)), floor)
     free, edges = feasible_directions(region, z, reach)
     if axes is not None and len(free) > 1 and np.isfinite(axes).all():
@@ -91,7 +95,7 @@ class Stencil:
     def take(cls, function: Function, centre: Sample, steps: Array, errors: Array) -> Stencil:
         points = function.place(centre.x + steps)
         values = function.near(centre, points)
-        for factor in (-1.0, 0.6, 0.3):  # other points for the directions that failed
+        for factor in RETRIES:
             lost = np.isnan(values[:, 0])
             if not lost.any():
                 break
@@ -102,9 +106,8 @@ class Stencil:
         good = np.isfinite(values[:, 0])
         is_complete = bool(good.all())
         good &= (points != centre.x).any(axis=1)  # a step can vanish in rounding, or on a face
-        return cls(
-            function, centre, points[good] - centre.x, values[good] - function.columns(centre), errors, is_complete
-        )
+        rises = values[good] - function.columns(centre)
+        return cls(function, centre, points[good] - centre.x, rises, errors, is_complete)
 
     def real(self) -> Stencil:
         return Stencil.take(self.function, self.centre, self.steps, self.errors) if self.is_assumed else self
@@ -116,6 +119,11 @@ class Stencil:
     @cached_property
     def width(self) -> float:
         return float(np.median(row_norms(self.steps))) if len(self.steps) else 0.0
+
+    @property
+    def oblique(self) -> Array:
+        """A mean of the steps that lies in no special direction."""
+        return irregular(len(self.steps)) @ self.steps / len(self.steps)
 
     @cached_property
     def _known(self) -> Array | None:
@@ -155,30 +163,13 @@ class Stencil:
 
     def with_diagonal(self, hessians: Hessians) -> Hessians:
         """`hessians`, corrected along each step by a second point."""
-        is_open = ~self._known_steps(hessians)
-        steps, dual = self.steps[is_open], self.dual[:, is_open]
+        steps, dual = self.steps, self.dual
         t = np.where(self.function.region.room(self.centre.x, -steps) >= 1, -1.0, 2.0)[:, None]
-        measured = 2 * (self._rises_at(t * steps, hessians) - t * self.rises[is_open]) / (t * t - t)
+        measured = 2 * (self._rises_at(t * steps, hessians) - t * self.rises) / (t * t - t)
         change = self._surprise(measured, quadratic_forms(hessians.matrices, steps), hessians)
         return hessians.with_matrices(hessians.matrices + (dual * change.T[:, None, :]) @ dual.T)
 
-    def _known_steps(self, hessians: Hessians) -> Array:
-        """Steps that change only the entries of `Terms` are often straight. One call tells for all of them."""
-        function, x = self.function, self.centre.x
-        chosen = (self.rises[:, 0] == 0) & (function.region.room(x, -self.steps) >= 2 * len(self.steps))
-        if function.terms is None or function.noise.matters or chosen.sum() < WORTH_A_CHECK:
-            return np.zeros_like(chosen)
-        weights = irregular(len(chosen))
-        return chosen & self._bears_out(hessians, -weights * chosen / weights.mean())
-
-    def _bears_out(self, hessians: Hessians, weights: Array) -> bool:
-        """Whether the model holds at this combination of the steps."""
-        move = weights @ self.steps
-        expected = weights @ (self.rises - 0.5 * hessians.along(self.steps)) + hessians @ move @ move / 2
-        miss = np.abs(self._rises_at(move[None], hessians)[0] - expected)
-        return bool((miss <= self.errors * (3 + np.abs(weights).sum())).all())
-
-    def refitted(self, hessians: Hessians, attempts: int = 4) -> tuple[Stencil, Derivatives]:
+    def refitted(self, hessians: Hessians, attempts: int = REFITS) -> tuple[Stencil, Derivatives]:
         """Measure the diagonal; if it shows that this stencil's widths are far off, start again with better ones."""
         if self.is_assumed:
             return self.real().refitted(hessians, attempts)
@@ -186,14 +177,12 @@ class Stencil:
         derivatives, lengths = Derivatives(self.gradients(hessians), hessians), row_norms(self.steps)
         directions = self.steps / lengths[:, None]
         errors = derivatives.errors(self.function, self.centre)
-        if attempts and errors[0] < 0.03 * self.errors[0]:  # what was dismissed as noise may be none
+        if attempts and PRECISE * errors[0] < self.errors[0]:  # what was dismissed as noise may be none
             return replace(self, errors=errors).refitted(hessians, attempts - 1)
         wanted = derivatives.widths(errors, directions, self.function.length)
         wanted = np.minimum(wanted, self.function.region.room(self.centre.x, directions) / 2)
-        is_linear = (
-            not hessians.matrices.any()
-            and (errors <= LINEAR * lengths.min(initial=1.0) * row_norms(derivatives.gradients)).all()
-        )
+        is_exact = (errors <= LINEAR * lengths.min(initial=1.0) * row_norms(derivatives.gradients)).all()
+        is_linear = is_exact and not hessians.matrices.any()
         if not attempts or is_linear or not largest(np.log10(wanted / lengths)) > 1:
             return self, derivatives
         return take_stencil(self.function, self.centre, derivatives).refitted(hessians, attempts - 1)
@@ -217,19 +206,17 @@ class Stencil:
     def known_blocks(self, hessians: Hessians, rows: int) -> tuple[bool, bool]:
         """Whether `hessians` are right among the first `rows` steps, and from those to the rest; by 3 calls."""
         weights, rest = irregular(len(self.steps)), len(self.steps) - rows
-        weights *= min(
-            1 / weights.mean() if rows else 0.0,
-            float(self.function.region.room(self.centre.x, weights @ self.steps)) / 2,
-        )
-        if rows < WORTH_A_CHECK or self.function.noise.matters or weights.mean() < 0.3:
+        room = float(self.function.region.room(self.centre.x, weights @ self.steps))
+        weights *= min(1 / weights.mean() if rows else 0.0, room / 2)
+        if rows < WORTH_A_CHECK or self.function.noise.matters or weights.mean() < LEAST_ROOM:
             return False, False
         own = weights * (np.arange(len(weights)) < rows)
         a, b = own @ self.steps, (weights - own) @ self.steps
         rises = self._rises_at(np.array([a, b, a + b] if rest else [a]), hessians)
-        is_own_known = self._bears_out(hessians, own)
-        return is_own_known, bool(
-            rest and (np.abs(rises[2] - rises[1] - rises[0] - hessians @ a @ b) <= 3 * self.errors).all()
-        )
+        expected = own @ (self.rises - 0.5 * hessians.along(self.steps)) + hessians @ a @ a / 2
+        is_own_known = (np.abs(rises[0] - expected) <= self.errors * (SIGNIFICANT + own.sum())).all()
+        mixed = rises[2] - rises[1] - rises[0] - hessians @ a @ b if rest else np.inf
+        return bool(is_own_known), bool((np.abs(mixed) <= SIGNIFICANT * self.errors).all())
 
     def measured(self, hessians: Hessians, axes: Callable[[Derivatives], Array]) -> tuple[Stencil, Derivatives]:
         """All second derivatives. `axes` gives the Hessian that counts.
@@ -251,12 +238,12 @@ class Stencil:
         """Whether the errors of the second differences could be as large as the least curvature in `h`."""
         steps = self.steps[self.function.region.room(self.centre.x, -self.steps) >= 2]
         bends = steps @ h @ steps.T
-        is_curved = np.abs(bends.diagonal()) > 30 * self.noise[0]
+        is_curved = np.abs(bends.diagonal()) > PRECISE * self.noise[0]
         if is_curved.sum() < 2 or not np.isfinite(bends).all():
             return False
         sizes = np.sqrt(np.abs(bends.diagonal()[is_curved]))
         least = np.abs(np.linalg.eigvalsh(bends[is_curved][:, is_curved] / np.outer(sizes, sizes))).min()
-        return bool(least < 10 * (self.width / self.function.length + self.noise[0] / sizes.min() ** 2))
+        return bool(least < CLEAR * (self.width / self.function.length + self.noise[0] / sizes.min() ** 2))
 
     def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
         """A long multiple of `step`; for each matrix, the rise there above the tangent, its model, and its noise."""
@@ -271,12 +258,10 @@ class Stencil:
 
     def _far_check(self, derivatives: Derivatives) -> tuple[Array, Array]:
         """A move in no special direction, and by what factor each column bends more there than measured. One call."""
-        if not (np.abs(derivatives.hessians.along(self.steps)) > 30 * self.errors).any():
+        if not (np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any():
             return self.centre.x, np.ones(1)
-        line, found, expected, noise = self.bend_along(
-            irregular(len(self.steps)) @ self.steps / len(self.steps), derivatives
-        )
-        return line, np.where(np.abs(expected) > 30 * noise, np.abs(found / expected), 1)
+        line, found, expected, noise = self.bend_along(self.oblique, derivatives)
+        return line, np.where(np.abs(expected) > PRECISE * noise, np.abs(found / expected), 1)
 
     def overstated_bend(self, derivatives: Derivatives) -> Array | None:
         """A move along which some column bends far less than measured, as after a stencil across a kink."""
@@ -293,13 +278,6 @@ class Stencil:
         expected = (hessians.matrices @ v @ steps.T).T
         return (self.dual[:, first:] @ self._surprise(rises[1:] - rises[0] - self.rises[first:], expected, hessians)).T
 
-    def mirrored_product_error(self, hessians: Hessians, v: Array) -> Array:
-        """The same for all steps, from the other side where there is room. The mean is exact to second order."""
-        centre, region = self.centre, self.function.region
-        signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
-        mirror = Stencil.take(self.function, centre, signs[1:, None] * self.steps, self.errors)
-        return signs[0] * mirror.product_error(hessians, signs[0] * v, 0)
-
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
         rises = residuals @ self.steps.T
@@ -312,7 +290,7 @@ class Stencil:
 
     def _surprise(self, measured: Array, expected: Array, hessians: Hessians) -> Array:
         """What a second difference adds. One that is lost in noise is zero, which keeps linear functions linear."""
-        lost = 3 * self.errors
+        lost = SIGNIFICANT * self.errors
         if self.function.noise.is_printed:
             lost = np.where(hessians.diagonals().any(axis=1), lost, ROUNDED * self.errors)
         measured = hessians.gather(np.where(np.abs(measured) <= lost, 0, measured))
@@ -339,7 +317,7 @@ def _guessed(slope: Array, n: int) -> Derivatives:
 def _if_exact(function: Function, at: Sample) -> Stencil | None:
     """The first stencil, if two of its points show that the noise needs no measuring: they lie on a line with `at`."""
     steps = even_steps(function.region, at.x, FIRST_WIDTH)
-    if function.grain or not len(steps):
+    if function.resolution or not len(steps):
         return None
     base, factor = function.columns(at), -1.0 if function.region.room(at.x, -steps[0]) >= 1 else 2.0
     one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
@@ -350,44 +328,3 @@ def _if_exact(function: Function, at: Sample) -> Stencil | None:
     slope = np.abs(stencil.rises).max(axis=0, initial=0.0) / FIRST_WIDTH
     function.noise.take_as_exact(at, slope)
     return replace(stencil, errors=function.noise.level(base, slope * largest(at.x)))
-
-
-def take_stencil_like(
-    function: Function, z: Array, old: Stencil, derivatives: Derivatives, axes: Array
-) -> Stencil | Sample:
-    """The stencil at `z` for the noise that `old` met, in one batch with its centre; just the centre if it is unfit."""
-    z = function.place(z[None])[0]
-    steps = plan_steps(function, z, derivatives, old.errors, axes)
-    at = Sample(z, function.evaluate(function.place(np.concatenate([z[None], z + steps])))[0])
-    if at.failed or function.noise.is_stale(at.f):
-        return at
-    errors = derivatives.errors(function, at)
-    return Stencil.take(function, at, steps, errors) if (errors < 1e3 * old.errors).all() else at
-
-
-def assume_stencil(
-    function: Function, at: Sample, expected: Derivatives, change: Array, axes: Array | None = None
-) -> Stencil | None:
-    """The stencil of a quadratic function, for one call that checks it; None if the gradients are not as `expected`.
-
-    They have been predicted to move by `change`, and are as uncertain as that.
-    """
-    errors = expected.errors(function, at)
-    steps = plan_steps(function, at.x, expected, errors, axes)
-    if len(steps) < 2 or function.noise.matters or function.grain or function.noise.is_stale(at.f):
-        return None
-    weights = irregular(len(steps))
-    point = function.place((at.x + 2 * weights @ steps / weights.sum())[None])
-    moves = np.concatenate([point - at.x, steps])
-    rises = moves @ expected.gradients.T + 0.5 * expected.hessians.along(moves)
-    miss = np.abs(function.near(at, point)[0] - function.columns(at) - rises[0])
-    allowed = 5 * errors + QUADRATIC * norm(moves[0]) * row_norms(change) / len(at.x) ** 0.5
-    return Stencil(function, at, steps, rises[1:], errors, is_assumed=True) if (miss <= allowed).all() else None
-
-
-def is_as_expected(found: Array, expected: Array, change: Array, stencil: Stencil) -> bool:
-    """Whether gradients that were predicted to move by `change` have done so, as those of a quadratic do."""
-    miss = row_norms((found - expected) @ stencil.steps.T)
-    return bool(
-        (miss <= 5 * stencil.errors * len(stencil.steps) + QUADRATIC * row_norms(change @ stencil.steps.T)).all()
-    )

@@ -6,22 +6,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engine import Sample
+from .._engine import FEASIBLE, Sample
 from .._linalg import Array, largest, row_norms
+from .._models.noise import SIGNIFICANT
 from .._problem.start import search_box, spread_points
 from .._solvers.leader import Conclusion, Leader, Watch
 
 ALLOWANCE = 700  # no descent starts after this many evaluations, times (nu + 1) (nl + 1)
-DESCENTS = 5  # in a round
+ROUNDS, DESCENTS = 30, 5  # at most, and in each; the allowance usually comes first
+NEAR_TREND = 0.25  # of the samples' extent: the reach of a second trend, for a function that is no bowl as a whole
 SAME_SAMPLE, SAME_SOLUTION = 1e-3, 1e-2  # in units; rough samples closer than that add nothing, and solutions are one
+SHORTEST_HOP = 0.04  # of the way to a bound; the others are spread evenly in their logarithm
+APART = 1e-6, 0.01, 0.12, 0.04  # of the samples' extent: how far each kind of start must lie from lower or tried points
 
 
 def rank(outcome: Conclusion) -> tuple[bool, float, float]:
-    return outcome.objection is not None, *_order(outcome.point)
-
-
-def _order(point: Sample) -> tuple[float, float]:
-    return max(point.violation, 1e-6), point.f
+    violation, f = outcome.point.rank
+    return outcome.objection is not None, violation, f
 
 
 class _Known(Exception):
@@ -53,7 +54,7 @@ class GlobalSearch:
 
     def run(self) -> Conclusion:
         """Go on until new minima have stopped turning up."""
-        for _ in range(30):
+        for _ in range(ROUNDS):
             before = self.best
             if not self.round(lambda: False):
                 break
@@ -66,10 +67,9 @@ class GlobalSearch:
         """Sample and descend once; say whether there is a point in doing so again."""
         self._sample(self._scattered())
         hops = self._sample(self._along_axes(self.best.point.x))
-        hunches = (
-            self._sample(self._combined(hops)) + self._sample(self._trend(np.inf)) + self._sample(self._trend(0.25))
-        )
-        starts = self._starts(hunches)
+        guesses = self._sample(self._combined(hops))
+        guesses += self._sample(self._trend(np.inf)) + self._sample(self._trend(NEAR_TREND))
+        starts = self._starts(guesses)
         for start in starts:
             if is_done() or self._problem.cost >= self._limit:
                 return False
@@ -85,7 +85,7 @@ class GlobalSearch:
     def _margin(self) -> float:
         """The least difference between two values that is worth a search."""
         values = [sample.f for sample in self._samples] or [self.best.point.f]
-        return 3 * self.best.noise + 1e-7 * abs(float(np.median(values)) - self.best.point.f)
+        return SIGNIFICANT * self.best.noise + 1e-7 * abs(float(np.median(values)) - self.best.point.f)
 
     def _scattered(self) -> Array:
         problem = self._problem
@@ -99,7 +99,7 @@ class GlobalSearch:
         rows = []
         for side in search_box(self._problem.leader, x, 4 * (1 + np.abs(x))):
             for axis in np.diag(side - x):
-                shares = 1.2 * 0.04 ** ((np.arange(count) + rng.random(count)) / count)[::-1]
+                shares = 1.2 * SHORTEST_HOP ** ((np.arange(count) + rng.random(count)) / count)[::-1]
                 rows += [np.concatenate([x + min(share, 1) * axis, y]) for share in shares if axis.any()]
         return np.array(rows)
 
@@ -107,14 +107,14 @@ class GlobalSearch:
         """All the hops that gained, made at once."""
         best = self.best.point
         x = best.x.copy()
-        for hop in sorted(hops, key=_order, reverse=True):
-            if _order(hop) < _order(best):
+        for hop in sorted(hops, key=lambda sample: sample.rank, reverse=True):
+            if hop.rank < best.rank:
                 x = np.where(hop.x != best.x, hop.x, x)
         return np.concatenate([x, self._rest])[None]
 
     def _trend(self, reach: float) -> Array:
         """The minimum of a separable quadratic fitted to the samples near the best, which averages ripples away."""
-        samples, best = [sample for sample in self._samples if sample.violation <= 1e-6], self.best.point
+        samples, best = [sample for sample in self._samples if sample.violation <= FEASIBLE], self.best.point
         if len(samples) <= 2 * len(best.x) + 2:
             return np.empty((0, 0))
         xs = np.array([sample.x for sample in samples]) - best.x
@@ -136,16 +136,16 @@ class GlobalSearch:
                 self._samples.append(sample)
         return self._samples[count:]
 
-    def _starts(self, hunches: list[Sample]) -> list[Sample]:
-        """The lowest sample and the hunches; then the lowest samples that have no lower or tried point close by."""
+    def _starts(self, guesses: list[Sample]) -> list[Sample]:
+        """The lowest sample and the guesses; then the lowest samples that have no lower or tried point close by."""
         if not self._samples:
             return []
-        samples = sorted(self._samples, key=_order)
+        samples = sorted(self._samples, key=lambda sample: sample.rank)
         xs = np.array([sample.x for sample in samples])
         extent = np.maximum(np.ptp(xs, axis=0), 1e-3) * np.sqrt(xs.shape[1])
-        news = [sample for sample in samples[:1] if _order(sample) < _order(self.best.point)]
+        news = [sample for sample in samples[:1] if sample.rank < self.best.point.rank]
         starts: list[Sample] = []
-        for reach, group in ((1e-6, news), (0.01, hunches), (0.12, samples), (0.04, samples)):
+        for reach, group in zip(APART, (news, guesses, samples, samples)):
             for sample in group:
                 lower = [outcome.point.x for outcome in self.outcomes if outcome.point.f <= sample.f]
                 taken = np.array(self._tried + [start.x for start in starts] + lower).reshape(-1, len(extent))

@@ -62,8 +62,6 @@ class _Run:
         watch(start, None)
         self._monitor.may_iterate()
         outcome = self.leader.descend(start, watch, is_first=True)
-        if outcome.objection is not None and not self._holds(outcome.point) and self._feasible is not None:
-            outcome = self._from_feasible(self._feasible) or outcome
         self._watch(outcome.point, None)
         if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
             review(self.leader.position(outcome.point), True)
@@ -82,15 +80,6 @@ class _Run:
         outcome = audited(self.leader, outcome, self._path, known, resume)
         self._watch(outcome.point, None)
         return outcome
-
-    def _from_feasible(self, point: Sample) -> Conclusion | None:
-        """A search that has seen a feasible point, and lost it, knows better than to call the problem infeasible."""
-        lost = Stop(Status.NOT_CONVERGED, "The search could not keep to the constraints beyond this point.")
-        kept = self.leader.confirm(Conclusion(point, lost, 0.0), self._watch)
-        if kept is None or not self._holds(kept.point):
-            return None
-        again = self.leader.descend(kept.point, self._watch, is_first=False)
-        return again if self._holds(again.point) else kept
 
     def _holds(self, point: Sample) -> bool:
         return self.leader.pair(point).maxcv <= FEASIBLE
@@ -126,9 +115,7 @@ class _Run:
         pair, old, self._last = self.leader.pair(point), self._feasible, point
         if self._path[-1] is not point.x:
             self._path.append(point.x)
-        if old is not None and (
-            np.array_equal(old.x, point.x) or not self._holds(old)
-        ):  # a truer answer of the follower
+        if old is not None and (np.array_equal(old.x, point.x) or not self._holds(old)):  # the follower was wrong there
             self._feasible = old = None
         if pair.maxcv <= FEASIBLE and (old is None or point.f < old.f):
             self._feasible = point

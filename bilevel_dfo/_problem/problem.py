@@ -35,9 +35,8 @@ class Problem:
         self.nu, self.nl = len(statement.x0), len(statement.y0)
         self.scale = np.ones(self.nu + self.nl) if scale is None else scale
         self.origin = 0 * self.scale if origin is None else origin
-        self.grain = (
-            np.spacing(np.abs(self.origin)) * (self.origin != 0) / self.scale
-        )  # the least move that the user's functions can see
+        # The least move that the user's functions can see.
+        self.resolution = np.spacing(np.abs(self.origin)) * (self.origin != 0) / self.scale
         self._user_region = region = statement.leader.lifted(after=self.nl) & statement.follower
         logs = list(statement.logarithms)
         self.coordinates = Coordinates(self.scale, self.origin, region, logs, statement.x0[logs])
@@ -78,9 +77,8 @@ class Problem:
     @property
     def has_failures(self) -> bool:
         """Whether any call of the user's functions has failed."""
-        return any(
-            source and source.has_failed for level in (self.upper, self.lower) for source in (level.main, level.extra)
-        )
+        sources = self.upper.main, self.upper.extra, self.lower.main, self.lower.extra
+        return any(source and source.has_failed for source in sources)
 
     def values(self, level: Outputs, points: Array, with_entries: bool = False) -> Array:
         """A row of `level` for each point. Points that break a linear constraint fail without a call."""
@@ -106,9 +104,9 @@ class Problem:
             self.joint_region(z),
             noise,
             (lambda point: self.gradients(level, point)) if level.has_gradients else None,
-            bend=self.place if self.is_moving or self.origin.any() else None,
+            onto=self.place if self.is_moving or self.origin.any() else None,
             terms=level.terms(lambda points: self.values(level, points, with_entries=True)),
-            grain=largest(self.grain),
+            resolution=largest(self.resolution),
         )
 
     @property

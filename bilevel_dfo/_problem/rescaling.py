@@ -12,13 +12,12 @@ from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import roomy
 from .problem import Problem
 from .start import meet_linear
-from .units import SLACK, choose_scale
+from .units import LARGEST, SLACK, choose_scale
 
 RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each restart follows one or two
 PATIENCE = 6  # times n + 1 calls: a fit in good units has ended by then
 UNEVEN = 8.0  # the factor by which a unit must be off, for a model of a vector to gain from a restart
 NARROW = 3e-5  # in units: the step of a difference
-LARGEST = 1e9  # a variable that outgrows this unit is running off for ever
 
 T = TypeVar("T")
 
@@ -62,8 +61,7 @@ class Review:
         self._span = problem.fixed_region.ub - problem.fixed_region.lb
         self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK)  # the others may run off for ever
         self._patience = PATIENCE * (problem.nu + 1)
-        self._first_due = self._due = problem.lower.count + self._patience
-        self._measured: Array | None = None  # where the Jacobian last was
+        self._first_review = self._next_review = problem.lower.count + self._patience
 
     def __call__(self, position: Array, is_last: bool) -> None:
         if not self._may_restart:
@@ -72,9 +70,9 @@ class Review:
         z = problem.fixed_region.clip(self._scaled.coordinates.unscaled(position))
         size = np.abs(z)
         grown = np.minimum(size, np.abs(z - self._start)) * (self._span > size) / scale  # not a mere offset
-        if problem.has_vector and problem.lower.count >= (self._first_due if is_last else self._due):
+        if problem.has_vector and problem.lower.count >= (self._first_review if is_last else self._next_review):
             self._patience *= 2  # a solve that is long for another reason pays for few reviews
-            self._due = problem.lower.count + self._patience
+            self._next_review = problem.lower.count + self._patience
             size[problem.coordinates.logs] = 1.0
             grows = (grown > UNEVEN) & (size < LARGEST)
             factors = np.where(grows, grown, self._evened(position, np.minimum(size / scale, 1.0)))
@@ -87,23 +85,15 @@ class Review:
             self._unreviewed[suspect] = False
         if suspect.any():
             fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
-            if largest(np.log2(fitting / scale)) > 6:
+            if largest(np.log(fitting / scale)) > np.log(2 * SLACK):
                 raise _Misfit(z, fitting)
 
     def _evened(self, x: Array, sizes: Array) -> Array:
-        """Factors on the units that even out the columns of the vector's Jacobian (Moré, 1978).
-
-        No unit falls below the size of its variable, so one that has no effect does not drag the others down.
-        """
-        region, same = self._scaled.leader, np.ones(len(x))
-        has_moved = self._measured is None or (np.abs(x - self._measured) > np.minimum(2 * sizes, COARSE_WIDTH)).any()
-        if sizes.min() > 1 / UNEVEN or not (region.is_box and has_moved):
-            return same
-        self._measured = x
+        """Factors on the units that even out the columns of the vector's Jacobian, by n calls."""
+        if sizes.min() > 1 / UNEVEN or not self._scaled.leader.is_box:
+            return np.ones(len(x))
         slopes = self._slopes(x, NARROW * np.eye(len(x)))
-        if not np.isfinite(slopes).all() or not (slopes * sizes).any():
-            return same
-        factors = np.minimum((slopes * sizes).max() / np.maximum(slopes, TINY), 1.0)
+        factors = even_factors(slopes, sizes)
         if factors.max() < 1 / UNEVEN:  # small sizes may be chance, unless the vector turns within a unit
             i = int(np.argmax(slopes * sizes))
             near, far = self._slopes(x, np.outer([sizes[i] / UNEVEN, COARSE_WIDTH], np.eye(len(x))[i])) / slopes[i]
@@ -116,3 +106,13 @@ class Review:
         points = region.clip(np.vstack([x, x + roomy(region, x, steps)]))
         table = self._scaled.vectors(points)
         return row_norms(table[1:] - table[0]) / np.maximum(row_norms(points[1:] - x), TINY)
+
+
+def even_factors(slopes: Array, sizes: Array) -> Array:
+    """Factors on the units, of at most 1, that even out `slopes` (Moré, 1978).
+
+    No unit falls below the size of its variable, so one that has no effect does not drag the others down.
+    """
+    if not np.isfinite(slopes).all() or not (slopes * sizes).any():
+        return np.ones(len(slopes))
+    return np.minimum((slopes * sizes).max() / np.maximum(slopes, TINY), 1.0)

@@ -14,6 +14,10 @@ from .._report.status import Status, Stop
 from .._subproblem.polytope import Polytope
 from .problem import Problem
 
+NEARER = 1e-3, 0.03, 0.2, 0.2  # of the way to a spread point: the first starts after the user's has failed
+STARTS = 20  # in all
+REACHES = 2.0, 0.5, 8.0  # times 1 + |centre|: how far points are spread on an open side, in turn
+
 
 def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator) -> Array:
     """The nearest point found that meets the linear constraints and where the lower level does not fail."""
@@ -41,9 +45,7 @@ def starts_from(problem: Problem, z: Array, rng: np.random.Generator) -> Iterato
 
     def others() -> Iterator[Array]:
         centre = problem.fixed_region.clip(z)
-        for share, point in zip(
-            chain([1e-3, 0.03, 0.2, 0.2], [1] * 16), spread_points(problem.fixed_region, centre, 20, rng)
-        ):
+        for share, point in zip(chain(NEARER, [1] * STARTS), spread_points(problem.fixed_region, centre, STARTS, rng)):
             yield centre + share * (point - centre)
 
     for point in chain([z], others()):
@@ -80,7 +82,7 @@ def meet_linear(problem: Problem, z: Array, attempts: int = 30) -> Array | None:
 def spread_points(region: Polytope, centre: Array, count: int, rng: np.random.Generator) -> Array:
     """Quasi-random points within the bounds; on an open side, at a mix of distances from `centre`."""
     unit = qmc.Halton(len(centre), rng=rng).random(count)
-    reach = np.resize([2.0, 0.5, 8.0], count)[:, None] * (1 + np.abs(centre))
+    reach = np.resize(REACHES, count)[:, None] * (1 + np.abs(centre))
     low, high = search_box(region, centre, reach)
     return low + unit * (high - low)
 

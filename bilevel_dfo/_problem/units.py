@@ -1,6 +1,8 @@
-"""A unit for each variable, from its bounds, its start, and, where those leave doubt, the functions' curvature."""
+"""A unit for each variable. The numbered steps are those of docs/methods.md, "Units"."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,63 +13,78 @@ from .._subproblem.directions import nearest_step, roomy
 from .problem import Problem
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
+SMALLEST, LARGEST = 1e-9, 1e9  # of a unit that probes alone suggest; a variable that outgrows them is running off
+ROUNDS = 6  # of probes; each may change a length by the slack at least
+SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
 IDLE = 1e-8  # of a value: a smaller change over half a large start is the rounding of terms that cancel
 
 
-def choose_scale(problem: Problem, z: Array, doubtful: Array | None = None) -> Array:
+def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> Array:
     """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
+    span, is_log = _spans(problem, z), np.isin(np.arange(len(z)), problem.coordinates.logs)
+    size = np.where((np.abs(z) > 1e-12 * np.minimum(span, 1.0)) & ~is_log, np.abs(z), 0.0)
+    size = _without_offsets(problem, z, size, (size > SLACK) & (span > SLACK) & doubtful)  # step 1
+    guess = Guess.of(span, size)  # step 2
+    unsure, scale = guess.is_unsure & ~is_log & doubtful, guess.scale
+    is_chance = _moves_like_the_others(problem, z, guess, unsure)
+    scale, unsure = np.where(is_chance, guess.plain, scale), unsure & ~is_chance
+    limits = np.where(size > 0, np.minimum(size, scale), SMALLEST), guess.largest
+    upper = _lengths(problem, problem.upper, z, scale, unsure, *limits)  # step 3
+    again = unsure & (guess.is_small | ~_agree(upper, scale)) & (not problem.is_minimax)
+    lower = _lengths(problem, problem.lower, z, np.where(np.isfinite(upper), upper, scale), again, *limits)
+    lengths = agreed_lengths(upper, lower, guess.plain)
+    return 2.0 ** np.round(np.log2(np.clip(np.where(unsure & ~_agree(lengths, scale), lengths, scale), 1e-150, 1e150)))
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What the bounds and the start suggest, without a call."""
+
+    scale: Array
+    plain: Array  # the same, if a small start is mere chance
+    largest: Array  # that a probe may find
+    is_small: Array
+    is_unsure: Array
+
+    @classmethod
+    def of(cls, span: Array, size: Array) -> Guess:
+        quarter = np.where(span > 0, span / 4, np.maximum(size, 1.0))
+        # Bounds far wider than the start may be the true range, or may stand for no bounds at all.
+        is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
+        plain = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.maximum(size, 1.0))
+        is_small = (size > 0) & (size < plain / np.where(is_boxed, SLACK**2, SLACK))
+        is_unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
+        highest = np.where(is_small, plain, np.minimum(quarter, LARGEST))
+        return cls(np.where(is_small & ~is_boxed, size, plain), plain, highest, is_small, is_unsure)
+
+
+def agreed_lengths(upper: Array, lower: Array, plain: Array) -> Array:
+    """The length nearest to `plain` that the levels allow: both must agree on a change, if both have measured one."""
+    one = np.minimum(upper, lower)
+    both = np.where(np.isfinite(upper + lower), np.median([upper, lower, plain], axis=0), one)
+    return np.where(np.isfinite(one), both, plain)
+
+
+def _spans(problem: Problem, z: Array) -> Array:
     nu, region = problem.nu, problem.follower_region(z[: problem.nu])
-    span = np.concatenate([problem.leader.ub - problem.leader.lb, region.ub - region.lb])
+    span = region.ub - region.lb
     if problem.is_moving:  # bounds that move may happen to be close here
-        span[nu:] = np.where(span[nu:] > 0.1 * np.abs(z[nu:]), span[nu:], np.inf)
+        span = np.where(span > 0.1 * np.abs(z[nu:]), span, np.inf)
     if problem.lower.extra is not None:  # a nonlinear uncertainty set stands in for bounds that are missing or far
         across = _chords(problem, z)
-        span[nu:] = np.where(SLACK * across < span[nu:], across, span[nu:])
-    size = np.where(np.abs(z) > 1e-12 * np.minimum(span, 1.0), np.abs(z), 0.0)
-    is_log = np.isin(
-        np.arange(len(z)), problem.coordinates.logs
-    )  # its size means nothing, and its unit is a factor of e
-    size[is_log] = 0.0
-    size = _without_offsets(
-        problem, z, size, (size > SLACK) & (span > SLACK) & (True if doubtful is None else doubtful)
-    )
-    quarter = np.where(span > 0, span / 4, np.maximum(size, 1.0))
-    # Bounds far wider than the start may be the true range, or may stand for no bounds at all.
-    is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
-    is_small = ~is_boxed & (size > 0) & (size < 1 / SLACK)
-    scale = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.where(is_small, size, np.maximum(size, 1.0)))
-    is_small |= is_boxed & (size > 0) & (size < scale / SLACK**2)
-    unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
-    unsure &= ~is_log & (True if doubtful is None else doubtful)
-    is_plain = _moves_like_the_others(
-        problem, z, np.where(is_small, size / COARSE_WIDTH, scale), unsure & is_small & ~is_boxed, ~unsure
-    )
-    scale[is_plain], unsure[is_plain] = 1.0, False
-    if unsure.any():
-        lowest, highest = np.where(size > 0, np.minimum(size, scale), 1e-9), np.minimum(quarter, 1e9)
-        lengths = _lengths(problem, problem.upper, z, scale, unsure, lowest, highest)
-        if not problem.is_minimax:
-            again = unsure & (is_small | ~_agree(lengths, scale))
-            known = np.where(np.isfinite(lengths), lengths, scale)
-            second = _lengths(problem, problem.lower, z, known, again, lowest, highest)
-            # A small unit needs both objectives to agree on it, and so does a large one.
-            is_twice_measured = (is_small | (size == 0)) & np.isfinite(lengths + second)
-            agreed = np.median([lengths, second, np.ones(len(z))], axis=0)
-            agreed = np.where(is_small, np.minimum(agreed, 1.0), agreed)
-            lengths = np.where(is_twice_measured, agreed, np.minimum(lengths, second))
-        blind = np.where(is_boxed, scale, np.maximum(scale, 1.0))  # a small start alone proves no small unit
-        lengths = np.where(np.isfinite(lengths), lengths, blind)
-        scale = np.where(unsure & ~_agree(lengths, scale), lengths, scale)
-    return 2.0 ** np.round(np.log2(np.clip(scale, 1e-150, 1e150)))
+        span = np.where(SLACK * across < span, across, span)
+    return np.append(problem.leader.ub - problem.leader.lb, span)
 
 
-def _moves_like_the_others(problem: Problem, z: Array, scale: Array, is_small: Array, is_sure: Array) -> Array:
+def _moves_like_the_others(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     """Which small starts are mere chance: a unit of 1 moves the problem's vector not much more than a sure unit does.
 
     It takes one call for each. Those for the sure units are the first of the search's own stencil.
     """
     region, is_plain = problem.fixed_region, np.zeros(len(z), bool)
-    witnesses = np.flatnonzero(is_sure & (region.lb < region.ub))[:3]
+    is_small = unsure & (guess.scale < guess.plain)
+    scale = np.where(is_small, guess.scale / COARSE_WIDTH, guess.scale)
+    witnesses = np.flatnonzero(~unsure & (region.lb < region.ub))[:3]
     if not (problem.has_vector and is_small.any() and len(witnesses) and region.is_box):
         return is_plain
     which, units = np.append(witnesses, np.flatnonzero(is_small)), 2.0 ** np.round(np.log2(scale))
@@ -104,13 +121,7 @@ def _agree(lengths: Array, scale: Array) -> Array:
 
 
 def _lengths(
-    problem: Problem,
-    level: Outputs,
-    z: Array,
-    scale: Array,
-    unsure: Array,
-    lowest: Array,
-    highest: Array,
+    problem: Problem, level: Outputs, z: Array, scale: Array, unsure: Array, lowest: Array, highest: Array
 ) -> Array:
     """How far each unsure variable must move to change the objective by a typical amount; inf if it never does."""
     lengths, trial, todo = np.full(len(z), np.inf), scale.copy(), unsure.copy()
@@ -121,10 +132,9 @@ def _lengths(
     todo[witnesses] = True
     slope, bend, gain = np.zeros((3, len(z)))
     turn = np.zeros(len(z))  # the change in slope across the probes
-    for _ in range(6):
+    for _ in range(ROUNDS):
         slope[todo], bend[todo], gain[todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
-        # At a kink it stays the same however short they get, and says nothing of the unit.
-        unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < 0.3 * turn))
+        unsure = unsure & ~(todo & (gain < 0) & (np.abs(bend * trial - turn) < SAME_TURN * turn))
         turn = np.where(todo, bend * trial, turn)
         amounts = np.concatenate([(slope * scale + bend * scale**2 / 2)[witnesses], gain[unsure]])
         amounts = amounts[(amounts > 0) & (amounts < 1e90)]

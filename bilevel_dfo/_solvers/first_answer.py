@@ -13,8 +13,12 @@ from .._problem.problem import Problem
 from .._problem.start import starts_from
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop
+from .local.goal import Goal
 from .local.newton import NewtonSearch
 from .reduced import Candidate, LowerStatus, R
+
+OUTSIDE_STARTS = 5  # at which the follower has no feasible point; each takes a whole search
+INSIDE = 1e-2  # of a violation. On the very edge of the domain the follower's set is a degenerate point, so aim inside
 
 
 def first_candidate(
@@ -29,7 +33,7 @@ def first_candidate(
         if not candidate.failed:
             return candidate
         failures.append(candidate)
-        if sum(failure.is_outside for failure in failures) > 5:  # each of these took a whole search
+        if sum(failure.is_outside for failure in failures) > OUTSIDE_STARTS:
             break
     statuses = [failure.response.status for failure in failures]
     if LowerStatus.UNBOUNDED in statuses:
@@ -49,8 +53,7 @@ def meet_nonlinear(problem: Problem, z: Array) -> Array:
     values = problem.values(problem.lower, z[None])[0]
     if not values[1:].max(initial=0.0) > 0:
         return z
-    # Aim a little inside: on the very edge of the domain the follower's set is a degenerate point.
-    margin = 1e-2 * np.maximum(values[1:], 0) * ~problem.lower.sides()[1]
+    margin = INSIDE * np.maximum(values[1:], 0) * ~problem.lower.sides()[1]
 
     def evaluate(points: Array) -> Array:
         table = problem.values(problem.lower, points)
@@ -58,7 +61,9 @@ def meet_nonlinear(problem: Problem, z: Array) -> Array:
         table[:, 1:] += margin
         return table
 
-    function = Function(evaluate, problem.fixed_region, problem.lower.new_noise(), bend=problem.place)
-    search = NewtonSearch(function, Sample(z, evaluate(z[None])[0]), None, accuracy=1e-3)
+    function = Function(evaluate, problem.fixed_region, problem.lower.new_noise(), onto=problem.place)
+    search = NewtonSearch(
+        function, Sample(z, evaluate(z[None])[0]), None, Goal(1e-3, 1e-8, 1.0, False, may_be_flat=False)
+    )
     trust_region(search, 1.0, StepRules(final_radius=1e-8, max_iterations=50))
     return search.best.x

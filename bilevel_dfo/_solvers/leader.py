@@ -22,6 +22,8 @@ from .._subproblem.polytope import Polytope
 FINAL_RADIUS = 1e-5  # the paper's delta, here in units
 FINAL_CAP = 1e-2  # on the same in the user's units: a large start may be an offset, as with a pressure in pascals
 
+SOUND = 1e4  # times the start: on a way to infinity, rounding has broken no constraint so far out
+RESUMED_RADIUS = 0.3  # in units, from a point that is already good
 PRINTED_STEP = 1e-2  # in units: over less, six digits show little of a slope
 NOISY_STEP = 1e-1  # the same for fresh noise, which is seldom below a thousandth of what a unit changes
 

@@ -108,11 +108,9 @@ def objection(
     stop = judge(replace(lower, is_feasible=is_feasible), "fl", "constraints of the lower level", is_lower=True)
     if stop is not None and stop.status is Status.NOT_CONVERGED and not (lower.obstacle or upper.is_settled):
         stop = None  # the leader stopped before it asked for the follower's evidence
-    given = (problem.statement.nonlinear["upper"], problem.statement.has_coupling)
-    kinds = " or ".join(kind for kind, present in zip(("own", "coupling"), given) if present)
     is_feasible = end.failed or problem.upper.holds(end.values, upper_noise)
     culprit = "fl" if upper.obstacle is Obstacle.FAILURES and not problem.upper.main.has_failed else "fu"
-    stop = stop or judge(replace(upper, is_feasible=is_feasible), culprit, f"upper level's {kinds} constraints")
+    stop = stop or judge(replace(upper, is_feasible=is_feasible), culprit, problem.statement.upper_constraints)
     levels = ("fu", upper_noise, end.values), ("fl", lower_noise, end.response.values)
     sizes = [noise.describe(values, name) for name, noise, values in levels if noise and noise.matters]
     if stop is None or not sizes or Obstacle.NOISE not in (upper.obstacle, lower.obstacle):

@@ -9,6 +9,7 @@ import numpy as np
 from .._engine import Ending, Sample
 from .._input.settings import Settings
 from .._linalg import Array
+from .._models.noise import SIGNIFICANT
 from .._models.response import COARSE_WIDTH
 from .._problem.problem import Problem
 from .._report.monitor import Monitor
@@ -16,7 +17,8 @@ from .._report.result import Pair
 from .._report.status import Status, Stop
 from .._verdict.verdict import advice, judge, noise_remark, obstacle_in
 from .leader import PRINTED_STEP, Conclusion, Leader, Watch, visible_step
-from .local.solve import Goal, solve_locally
+from .local.goal import Goal
+from .local.solve import solve_locally
 from .vector.entries import Entries, EntriesAt
 from .vector.interface import first_stencil
 from .vector.search import VectorSearch
@@ -41,10 +43,15 @@ class SingleLevel(Leader[Sample]):
         self._function = function = replace(self._function, noise=self.problem.upper.new_noise())
         self._whole = None
         if function.terms:
-            self._whole = whole = self._on_entries(start, watch)
-            if whole.evidence.is_settled and self.problem.upper.holds(whole.best.values):
-                return Conclusion(whole.best, None, whole.evidence.error)
-            self._whole, start = None, whole.best
+            entries = Entries(function)
+            stencil = first_stencil(entries, entries.at(start.x[None], None)[0], COARSE_WIDTH * self.radius)
+            entries.weigh(stencil)
+            whole = VectorSearch(entries, stencil, self.final_radius)
+            watch(whole.best, None)
+            if whole.run(self.radius, watch) and self.problem.upper.holds(whole.best.values):
+                self._whole = whole
+                return Conclusion(whole.best, None, whole.state.evidence.error)
+            start = whole.best
         goal = Goal(self._finest, min(self._finest, self.radius / 10), self.radius, confirm=True)
         end = solve_locally(function, start.x, None, goal, watch)
         assert end is not None
@@ -52,17 +59,8 @@ class SingleLevel(Leader[Sample]):
         is_feasible = (is_feasible and (end.is_consistent or not end.best.violation)) or end.ending is Ending.UNBOUNDED
         stop = judge(replace(end.evidence, is_feasible=is_feasible), "the objective")
         return Conclusion(
-            end.best, stop, 3 * end.evidence.error, end.best.x if end.ending is Ending.UNBOUNDED else None
+            end.best, stop, SIGNIFICANT * end.evidence.error, end.best.x if end.ending is Ending.UNBOUNDED else None
         )
-
-    def _on_entries(self, start: Sample, watch: Watch) -> VectorSearch[EntriesAt]:
-        entries = Entries(self._function)
-        stencil = first_stencil(entries, entries.at(start.x[None], None)[0], COARSE_WIDTH * self.radius)
-        entries.weigh(stencil)
-        search = VectorSearch(entries, stencil, self.final_radius)
-        watch(search.best, None)
-        search.run(self.radius, watch)
-        return search
 
     def sample(self, z: Array, origin: Sample) -> Sample | None:
         x = self.problem.leader.project(z)
@@ -81,7 +79,7 @@ class SingleLevel(Leader[Sample]):
 
     def visible_step(self, point: Sample) -> float:
         if self._whole is not None and self._whole.is_noisy:
-            return self._whole.width if self._whole.is_rough else PRINTED_STEP
+            return self._whole.state.width if self._whole.state.is_rough else PRINTED_STEP
         return visible_step(self._function.noise)
 
     def position(self, point: Sample) -> Array:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._engine import S, Sample, Step
+from .._engine import ETA2, S, Sample, Step
 from .._linalg import TINY, Array, bordered, largest, norm, padded, row_norms
 from .ball import solve_ball
 from .pieces import Pieces
@@ -16,7 +16,9 @@ from .polytope import Polytope
 from .qp import Minimum, solve_qp
 
 ASTRAY = 100.0  # no gain in the objective pays for a weighted violation above this
-OUTGROWN = 1e6  # a constraint that gets so much steeper was weighed where it was flat, by its rounding
+CORRECTED = 0.2  # of a step's decrease: what bends must have cost it, for a second-order correction to be worth a call
+ELASTIC = 1e5  # times the objective's slope: the price of violation in a step, so that it is reduced first
+STEEPER = 1e6  # a constraint that gets so much steeper was weighed where it was flat, by its rounding
 
 
 @dataclass(frozen=True)
@@ -154,20 +156,11 @@ class Merit:
             if not consistent:  # these multipliers only mirror the artificial price of violation
                 share = min(1.0, self.penalty / max(force, TINY))
                 multipliers, cut_forces = share * multipliers, share * cut_forces
-        return Step(
-            move,
-            subproblem.length(move),
-            self.penalty * gained - change,
-            multipliers,
-            consistent,
-            False,
-            shares,
-            cut_forces,
-            is_found,
-        )
+        length, decrease = subproblem.length(move), self.penalty * gained - change
+        return Step(move, length, decrease, multipliers, consistent, False, shares, cut_forces, is_found)
 
     def bent(self, step: Step, model: Model, hessians: Array, subproblem: TrustRegion) -> Step:
-        """`step`, led along the constraints as their Hessians `curvature[1:]` say that they bend."""
+        """`step`, led along the constraints as their Hessians `hessians[1:]` say that they bend."""
         region, z = subproblem.region, subproblem.z
         start, binding = self(np.append(0.0, model.c)), step.multipliers > 0
         for share in (1.0, 0.5, 0.25) if step.consistent and hessians[1:].any() else ():
@@ -180,9 +173,8 @@ class Merit:
                 if largest(off[is_off] / np.maximum(row_norms(gradients[1:][is_off]), TINY)) <= 1e-4 * step.length**2:
                     break
                 sides = gradients[1:] @ (z + move) - off
-                tight = Polytope(
-                    region.lb, region.ub, gradients[1:], sides, gradients[1:][is_off & binding], sides[is_off & binding]
-                )
+                rows, is_held = gradients[1:], is_off & binding
+                tight = Polytope(region.lb, region.ub, rows, sides, rows[is_held], sides[is_held])
                 if (back := (region & tight).project(z + move)) is None:
                     return step
                 move = back - z
@@ -213,14 +205,14 @@ class Merit:
         """
         trial = visit(step.move)
         ratio = self.ratio(best, trial, step, noise)
-        if ratio < 0.75 and not trial.failed and step.consistent:
+        if ratio < ETA2 and not trial.failed and step.consistent:
             spoiled = self.penalty * self.excess(trial.values[1:])
             bent = replace(model, c=trial.values[1:] - model.a @ step.move)
             if model.pieces and pieces_at:
                 there = replace(model.pieces, values=pieces_at(trial))
                 spoiled += float(step.shares @ there.gaps)
                 bent = replace(bent, pieces=there.moved(-step.move))
-            if spoiled > 0.2 * step.decrease:
+            if spoiled > CORRECTED * step.decrease:
                 second = visit(self.solve(bent, subproblem)[0])
                 if (better := self.ratio(best, second, step, noise)) > ratio:
                     return second, better
@@ -233,7 +225,7 @@ class Merit:
             self.weights = 1 / np.where(size > 0, size, 1.0)
         elif self.weights is not None:
             slopes = row_norms(model.a) * self.weights
-            self.weights = self.weights / np.where(slopes > OUTGROWN, slopes, 1.0)
+            self.weights = self.weights / np.where(slopes > STEEPER, slopes, 1.0)
         n, a, c, owners = len(model.g), model.a, model.c, np.arange(len(model.c))
         if model.cuts:
             a, c = np.concatenate([a, model.cuts.gradients]), np.append(c, model.cuts.values)
@@ -247,7 +239,7 @@ class Merit:
         a, c = a[near] * weights[:, None], c[near] * weights
         unit = max(float(row_norms(a)[np.argmax(c)]), 1e-8)  # the elastic variable is a distance
         rows = np.column_stack([padded(a.T, after=1).T, np.full(len(c) + 1, -unit)])
-        price = 1e5 * _steepness(model, subproblem)
+        price = ELASTIC * _steepness(model, subproblem)
         start = np.array([max(c.max(), 0) / unit])
         found, forces, is_found = subproblem.minimize(
             np.append(model.g, price), bordered(model.h, 1), rows, np.append(-c, 0), start, model.pieces

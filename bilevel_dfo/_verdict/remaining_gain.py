@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine import Step
 from .._linalg import TINY, Array, largest, null_space, unit_rows
+from .._models.noise import CLEAR
 from .._subproblem.merit import Merit, Model
 from .._subproblem.polytope import Polytope
 from .evidence import Evidence, Obstacle
@@ -18,6 +19,10 @@ ROUNDING = 1e-6  # unless it is below this share of the value, as where a follow
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
 SHORTFALL = 0.1  # the share that counts as gain, of what pieces measured beside a point miss it by. Much is their error
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
+SLIGHT_CHANGE = 0.03  # of the least curvature, or of a tolerance: what a step may change it by, unseen in its gain
+TRUSTED_SLOPE = 0.3  # of the least curvature: a larger change in the gradient may have changed that too
+WORST_MISS = 3.0  # times a step's decrease: a value that is farther off is noise, and counts as this
+PARALLEL = 1e-3  # pieces whose gradients differ by a smaller share make no kink
 
 
 def binding_rows(model: Model, step: Step, region: Polytope | None = None, z: Array | None = None) -> Array:
@@ -28,7 +33,9 @@ def binding_rows(model: Model, step: Step, region: Polytope | None = None, z: Ar
     if (pieces := model.pieces) is not None:
         leads = np.lexsort((-step.shares, pieces.groups))[pieces.starts][pieces.groups]
         normals = (pieces.gradients - pieces.gradients[leads])[step.shares > 0]
-        rows.append(normals[np.abs(normals).max(axis=1) > 1e-3 * np.abs(pieces.gradients[step.shares > 0]).max(axis=1)])
+        rows.append(
+            normals[np.abs(normals).max(axis=1) > PARALLEL * np.abs(pieces.gradients[step.shares > 0]).max(axis=1)]
+        )
     if region is not None and z is not None:
         a, b = region.inequalities
         rows += [a[b - a @ (z + step.move) <= 1e-10], region.equalities[0]]
@@ -50,13 +57,15 @@ def curvature_range(h: Array) -> tuple[float, float]:
 
 def is_near_enough(h: Array, distance: float, change: float) -> bool:
     """Whether `h` still holds after a move of `distance`, which changes the gradient by `change`; see `forgiven`."""
-    return distance <= FRESH and change <= 0.3 * curvature_range(h)[0]
+    return distance <= FRESH and change <= TRUSTED_SLOPE * curvature_range(h)[0]
 
 
 def is_borne_out(evidence: Evidence, step: Step, ratio: float) -> bool:
     """Whether the last step has squared the error, as the tolerance counts on: then it gains what was predicted."""
-    missed = step.decrease * min(abs(1 - ratio), 3.0)  # of the merit, where infeasible evidence is of the violation
-    return not evidence.is_feasible or missed <= 10 * evidence.error + 0.03 * evidence.tolerance
+    missed = step.decrease * min(
+        abs(1 - ratio), WORST_MISS
+    )  # of the merit, where infeasible evidence is of the violation
+    return not evidence.is_feasible or missed <= CLEAR * evidence.error + SLIGHT_CHANGE * evidence.tolerance
 
 
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:
@@ -67,7 +76,7 @@ def forgiven(h: Array, steepness: float, accuracy: float) -> float:
     Where there is no curvature, only a move of `accuracy` is forgiven.
     """
     least, most = curvature_range(h)
-    newton, straight = 2 * least * min(accuracy, 0.03 * least / most) if most else 0.0, steepness * accuracy
+    newton, straight = 2 * least * min(accuracy, SLIGHT_CHANGE * least / most) if most else 0.0, steepness * accuracy
     if most <= FLAT**0.5 * steepness:
         return straight
     return newton if np.linalg.matrix_rank(h, FLAT * most, hermitian=True) == len(h) else min(newton, straight)
@@ -94,9 +103,5 @@ def weigh_step(
     if HIDDEN * model.change_within(1.0) < error > ROUNDING * abs(value) + TINY**0.5:
         return Evidence(obstacle=Obstacle.NOISE)
     obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
-    return Evidence(
-        max(step.decrease, 0.0),
-        error,
-        forgiven(h, model.steepness_along(step.move, value), accuracy),
-        obstacle=obstacle,
-    )
+    tolerance = forgiven(h, model.steepness_along(step.move, value), accuracy)
+    return Evidence(max(step.decrease, 0.0), error, tolerance, obstacle=obstacle)

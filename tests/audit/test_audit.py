@@ -18,7 +18,7 @@ from bilevel_dfo._audit.minimum import less_infeasible_point, lower_point
 from bilevel_dfo._audit.runaway import end_of_fall
 from bilevel_dfo._engine import Sample
 from bilevel_dfo._report.status import Stop
-from bilevel_dfo._solvers.adjoint.leader import Descent
+from bilevel_dfo._solvers.adjoint.leader import AdjointLeader
 from bilevel_dfo._solvers.leader import Conclusion
 from bilevel_dfo._solvers.response.leader import ResponseLeader
 from bilevel_dfo._solvers.single_level import SingleLevel
@@ -150,7 +150,7 @@ def bowl(x):
 
 ROUTES = {
     SingleLevel: lambda **keywords: trust_region_dfo(bowl, [0, 0], **keywords),
-    Descent: lambda **keywords: minimize_bilevel(
+    AdjointLeader: lambda **keywords: minimize_bilevel(
         lambda x, y: bowl(y), lambda x, y: np.sum((y - x) ** 2), [0, 0], [0, 0], **keywords
     ),
     ResponseLeader: lambda **keywords: minimize_bilevel(lambda x, y: bowl(y), LowerSolver(np.copy), [0, 0], **keywords),

@@ -6,14 +6,15 @@ from sklearn import datasets, linear_model, model_selection, preprocessing
 
 from bilevel_dfo import LowerSolver, minimize_bilevel
 from bilevel_dfo._calls.evaluator import Evaluator
-from bilevel_dfo._input.lower_solver import read_handed
+from bilevel_dfo._input.lower_solver import read_solver_statement
 from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective
 from bilevel_dfo._solvers.response.composite import Composite
-from bilevel_dfo._solvers.response.follower import HandedFollower
-from bilevel_dfo._solvers.response.patch import Surveyor
-from bilevel_dfo._solvers.response.problem import HandedProblem
+from bilevel_dfo._solvers.response.follower import SolverFollower
+from bilevel_dfo._solvers.response.patch import PatchBuilder
+from bilevel_dfo._solvers.response.problem import SolverProblem
 from bilevel_dfo._solvers.response.proposal import Proposer
+from bilevel_dfo._verdict.remaining_gain import SHORTFALL
 
 
 def tuned(seed, model, start, **keywords):
@@ -69,13 +70,13 @@ def test_the_steps_of_a_count_are_no_fresh_noise(seed):
 def test_a_patch_that_misses_the_centre_is_no_evidence_for_it():
     """Left of 0, fu falls towards the bound at 0.01. Right of 0 it rises, so there is 0.005 to gain at the bound."""
     fu, solver = read_objective(lambda x, y: y[0] - x[0] / 2, (), 1, "fu"), LowerSolver(lambda x: [max(x[0], 0), x[0]])
-    statement = read_handed(fu, solver, np.array([-0.5]), None, [(-1, 0.01)], ())
+    statement = read_solver_statement(fu, solver, np.array([-0.5]), None, [(-1, 0.01)], ())
     settings = read_settings(None, None, 1, 0)
-    problem = HandedProblem.pose(statement, settings, Evaluator(settings))
-    follower = HandedFollower(problem, problem.solves, 1e-5)
-    surveyor, left = Surveyor(follower, np.random.default_rng(0)), follower.at(np.array([[-0.5], [-0.25]]))
-    (survey := surveyor.survey(left)).gather(left[0], heeds_bounds=False)
-    patch, centre = surveyor.measure(left[0], survey, 1e-4), follower.at(np.array([[0.01]]))[0]
+    problem = SolverProblem.pose(statement, settings, Evaluator(settings))
+    follower = SolverFollower(problem, problem.solves, 1e-5)
+    builder, left = PatchBuilder(follower, np.random.default_rng(0)), follower.at(np.array([[-0.5], [-0.25]]))
+    (survey := builder.survey(left)).gather(left[0], heeds_bounds=False)
+    patch, centre = builder.measure(left[0], survey, 1e-4), follower.at(np.array([[0.01]]))[0]
     patch.gather(left[0], heeds_bounds=False)
     evidence = Proposer(follower, 1e-5).propose(Composite([patch], centre), [], 1.0, None).evidence
-    assert evidence.gain > 0 and not evidence.is_settled
+    assert evidence.gain == pytest.approx(SHORTFALL * 0.005, rel=0.01) and not evidence.is_settled

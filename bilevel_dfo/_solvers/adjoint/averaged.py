@@ -8,9 +8,10 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..._calls.outputs import Outputs
-from ..._engine import StepRules, trust_region
+from ..._engine import AT_RADIUS, StepRules, trust_region
 from ..._input.settings import Settings
-from ..._linalg import Array, largest
+from ..._linalg import TINY, Array, irregular, largest, norm
+from ..._models.function import Function
 from ..._models.regression import Fit, SampleCloud, coefficients
 from ..._problem.problem import Problem
 from ..._problem.start import spread_points
@@ -33,11 +34,16 @@ MOST_SAMPLES = 25  # times the coefficients, in one box: the error then falls to
 ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
 ALIASED = 10.0  # noise levels: a smaller rise of a fit may be made of higher terms, as along a curved valley
 STEADY = 1.6  # the factor within which real curvature stays as the box doubles. That of higher terms changes far more
-ROUNDS = 200
+ROUNDS = 200  # of new samples; MOST_SAMPLES ends a search that stays in place long before
+TIGHTER, WIDER = 0.7, 1.3  # factors on the box, so near 1 that most samples stay inside
+INSIDE = 0.9  # of the box: a shorter step was not cut by it
+RIPPLE_REACH = 0.3  # in units: a line that crosses many kinks, if there are many
 Y_REACH = 2.0  # widths of the box: so far a fit may lead the follower
 SHARES = (1.0, 0.1, 0.01, 0.0)  # of the box, for the leader: the most at which the follower stays within its reach
 REPEATS = 24  # draws at nearly one point, which tell the noise to a seventh
-SIGNIFICANT = 5.0  # noise levels by which a far sample must lie below the answer to replace it
+FAR_LOWER = 5.0  # noise levels by which a far sample must lie below the answer to replace it
+FITTING = 1.1  # of MISFIT: up to this, a box still gives evidence as it tightens
+DRAWS = 8  # for each lower variable: far points at which the challenge looks
 
 
 class _Fitted(Problem):
@@ -45,10 +51,8 @@ class _Fitted(Problem):
 
     def __init__(self, problem: Problem, z: Array, reach: Array, fits: dict[Outputs, Fit]) -> None:
         low, high, nu, statement = problem.to_user(z - reach), problem.to_user(z + reach), problem.nu, problem.statement
-        leader = statement.leader & Polytope.box(low[:nu], high[:nu])
-        statement = replace(
-            statement, leader=leader, follower=statement.follower & Polytope.box(low[nu:], high[nu:]).lifted(nu)
-        )
+        leader, follower = Polytope.box(low[:nu], high[:nu]), Polytope.box(low[nu:], high[nu:]).lifted(nu)
+        statement = replace(statement, leader=statement.leader & leader, follower=statement.follower & follower)
         super().__init__(statement, problem.upper, problem.lower, problem.environment, problem.scale, problem.origin)
         self._fits = fits
 
@@ -69,6 +73,15 @@ class _Level:
     variances: list[float] = field(default_factory=list)  # of the groups of draws that have measured it
 
 
+@dataclass(frozen=True)
+class _Minimum:
+    """Of the fitted problem."""
+
+    point: Point
+    evidence: Evidence
+    curvature: float  # the least
+
+
 class AveragedSearch:
     """The box widens while the fits leave nothing but noise, and tightens when they leave more."""
 
@@ -82,29 +95,28 @@ class AveragedSearch:
         self._needed = coefficients(self._problem.fixed_region.hull.shape[1])
 
     def run(self, point: Point, watch: Watch) -> tuple[Point, Evidence]:
-        z, width, evidence, calm = point.response.z, FIRST_WIDTH, Evidence(obstacle=Obstacle.NOISE), 0
+        z, width, evidence, was_calm = point.response.z, FIRST_WIDTH, Evidence(), False
         for level in self._levels:
             if not level.noise:
                 self._measure_noise(level, z)
         for _ in range(ROUNDS):
-            fits = {level.outputs: self._fit(level, z, width) for level in self._levels}
+            fits = {level.outputs: self._fit(level, z, width, self._batch(level, z, width)) for level in self._levels}
             misfit = max(self._misfit(level, fits[level.outputs], z) for level in self._levels)
-            if (step := self._step(z, width, fits)) is None:
+            if (end := self._minimum(z, width, fits)) is None:
                 break
-            end, evidence, curvature = step
-            is_inside = largest(end.response.z - z) < 0.9 * width
-            z = end.response.z
-            if not (trial := self._evaluated(end, evidence)).failed:
+            is_inside = largest(end.point.response.z - z) < INSIDE * width
+            z, evidence = end.point.response.z, end.evidence
+            if not (trial := self._evaluated(end.point)).failed:
                 watch(point := trial, width)
-            calm = (calm + 1) * (
-                is_inside and (ROOMY < misfit < 1.1 or (misfit < 1 and width == WIDEST)) and evidence.is_settled
-            )
+            is_fitting = ROOMY < misfit < FITTING or (misfit < 1 and width == WIDEST)
+            is_calm = is_inside and is_fitting and evidence.is_settled
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
-            if calm >= 2 or is_spent:
-                if (lower := self._lower_elsewhere(end)) is None:
-                    return point, self._final(self._seen_wider(evidence, curvature, z, width), fits, z, width)
-                z, calm = lower, 0
-            width = float(np.clip(width * (0.7 if misfit > 1 else 1.3 if misfit < ROOMY else 1.0), NARROWEST, WIDEST))
+            if (is_calm and was_calm) or is_spent:
+                if (lower := self._lower_far_away(end.point)) is None:
+                    return point, self._final(self._seen_wider(end, width), fits, z, width)
+                z, is_calm = lower, False
+            factor, was_calm = TIGHTER if misfit > 1 else WIDER if misfit < ROOMY else 1.0, is_calm
+            width = float(np.clip(factor * width, NARROWEST, WIDEST))
         return point, replace(evidence, gain=np.inf, obstacle=Obstacle.NOISE)
 
     def _around(self, z: Array, width: float, count: int) -> Array:
@@ -118,21 +130,24 @@ class AveragedSearch:
             level.variances.append(values[np.isfinite(values)].var(ddof=1))
             level.noise = float(np.mean(level.variances) ** 0.5)
 
-    def _fit(self, level: _Level, z: Array, width: float, more: float = 0.0) -> Fit:
-        count = level.samples.count(z, width)
-        points = self._around(z, width, int(more or max(FIRST_BATCH * self._needed + 6 - count, BATCH * count)))
-        level.samples.add(points, self._problem.values(level.outputs, points, with_entries=True))
-        return level.samples.fit(z, width)
-
     def _misfit(self, level: _Level, fit: Fit, z: Array) -> float:
         """The noise is measured further if two standard errors of it would decide whether the box tightens."""
         doubt = (2 / (REPEATS * len(level.variances))) ** 0.5 if level.variances else 0.0
         if MISFIT * level.noise < fit.scatter[0] < MISFIT * level.noise * (1 + doubt):
             self._measure_noise(level, z)
-        return float(fit.scatter[0] / max(MISFIT * level.noise, 1e-300))
+        return float(fit.scatter[0] / max(MISFIT * level.noise, TINY))
 
-    def _step(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> tuple[Point, Evidence, float] | None:
-        """The fitted problem's solution and its least curvature. What new samples have changed measures their error."""
+    def _batch(self, level: _Level, z: Array, width: float) -> float:
+        count = level.samples.count(z, width)
+        return max(FIRST_BATCH * self._needed + 6 - count, BATCH * count)
+
+    def _fit(self, level: _Level, z: Array, width: float, new_samples: float) -> Fit:
+        points = self._around(z, width, int(new_samples))
+        level.samples.add(points, self._problem.values(level.outputs, points, with_entries=True))
+        return level.samples.fit(z, width)
+
+    def _minimum(self, z: Array, width: float, fits: dict[Outputs, Fit]) -> _Minimum | None:
+        """What new samples have changed measures the error of the fits."""
         nu = self._problem.nu
         for share in SHARES:
             reach = width * np.where(np.arange(len(z)) < nu, share, Y_REACH)
@@ -142,31 +157,33 @@ class AveragedSearch:
             search = AdjointSearch(fitted, start, 1e-3 * width)
             trust_region(search, width, StepRules(1e-6, max_iterations=30))
             moves = np.abs(search.best.response.z - z) / reach
-            if moves[nu:].max() < 0.99:  # else the box has passed for a bound on y, which the leader would exploit
+            if moves[nu:].max() < AT_RADIUS:  # else the box has passed for a bound on y, which the leader would exploit
                 break
         end, before = search.best, fitted.problem.values(self._problem.upper, z[None])[0, 0]
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = self._noise_in(self._problem.upper)
-        gain = abs(start.f - end.f) + 0.1 * abs(start.f - before) if share == 1 or moves.max() < 0.9 else np.inf
+        gain = abs(start.f - end.f) + 0.1 * abs(start.f - before) if share == 1 or moves.max() < INSIDE else np.inf
         tolerance = ACCURACY * largest(np.nan_to_num(values - before))
-        is_level = noise and search.least_curvature * width**2 < SEEN_THROUGH * noise  # no minimum shows
+        is_level = noise and search.least_curvature() * width**2 < SEEN_THROUGH * noise  # no minimum shows
         evidence = Evidence(gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level else None)
-        return end, evidence, search.least_curvature
+        return _Minimum(end, evidence, search.least_curvature())
 
     def _noise_in(self, outputs: Outputs) -> float:
         return sum(level.noise for level in self._levels if level.outputs is outputs)
 
-    def _seen_wider(self, evidence: Evidence, curvature: float, z: Array, width: float) -> Evidence:
+    def _seen_wider(self, end: _Minimum, width: float) -> Evidence:
         """A slight minimum of the fits must show in a box twice as wide too, which also tests it once more."""
+        evidence, curvature, z = end.evidence, end.curvature, end.point.response.z
         if evidence.obstacle or not 0 < curvature * width**2 < ALIASED * self._noise_in(self._problem.upper):
             return evidence
         more = max(FIRST_BATCH * self._needed, BATCH * self._levels[0].samples.count(z, width) / 2)
-        step = self._step(z, 2 * width, {level.outputs: self._fit(level, z, 2 * width, more) for level in self._levels})
-        if step is None or not curvature / STEADY < step[2] < STEADY * curvature:
+        fits = {level.outputs: self._fit(level, z, 2 * width, more) for level in self._levels}
+        wider = self._minimum(z, 2 * width, fits)
+        if wider is None or not curvature / STEADY < wider.curvature < STEADY * curvature:
             return Evidence(obstacle=Obstacle.NOISE)
-        return replace(evidence, gain=min(evidence.gain, step[1].gain))
+        return replace(evidence, gain=min(evidence.gain, wider.evidence.gain))
 
-    def _evaluated(self, fitted: Point, evidence: Evidence) -> Point:
+    def _evaluated(self, fitted: Point) -> Point:
         """The point that the fits trust, with the values that the functions give there."""
         x, y = fitted.x, fitted.response.y
         values = self._problem.lower_at(x, y[None])[0]
@@ -175,30 +192,21 @@ class AveragedSearch:
             0
         ]
 
-    def _lower_elsewhere(self, end: Point) -> Array | None:
+    def _lower_far_away(self, end: Point) -> Array | None:
         """The challenge: a far point at which fl is lower by more than noise can explain."""
         problem, answer = self._problem, end.response
         region = problem.follower_region(answer.x)
         if not self._settings.challenge:
             return None
-        ys = np.array(
-            [
-                y
-                for y in map(region.project, spread_points(region, answer.y, 8 * problem.nl, self._rng))
-                if y is not None
-            ]
-        )
+        spread = spread_points(region, answer.y, DRAWS * problem.nl, self._rng)
+        ys = np.array([y for y in map(region.project, spread) if y is not None])
         values = problem.lower_at(answer.x, ys)
         lows = np.where((values[:, 1:] <= 0).all(axis=1) & np.isfinite(values[:, 0]), values[:, 0], np.inf)
-        noise = self._noise_in(problem.lower)
-        return (
-            np.append(answer.x, ys[lows.argmin()])
-            if lows.min() < answer.f - SIGNIFICANT * noise - 1e-9 * abs(answer.f)
-            else None
-        )
+        bar = answer.f - FAR_LOWER * self._noise_in(problem.lower) - 1e-9 * abs(answer.f)
+        return np.append(answer.x, ys[lows.argmin()]) if lows.min() < bar else None
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
-        """Where samples have stopped paying, the last change is the error. But a level must show above its blur.
+        """Where samples have stopped paying, the last change is the error. But a level must show above its value_error.
 
         It must do so within the box: beyond it, the fit magnifies its own error.
         """
@@ -207,8 +215,22 @@ class AveragedSearch:
         for level in self._levels:
             fit, ys = fits[level.outputs], np.eye(len(z))[self._problem.nu * (level.outputs is self._problem.lower) :]
             share = min(1.0, self._needed / max(level.samples.count(z, width), 1))
-            blur = max(level.noise, fit.scatter[0]) * share**0.5  # the standard error of the fit
-            if blur > HIDDEN * largest(fit(z + width * np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
+            value_error = max(level.noise, fit.scatter[0]) * share**0.5  # the standard error of the fit
+            if value_error > HIDDEN * largest(fit(z + width * np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
                 return Evidence(obstacle=Obstacle.NOISE)
         error = min(evidence.gain, max(evidence.error / SEEN_THROUGH, 10 * evidence.tolerance))
         return replace(evidence, error=error, obstacle=None if error == evidence.gain else Obstacle.NOISE)
+
+
+def ripple_of(function: Function, y: Array) -> float:
+    """If the curvature of `function` is made of many small kinks, as in a sample average: its scatter. Else 0."""
+    wish = RIPPLE_REACH * irregular(len(y)) / norm(irregular(len(y)))
+    line = max((nearest_step(function.region, y, sign * wish) for sign in (1, -1)), key=norm)
+    t = np.linspace(-min(1.0, float(function.region.room(y, -line))), 1, 13)
+    close = 0.618 + np.array([-1e-4, 0, 1e-4])  # most likely between two kinks
+    values = function.evaluate(function.place(y + np.append(t, close)[:, None] * line))[:, 0]
+    if not np.isfinite(values).all():
+        return 0.0
+    parabola, own = np.polyfit(t, values[:-3], 2), np.diff(values[-3:], 2)[0] / 2e-8
+    scatter = float(np.std(np.polyval(parabola, t) - values[:-3]))
+    return scatter if max(20 * scatter, 5 * abs(own)) < parabola[0] else 0.0

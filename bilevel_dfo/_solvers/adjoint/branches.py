@@ -17,12 +17,14 @@ from .follower import Follower, LowerSolution
 
 Point = Candidate[LowerSolution]
 FIRST_ACCURACY = 1e-2  # in units; the first step asks for more if it needs it
+SAME_MINIMUM = 1e-3  # in units, beside three times the errors of the answers
+LARGEST_ERROR = 0.03  # in units: a rougher estimate of those errors would merge distinct minima
 MAX_RIVALS = 3  # each costs a lower solve at every step
 
 
 def coincide(one: LowerSolution, other: LowerSolution, apart: float = 0.0) -> bool:
     """Whether they are one minimum, seen from places whose answers should lie `apart`."""
-    return largest(one.y - other.y) <= 1e-3 + 2 * apart + 3 * min(one.error + other.error, 0.03)
+    return largest(one.y - other.y) <= SAME_MINIMUM + 2 * apart + 3 * min(one.error + other.error, LARGEST_ERROR)
 
 
 class Branches(Reduced[LowerSolution]):
@@ -50,9 +52,9 @@ class Branches(Reduced[LowerSolution]):
         """The follower takes its lowest answer; among equals, the one that is best for the leader."""
         ranked = self._ranked(answers)
         lowest, has_ties = ranked[0], not self.follower.noise.is_random  # the luck of a draw is no tie
-        tied = [a for a in ranked if a is lowest or (has_ties and a.f - lowest.f <= a.doubt() + lowest.blur())]
+        tied = [a for a in ranked if a is lowest or (has_ties and a.f - lowest.f <= a.gap() + lowest.value_error())]
         judged = self.judge(tied)
-        best = min(judged, key=lambda c: (c.failed, max(c.violation, 1e-6), c.f))
+        best = min(judged, key=lambda c: (c.failed, c.rank))
         return replace(best, rivals=tuple(a for a in ranked if a is not best.response)[:MAX_RIVALS])
 
     def _ranked(self, answers: Sequence[LowerSolution]) -> list[LowerSolution]:
@@ -65,7 +67,7 @@ class Branches(Reduced[LowerSolution]):
                 twin = next((i for i, other in enumerate(distinct) if coincide(answer, other)), None)
                 if twin is None:
                     distinct.append(answer)
-                elif answer.f < distinct[twin].f - distinct[twin].doubt() - answer.doubt():
+                elif answer.f < distinct[twin].f - distinct[twin].gap() - answer.gap():
                     distinct[twin] = answer
         return sorted(distinct, key=lambda answer: answer.f) or [answers[0]]
 

@@ -7,11 +7,16 @@ import numpy as np
 from ..._engine import Sample
 from ..._linalg import Array, norm
 from ..._problem.problem import Problem
-from ..local.warm_start import WarmStart
+from ..local.goal import WarmStart
 from ..reduced import LowerStatus
 from .branches import Branches, Point, coincide
 from .challenge_starts import EXHAUSTIVE, LIGHT, Effort, ray_starts
 from .follower import Follower, LowerSolution
+
+LONG_RUN = 100  # times nl + 2 calls: about five times what a wider challenge takes
+COVERED = 0.3  # of the way from a start to its end: the first radius, and how near another start adds nothing
+CLOSING_IN = 0.1  # of that way: a descent that has come so near a known minimum, and is no lower, ends there
+ROUGH, TIGHT = 1e-2, 1e-6  # in units: the accuracy of a descent; and of one that seems to have found a new minimum
 
 
 def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Generator) -> Point:
@@ -24,7 +29,7 @@ def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Ge
         old, point = point.response, reduced.choose([*known, *found])
         has_many = len(found) > 1 or _is_long(reduced.problem)
         is_rugged = effort is LIGHT and has_many
-        if point.failed or not (is_rugged or point.response.f < old.f - old.doubt() - point.response.doubt()):
+        if point.failed or not (is_rugged or point.response.f < old.f - old.gap() - point.response.gap()):
             break
         effort = EXHAUSTIVE if is_rugged else effort
     return point
@@ -32,7 +37,7 @@ def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Ge
 
 def _is_long(problem: Problem) -> bool:
     """Whether the run has cost so much that a wider challenge is a small share of it."""
-    return problem.cost > 100 * (problem.nl + 2)
+    return problem.cost > LONG_RUN * (problem.nl + 2)
 
 
 def _other_minima(
@@ -51,7 +56,7 @@ def _other_minima(
         if not any(norm(start - centre) < reach for centre, reach in covered):
             other = _descend(follower, start, known + found, warm)
             end = answer.y if other is None else other.y
-            covered.append((start, 0.3 * min(norm(start - end), norm(start - answer.y)) + 1e-9))
+            covered.append((start, COVERED * min(norm(start - end), norm(start - answer.y)) + 1e-9))
             found.extend([] if other is None else [other])
 
     starts = ray_starts(problem, answer, effort, rng)
@@ -74,19 +79,19 @@ def _descend(
 
     def watch(sample: Sample, radius: float) -> None:
         for answer in answers:
-            is_near = norm(sample.x - answer.y) < 0.1 * min(norm(start - answer.y), 1.0)
+            is_near = norm(sample.x - answer.y) < CLOSING_IN * min(norm(start - answer.y), 1.0)
             if is_near and (sample.f >= answer.f or sample.violation > 1e-9):
                 raise _Known
 
-    radius = min(follower.radius, 0.3 * norm(start - known[0].y))
+    radius = min(follower.radius, COVERED * norm(start - known[0].y))
     try:
-        other = follower.solve(known[0].x, start, warm, 1e-2, radius, watch)
+        other = follower.solve(known[0].x, start, warm, ROUGH, radius, watch)
     except _Known:
         return None
     if not other.exists:
         return other if other.status is LowerStatus.UNBOUNDED else None
 
     def is_new(one: LowerSolution) -> bool:
-        return not any(coincide(one, each) and one.f >= each.f - each.doubt() - one.doubt() for each in answers)
+        return not any(coincide(one, each) and one.f >= each.f - each.gap() - one.gap() for each in answers)
 
-    return other if is_new(other) and is_new(other := follower.sharpen(other, 1e-6)) else None
+    return other if is_new(other) and is_new(other := follower.sharpen(other, TIGHT)) else None

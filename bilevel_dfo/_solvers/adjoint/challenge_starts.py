@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg import Array, largest
-from ..._models.stencil import QUADRATIC
+from ..._models.quadratic import QUADRATIC
 from ..._problem.problem import Problem
 from ..._problem.start import search_box, spread_points
 from .follower import LowerSolution
+
+LOWER, PAST_A_HILL, BENDING, CONVEX, OUTSIDE = range(5)  # what a sample on a ray shows, the most promising first
+CONCAVE = 0.98  # of the slope to the sample before: less is no rounding, and a convex function rises ever faster
 
 
 @dataclass(frozen=True)
@@ -38,28 +41,27 @@ def ray_starts(
         return []
     points = answer.y + stops[:, None] * (ends - answer.y)[:, None, :]
     values = problem.lower_at(answer.x, points.reshape(-1, len(answer.y))).reshape(len(ends), len(stops), -1)
-    doubt = answer.doubt() + 1e-9 * abs(answer.f)
+    error = answer.gap() + 1e-9 * abs(answer.f)
     is_feasible = (values[..., 1:] <= 1e-9).all(axis=2) & np.isfinite(values[..., 0])
     rises = np.where(is_feasible, values[..., 0] - answer.f, np.inf)
     before = np.column_stack([np.zeros(len(ends)), rises[:, :-1]])
-    # From a minimum, a convex function rises ever faster. Level 0: lower; 1: past a hill; 2: bending; 3: nothing.
-    levels = np.where(rises / stops < 0.98 * before / np.append(1.0, stops[:-1]) - doubt / stops, 2, 3)
-    levels[(rises < before - doubt) | ((rises <= doubt) & (before > doubt))] = 1
-    levels[rises < -doubt] = 0
-    levels[~is_feasible] = 4
+    levels = np.where(rises / stops < CONCAVE * before / np.append(1.0, stops[:-1]) - error / stops, BENDING, CONVEX)
+    levels[(rises < before - error) | ((rises <= error) & (before > error))] = PAST_A_HILL
+    levels[rises < -error] = LOWER
+    levels[~is_feasible] = OUTSIDE
     starts = []
     for ray, level, rise, value in zip(points, levels, rises, values):
-        k = np.lexsort((-stops if level.min() >= 2 else rise, level))[0]
+        k = np.lexsort((-stops if level.min() >= BENDING else rise, level))[0]
         if np.isfinite(value[k, 0]):
             starts.append((level[k], min(rise[k], value[k, 0] - answer.f), ray[k]))
     starts.sort(key=lambda start: start[:2])
     # Gains along separate axes often add up.
-    gains = [y - answer.y for level, _, y in starts if level == 0 and np.count_nonzero(y - answer.y) == 1]
+    gains = [y - answer.y for level, _, y in starts if level == LOWER and np.count_nonzero(y - answer.y) == 1]
     together = np.zeros(len(answer.y))
     for gain in gains:
         together = np.where(together == 0, gain, together)
     combined = [(True, answer.y + together)] if np.count_nonzero(together) > 1 else []
-    return combined + [(bool(level <= 2), y) for level, _, y in starts]
+    return combined + [(bool(level <= BENDING), y) for level, _, y in starts]
 
 
 def _is_convex_quadratic(problem: Problem, answer: LowerSolution, ends: Array) -> bool:

@@ -8,9 +8,11 @@ from itertools import takewhile
 
 import numpy as np
 
+from ..._engine import FEASIBLE
 from ..._linalg import Array, largest, norm
 from ..._problem.start import spread_points
 from ..._subproblem.directions import cross, nearest_step
+from ..._verdict.remaining_gain import INFEASIBLE_SHARE
 from .branches import Branches, Point
 
 NEAR = 0.05  # times the first radius: the first stop on a ray, where the local model may be blind
@@ -23,11 +25,13 @@ def is_piecewise(branches: Branches, point: Point) -> bool:
     answer, form = point.response, branches.problem.lower.composition
     a, b = branches.problem.follower_region(answer.x).inequalities
     has_kinks = form.entries > form.squares or branches.follower.noise.has_kinks
-    return bool((b - a @ answer.y < 1e-6).any() or (answer.values[1:] > -1e-6).any() or point.rivals or has_kinks)
+    return bool(
+        (b - a @ answer.y < FEASIBLE).any() or (answer.values[1:] > -FEASIBLE).any() or point.rivals or has_kinks
+    )
 
 
 @dataclass(frozen=True)
-class FarLook:
+class Exploration:
     branches: Branches
     point: Point
     radius: float
@@ -35,28 +39,27 @@ class FarLook:
     rng: np.random.Generator
     confirm: Callable[[Point], Point]
 
-    def better(self, hunch: Array | None) -> Point | None:
-        """A better point on a few rays, if there is one. With a `hunch`, the local model is not to be trusted."""
-        steps = list(cross(*self.branches.domain(self.point), NEAR * self.radius, len(self.point.x)))
-        steps = ([hunch] if hunch is not None and len(steps) > 2 and hunch.any() else []) + steps[
-            :: -(-len(steps) // DIRECTIONS) or 1
-        ]
+    def better(self, blind_direction: Array | None) -> Point | None:
+        """A better point on a few rays, if there is one. With a `blind_direction`, the local model is not trusted."""
+        axes = list(cross(*self.branches.domain(self.point), NEAR * self.radius, len(self.point.x)))
+        steps = axes[:: -(-len(axes) // DIRECTIONS) or 1]
+        if blind_direction is not None and len(axes) > 2 and blind_direction.any():
+            steps.insert(0, blind_direction)
         ends: list[Point | None] = []
         for step in steps:
             if len(steps) <= DIRECTIONS or not any(ends):  # of many, the first gain will do
-                ends.append(self._along(self.radius * step / norm(step), hunch is not None))
+                ends.append(self._along(self.radius * step / norm(step), blind_direction is not None))
         if not any(ends) and len(self.point.x) > 1:
             ends = [self._scattered()]
-        return min((end for end in ends if end is not None), key=lambda end: (end.violation, end.f), default=None)
+        return min((end for end in ends if end is not None), key=lambda end: end.rank, default=None)
 
     def _scattered(self) -> Point | None:
         """Where the follower's model predicts its answer, a point anywhere in the domain costs one call of fu."""
         branches, point = self.branches, self.point
         far = spread_points(branches.problem.leader, point.x, SCATTERED, self.rng)
         guesses = (branches.predicted(point, point.x + nearest_step(*branches.domain(point), x - point.x)) for x in far)
-        best = min(
-            (g for g in takewhile(bool, guesses) if g and beats(g, point, self.noise)), key=lambda g: g.f, default=None
-        )
+        better = [guess for guess in takewhile(bool, guesses) if guess and beats(guess, point, self.noise)]
+        best = min(better, key=lambda guess: guess.f, default=None)
         if best is None or not beats(solved := branches.move(point, best.x, NEAR**2), point, self.noise):
             return None
         return found if beats(found := self.confirm(solved), point, self.noise) else None
@@ -68,11 +71,8 @@ class FarLook:
             x, before = point.x + nearest_step(*branches.domain(point), reach * max(1.0, largest(point.x)) * unit), x
             if norm(x - before) < 0.1 * NEAR * norm(unit):
                 break
-            if (
-                not (is_blind and reach == NEAR)
-                and (guess := branches.predicted(last, x)) is not None
-                and not beats(guess, point, self.noise)
-            ):
+            guess = None if is_blind and reach == NEAR else branches.predicted(last, x)
+            if guess is not None and not beats(guess, point, self.noise):
                 continue
             if (last := branches.move(last, x, 0.1 * min(reach, 0.3) ** 2)).failed:
                 break
@@ -84,9 +84,13 @@ class FarLook:
 def beats(one: Point, other: Point, noise: float) -> bool:
     if one.failed:
         return False
-    return one.violation < 0.99 * other.violation if other.violation > 1e-6 else one.is_below(other, noise)
+    return (
+        one.violation < (1 - INFEASIBLE_SHARE) * other.violation
+        if other.violation > FEASIBLE
+        else one.is_below(other, noise)
+    )
 
 
 def is_like(one: Point, other: Point, noise: float) -> bool:
     same_violation = bool(np.isclose(one.violation, other.violation, rtol=1e-6, atol=1e-8))
-    return same_violation and (abs(one.f - other.f) <= noise + 1e-10 * abs(other.f) or other.violation > 1e-6)
+    return same_violation and (abs(one.f - other.f) <= noise + 1e-10 * abs(other.f) or other.violation > FEASIBLE)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._engine import FAR, StepRules, trust_region
 from ..._input.settings import Settings
 from ..._linalg import Array, largest, norm
+from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._problem.start import meet_linear
 from ..._report.monitor import Monitor
@@ -17,33 +18,33 @@ from ..._report.status import Status
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, concluded, noise_remark, obstacle_in
 from ..first_answer import first_candidate, meet_nonlinear
-from ..leader import NOISY_STEP, PRINTED_STEP, Conclusion, Leader, Watch, visible_step
-from ..local.warm_start import WarmStart
+from ..leader import NOISY_STEP, PRINTED_STEP, RESUMED_RADIUS, SOUND, Conclusion, Leader, Watch, visible_step
+from ..local.goal import WarmStart
 from ..reduced import LowerStatus, objection
-from .averaged import MOST_VARIABLES, AveragedSearch
+from .averaged import MOST_VARIABLES, AveragedSearch, ripple_of
 from .branches import Branches, Point, coincide
 from .challenge import challenge
 from .challenge_starts import EXHAUSTIVE, LIGHT, Effort
-from .exploration import FarLook, beats, is_like, is_piecewise
+from .exploration import Exploration, is_like, is_piecewise
+from .follower import FINEST
 from .nested import nested_search
 from .search import AdjointSearch
 
 ROUGH = 3e-2  # in units: the accuracy of the global search's samples
-RESTART_RADIUS = 0.3  # in units, from a point that is already good
 PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, which one Newton step gives
-SOUND = 1e4  # on a path to infinity, rounding has broken no constraint at this multiple of the start
+ROUNDS, ROUNDS_PER_VARIABLE = 20, 5  # of search and challenge; each has found a better point or a truer answer
+STEPS = 1000  # for each upper variable and one more: the cap on evaluations comes first
 
 
 @dataclass(frozen=True)
 class _End:
     point: Point
     evidence: Evidence
-    hunch: Array | None = None  # a direction to try, if the local model may be blind
-    across: list[Point] = field(default_factory=list)  # just beyond the follower's ties
+    blind_direction: Array | None = None  # to try, if the local model may be blind
     far: Point | None = None  # where a run-away was stopped
 
 
-class Descent(Leader[Point]):
+class AdjointLeader(Leader[Point]):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
         self.branches = Branches(problem, settings)
@@ -66,7 +67,7 @@ class Descent(Leader[Point]):
     def descend(self, start: Point, watch: Watch, is_first: bool) -> Conclusion[Point]:
         if start.response.warm is None:  # an answer from a regression
             start = start if (solved := self.branches.first(start.response.z)).failed else solved
-        return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESTART_RADIUS)
+        return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESUMED_RADIUS)
 
     def confirm(self, outcome: Conclusion[Point], watch: Watch) -> Conclusion[Point] | None:
         if (checked := self._challenge(outcome.point, EXHAUSTIVE)).failed:
@@ -75,17 +76,16 @@ class Descent(Leader[Point]):
         return replace(outcome, point=checked) if is_same else self._run(checked, EXHAUSTIVE, watch, np.inf)
 
     def _challenge(self, point: Point, effort: Effort) -> Point:
-        return (
-            challenge(self.branches, point, effort, self.rng) if self.settings.challenge and not point.failed else point
-        )
+        is_wanted = self.settings.challenge and not point.failed
+        return challenge(self.branches, point, effort, self.rng) if is_wanted else point
 
     def _run(self, point: Point, effort: Effort, watch: Watch, radius: float) -> Conclusion[Point]:
-        horizon, follower = max(1.0, largest(point.x)), self.branches.follower
-        if follower.is_blurred(point.response) and (outcome := self._averaged(point, watch)) is not None:
+        horizon, warm = max(1.0, largest(point.x)), point.response.warm
+        if warm is not None and warm.is_blurred and (outcome := self._averaged(point, watch)) is not None:
             return outcome
-        for _ in range(20 + 5 * len(point.x)):
+        for _ in range(ROUNDS + ROUNDS_PER_VARIABLE * len(point.x)):
             end = self._search(point, watch, min(radius, self.radius), horizon)
-            noise, radius = 3 * end.evidence.error, RESTART_RADIUS
+            noise, radius = SIGNIFICANT * end.evidence.error, RESUMED_RADIUS
             if end.far and (other := self._other_branch(end.far, end.point, effort)) is not None:
                 point = other
                 continue
@@ -96,8 +96,8 @@ class Descent(Leader[Point]):
             watch(point, None)
             if not (coincide(point.response, end.point.response) or is_like(point, end.point, noise)):
                 continue
-            if (better := self._elsewhere(replace(end, point=point), horizon)) is None:
-                is_hidden = Obstacle.NOISE in (end.evidence.obstacle, follower.evidence(point.response).obstacle)
+            if (better := self._explore(replace(end, point=point))) is None:
+                is_hidden = Obstacle.NOISE in (end.evidence.obstacle, point.response.evidence.obstacle)
                 outcome = (is_hidden and self._averaged(point, watch)) or self._conclude(point, end.evidence)
                 return replace(outcome, far=end.far.x) if end.far and outcome.status is Status.UNBOUNDED else outcome
             watch(point := better, None)
@@ -120,7 +120,9 @@ class Descent(Leader[Point]):
         self._warm = point.response.warm
         point, evidence = AveragedSearch(self.branches, self.settings, levels, self.rng).run(point, watch)
         lower = evidence if problem.lower in levels and evidence.obstacle else None
-        return Conclusion(point, objection(problem, point, evidence, lower, noises[1], noises[0]), 3 * evidence.error)
+        return Conclusion(
+            point, objection(problem, point, evidence, lower, noises[1], noises[0]), SIGNIFICANT * evidence.error
+        )
 
     def _search(self, start: Point, watch: Watch, radius: float, horizon: float) -> _End:
         """The adjoint's step where the follower's optimality conditions describe its answer; else nested solves."""
@@ -134,13 +136,12 @@ class Descent(Leader[Point]):
         end, noise = _End(start, Evidence(obstacle=Obstacle.MISMATCH)), self.branches.follower.noise
         if not noise.has_kinks and start.response.warm is not None:
             search = AdjointSearch(self.branches, start, self.final_radius)
+            rules = StepRules(self.final_radius**2, STEPS * (len(start.x) + 1), max_null_steps=len(start.response.z))
             try:
-                ending = trust_region(
-                    search, radius, StepRules(self.final_radius**2, max_iterations=1000 * (len(start.x) + 1)), follow
-                )
+                ending = trust_region(search, radius, rules, follow)
             finally:
-                self._obstacle, self._slopes = search.evidence.obstacle, search.response_slopes()
-            end = _End(search.best, concluded(search.evidence, ending), search.hunch(), search.across_ties())
+                self._obstacle, self._slopes = search.state.evidence.obstacle, search.response_slopes()
+            end = _End(search.best, concluded(search.state.evidence, ending), search.blind_direction())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
             end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)
@@ -154,48 +155,40 @@ class Descent(Leader[Point]):
 
     def _past_ripples(self, point: Point, watch: Watch) -> _End | None:
         """A sample average has many small kinks, and each makes a local solution. Regression looks past them."""
-        if len(self.problem.z0) > MOST_VARIABLES or not (ripple := self.branches.follower.ripple(point.response)):
+        if len(self.problem.z0) > MOST_VARIABLES:
             return None
-        end, evidence = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng).run(
-            point, watch
-        )
+        if not (ripple := ripple_of(self.branches.follower.function(point.x), point.response.y)):
+            return None
+        search = AveragedSearch(self.branches, self.settings, {self.problem.lower: ripple}, self.rng)
+        end, evidence = search.run(point, watch)
         if (solved := self.branches.move(point, end.x, 0, end.response.y)).failed or not evidence.is_settled:
             return None
         self._ripple = ripple
         return _End(solved, replace(evidence, error=max(evidence.error, abs(solved.f - end.f))))
 
-    def _elsewhere(self, end: _End, horizon: float) -> Point | None:
-        """A better point that the local model cannot see: on another branch, on another piece, or off a plateau."""
-        point, noise = end.point, 3 * end.evidence.error + end.evidence.tolerance
-        if end.evidence.obstacle is Obstacle.RUNAWAY or self._ripple:
+    def _explore(self, end: _End) -> Point | None:
+        """A better point that the local model cannot see: on another piece of the response, or off a plateau."""
+        point, noise = end.point, SIGNIFICANT * end.evidence.error + end.evidence.tolerance
+        is_piece = self.settings.search == "local" and is_piecewise(self.branches, point)
+        if (
+            end.evidence.obstacle is Obstacle.RUNAWAY
+            or self._ripple
+            or not (is_piece or end.blind_direction is not None)
+        ):
             return None
-        for other in end.across:
-            if not other.failed and abs(other.f - point.f) + other.violation < 1e-4 * (1 + abs(point.f)):
-                found = self._search(other, lambda *_: None, RESTART_RADIUS, horizon).point
-                if beats(found, point, noise + 1e-7 * abs(point.f)):
-                    return found
-        if end.hunch is None and not (self.settings.search == "local" and is_piecewise(self.branches, point)):
-            return None
-        return FarLook(
-            self.branches,
-            point,
-            self.radius,
-            noise,
-            self.rng,
-            lambda p: self._challenge(self.branches.sharpen(p, 1e-9), LIGHT),
-        ).better(end.hunch)
+
+        def confirm(found: Point) -> Point:
+            return self._challenge(self.branches.sharpen(found, FINEST), LIGHT)
+
+        return Exploration(self.branches, point, self.radius, noise, self.rng, confirm).better(end.blind_direction)
 
     def _conclude(self, point: Point, evidence: Evidence) -> Conclusion[Point]:
         branches = self.branches
-        if (
-            evidence.is_settled
-            and not point.response.evidence.is_settled
-            and not (sharper := branches.sharpen(point, 0)).failed
-        ):
+        lacks_lower_evidence = evidence.is_settled and not point.response.evidence.is_settled
+        if lacks_lower_evidence and not (sharper := branches.sharpen(point, 0)).failed:
             point, evidence = sharper, evidence if coincide(sharper.response, point.response) else Evidence()
-        lower = branches.follower.evidence(point.response)
-        stop = objection(self.problem, point, evidence, lower, branches.noise, branches.follower.noise)
-        return Conclusion(point, stop, 3 * evidence.error)
+        stop = objection(self.problem, point, evidence, None, branches.noise, branches.follower.noise)
+        return Conclusion(point, stop, SIGNIFICANT * evidence.error)
 
     def sample(self, z: Array, origin: Point) -> Point | None:
         problem, branches, nu = self.problem, self.branches, self.problem.nu
@@ -222,7 +215,7 @@ class Descent(Leader[Point]):
         branches, others = self.branches, [at.response, *at.rivals]
         if branches.follower.noise.is_random:  # no effort makes it exact; the audit measures the scatter instead
             return point
-        is_near = norm(point.x - at.x) <= RESTART_RADIUS and coincide(point.response, at.response, norm(point.x - at.x))
+        is_near = norm(point.x - at.x) <= RESUMED_RADIUS and coincide(point.response, at.response, norm(point.x - at.x))
         rivals = [branches.follower.follow(other, point.x, ROUGH**2) for other in others[is_near:]]
         return branches.sharpen(replace(point, rivals=(*point.rivals, *rivals)), 0)
 

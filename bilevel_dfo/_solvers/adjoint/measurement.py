@@ -10,7 +10,7 @@ import numpy as np
 from ..._linalg import Array, largest, norm, null_space, padded, row_norms, unit_rows
 from ..._models.function import Function
 from ..._models.hessians import Hessians
-from ..._models.noise import Noise
+from ..._models.noise import CLEAR, SIGNIFICANT, Noise
 from ..._models.stencil import Derivatives, take_stencil
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
@@ -18,7 +18,6 @@ from ..._verdict.remaining_gain import is_near_enough
 from .tangent import Tangent
 
 ON_FACE = 1e-7  # in units: the error of a step that aims at a face
-SHORT_OF_JUMP = 0.25  # of the way to a jump of the answer, which the tangent places to first order only
 Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
 
@@ -31,21 +30,18 @@ class Face:
     region: Polytope  # the u at which the follower keeps its active set
 
     @classmethod
-    def at(
-        cls, tangent: Tangent, leader: Polytope, x: Array, binding: Array, g: Array, doubt: float, near: float
-    ) -> Face:
-        """`binding` rows hold the leader. So do faces within `near` that `g` pushes by more than `doubt`."""
+    def at(cls, tangent: Tangent, leader: Polytope, x: Array, binding: Array, g: Array, slope_error: float) -> Face:
+        """`binding` rows hold the leader. So do the faces that `g` pushes by more than `slope_error`."""
         (basis, coordinates), (a, b), nl = tangent.frame, leader.inequalities, len(g) - len(x)
         edges, slack = tangent.edges
-        slack = slack * (SHORT_OF_JUMP if tangent.may_jump else 1.0)
         a, b = np.concatenate([padded(a, after=nl), edges]) @ basis, np.append(b - a @ x, slack)
         kept = row_norms(a) > 1e-9
         a, b = unit_rows(a[kept], np.maximum(b[kept], 0))
         held = np.concatenate([binding, padded(leader.equalities[0], after=nl)]) @ basis
         held = held[row_norms(held) > 1e-9 * max(largest(basis), 1.0)]
-        free, on = null_space(unit_rows(held, held[:, :0].sum(axis=1))[0], 1e-6), b <= max(near, ON_FACE)
+        free, on = null_space(unit_rows(held, held[:, :0].sum(axis=1))[0], 1e-6), b <= ON_FACE
         forces = fit_multipliers(a[on] @ free, g @ basis @ free)[0]
-        free = free @ null_space(a[on][forces > doubt] @ free, 1e-6)
+        free = free @ null_space(a[on][forces > slope_error] @ free, 1e-6)
         kept, everywhere = row_norms(a @ free) > 1e-6, np.full(free.shape[1], np.inf)
         region = Polytope(-everywhere, everywhere, (a @ free)[kept], b[kept], free[:0], b[:0])
         return cls(basis @ free, free.T @ coordinates, region)
@@ -64,39 +60,30 @@ class Measurement:
     is_level: bool = False  # along some direction the curvature is lost in noise, or in the terms of higher order
 
     def holds_at(self, z: Array) -> bool:
-        change = norm(self.hessian @ self.face.coordinates @ (z - self.z)) - 3 * self.noise * largest(self.dual)
+        change = norm(self.hessian @ self.face.coordinates @ (z - self.z)) - SIGNIFICANT * self.noise * largest(
+            self.dual
+        )
         return is_near_enough(self.hessian, largest(z - self.z), change)
 
 
 def measure(
-    face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, grain: float
+    face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, resolution: float
 ) -> Measurement:
     """Second differences along the face from `z`, about n^2 / 2 values. `g` and `h`, in [x, y], are expected."""
     g, h = g @ face.basis, face.basis.T @ h @ face.basis
     if not len(g):
         return Measurement(face, z, g, h, h, noise)
     function = Function(
-        lambda us: lagrangian(z + us @ face.basis.T)[:, None], face.region, Noise.of_size(noise), grain=grain
+        lambda us: lagrangian(z + us @ face.basis.T)[:, None], face.region, Noise.of_size(noise), resolution=resolution
     )
     expected = Derivatives(g[None], Hessians(h[None]))
     if (centre := function.sample(np.zeros(len(g)))).failed:
         return Measurement(face, z, g, h, h, noise, is_complete=False)
-    stencil, found = take_stencil(function, centre, expected, h).measured(
-        expected.hessians, lambda known: known.hessians.objective
-    )
-    h, kink = found.hessians.objective, stencil.overstated_bend(found)
-    is_level = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(
-        initial=np.inf
-    ) <= 10 * noise or stencil.understated_bend(found)
+    stencil = take_stencil(function, centre, expected, h)
+    stencil, found = stencil.measured(expected.hessians, lambda known: known.hessians.objective)
+    h, move = found.hessians.objective, stencil.overstated_bend(found)
+    least = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(initial=np.inf)
+    is_level = bool(least <= CLEAR * noise) or stencil.understated_bend(found)
     g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
-    return Measurement(
-        face,
-        z,
-        g,
-        h,
-        stencil.dual,
-        noise,
-        None if kink is None else face.basis @ kink,
-        stencil.complete,
-        bool(is_level),
-    )
+    kink = None if move is None else face.basis @ move
+    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, is_level)

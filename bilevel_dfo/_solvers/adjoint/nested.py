@@ -8,13 +8,15 @@ import numpy as np
 
 from ..._linalg import Array, largest, norm
 from ..._models.function import Function
+from ..._models.noise import CLEAR
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence
 from ..leader import Watch
-from ..local.solve import Goal, solve_locally
+from ..local.goal import Goal
+from ..local.solve import solve_locally
 from ..response.descent import ResponseDescent
-from ..response.follower import HandedFollower
+from ..response.follower import SolverFollower
 from .branches import Branches, Point
 from .own_solves import OwnSolves
 
@@ -61,7 +63,7 @@ def _on_answers(
     """The leader of a `LowerSolver`. Among kinks a solve takes hundreds of calls, so it pays to model the answer."""
     solves = OwnSolves(tight.branches.problem, tight.at)
     solves.keep(solves.reduced.to_user(tight.start.x), tight.start)
-    follower = HandedFollower(solves.reduced, solves, final_radius)
+    follower = SolverFollower(solves.reduced, solves, final_radius)
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
@@ -84,8 +86,8 @@ def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: W
         lambda points: np.array([values_at(point[:nu]) for point in points]),
         region,
         problem.upper.new_noise(),
-        bend=lambda points: region.clip(problem.snap(points, slice(len(z)))),
-        grain=largest(problem.grain),
+        onto=lambda points: region.clip(problem.snap(points, slice(len(z)))),
+        resolution=largest(problem.resolution),
     )
     goal = Goal(final_radius, final_radius**2, radius, confirm=True)
     end = solve_locally(function, z, None, goal, lambda sample, radius: watch(tight.at(sample.x[:nu]), radius))
@@ -101,9 +103,8 @@ def _favourite(branches: Branches, at: Point) -> Array | None:
 
     y = at.response.y
     region = problem.follower_region(at.x) & Polytope.box(y - FAVOURITE_REACH, y + FAVOURITE_REACH)
-    end = solve_locally(
-        Function(evaluate, region, problem.upper.new_noise()), y, None, Goal(1e-3, 1e-4, 1.0, False), None
-    )
+    function, goal = Function(evaluate, region, problem.upper.new_noise()), Goal(1e-3, 1e-4, 1.0, confirm=False)
+    end = solve_locally(function, y, None, goal, None)
     return None if end is None else end.best.x
 
 
@@ -112,7 +113,7 @@ def _along_tie(branches: Branches, point: Point, favourite: Array) -> Point:
     answer, problem = point.response, branches.problem
     way = nearest_step(problem.follower_region(answer.x), answer.y, favourite - answer.y)
     level, low, high = np.maximum(answer.values, [-np.inf, *0 * answer.values[1:]]), 0.0, 1.0
-    level[0] += 10 * branches.follower.noise.level(answer.values, 1.0)[0]
+    level[0] += CLEAR * branches.follower.noise.level(answer.values, 1.0)[0]
     for share in (SHORTEST_TIE, 1.0, *[None] * BISECTIONS):
         share = share or (low + high) / 2
         is_tied = (problem.lower_at(answer.x, (answer.y + share * way)[None])[0] <= level).all()

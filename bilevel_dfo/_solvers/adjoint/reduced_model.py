@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import FEASIBLE, Sample, Step
+from ..._engine import Sample, Step
 from ..._linalg import TINY, Array, largest, norm
 from ..._models.bundle import Bundle
-from ..._models.composite import UpperModel
 from ..._models.function import Function
 from ..._models.hessians import quadratic_forms
-from ..._models.kinks import look_for_kink
+from ..._models.kinks import find_kink
+from ..._models.noise import SIGNIFICANT
+from ..._models.quadratic import QuadraticModel
 from ..._models.secant import QuasiNewton
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 from ..._verdict.remaining_gain import STIFF, curvature_range
 from ..local.bundle_search import UNEXPLAINED
 from .branches import Branches, Point
-from .measurement import Face, Measurement, measure
+from .measurement import Face, Lagrangian, Measurement, measure
 from .sensitivity import Sensitivity
 from .subproblem import ResponseRegion
 from .tangent import Tangent
@@ -29,7 +31,8 @@ LOOSEST = 0.02  # of the step: the largest error of a lower solve
 CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
 WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
-STALE = 30.0  # curvature that has fallen by this factor leaves nothing of what was learned beside it
+ROUGH_SLOPES = 0.3  # of a step's decrease: if remembered curvature accounts for more, it is measured
+EXACT = 1e-12  # in units: the tightest accuracy that a step asks of a lower solve
 
 
 class ReducedModel:
@@ -43,8 +46,9 @@ class ReducedModel:
         self.sensitivity = Sensitivity(branches.follower, point.response)
         self.tangent = Tangent(self.sensitivity.conditions(), self.problem.nu)
         self._measure_follower()
-        if self.sensitivity.check_quadratic() and isinstance(self.upper, UpperModel):
+        if self.sensitivity.check_quadratic() and isinstance(self.upper, QuadraticModel):
             self._measure_own_curvature(self.upper)
+        self.is_behind = False  # whether `point` has moved on, and the models have yet to follow
 
     @property
     def at(self) -> Sample:
@@ -55,7 +59,7 @@ class ReducedModel:
         return max(self.sensitivity.stencil.width, min(self.upper.width, WIDE / 3))
 
     @property
-    def is_void(self) -> bool:
+    def follower_has_kinks(self) -> bool:
         """Whether fl has shown a kink, so that its optimality conditions no longer describe its answer."""
         return self.branches.follower.noise.has_kinks
 
@@ -64,25 +68,17 @@ class ReducedModel:
 
     def _model_upper(self) -> None:
         function, at = self._function(), self.at
-        self.upper: Bundle | UpperModel = Bundle(function, at) if function.noise.has_kinks else UpperModel(function, at)
+        smooth = None if function.noise.has_kinks else QuadraticModel.at(function, at)
+        self.upper = Bundle(function, at) if smooth is None or function.noise.has_kinks else smooth
         self._z, self.measured = at.x, None
-        self._bend = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
-        self._tilt = np.zeros(len(at.x))  # the same for its gradient, where that was measured
-        if isinstance(upper := self.upper, UpperModel):
-            move = upper.stencil.overstated_bend(upper.derivatives)
-            if (
-                move is not None
-                and not self.finds_kink(move)
-                and function.noise.exceeds(upper.stencil.base, upper.stencil.errors)
-            ):
-                self.upper = UpperModel(function, at)
+        self._extra_h = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
+        self._extra_g = np.zeros(len(at.x))  # the same for its gradient, where that was measured
 
     def finds_kink(self, move: Array) -> bool:
         """Whether fu or a constraint has an unknown kink on `move`. If so, a bundle models them from now on."""
         upper = self.upper
-        if is_found := isinstance(upper, UpperModel) and look_for_kink(
-            upper.function, self.at, move, upper.stencil.errors
-        ):
+        is_found = isinstance(upper, QuadraticModel) and find_kink(upper.function, self.at, move, upper.stencil.errors)
+        if is_found:
             self._model_upper()
         return is_found
 
@@ -106,12 +102,12 @@ class ReducedModel:
         """A reduced Hessian that was measured stays, however the estimate of the surface changes."""
         self.sensitivity.remember()
         old, self.tangent = self.tangent, Tangent(self.sensitivity.conditions(), self.problem.nu)
-        self._is_unbiased, self._tilt = False, 0 * self._tilt
+        self._extra_g = 0 * self._extra_g
         if self.measured is not None and self.tangent.is_on_piece_of(old):
             self._set_hessian(*self.tangent.frame, self._carried(old))
 
     def hessian(self) -> Array:
-        return self.upper.hessian() + self._bend
+        return self.upper.hessian() + self._extra_h
 
     def _carried(self, old: Tangent) -> Array:
         """The reduced Hessian along the `old` surface, in the coordinates of the present one."""
@@ -119,27 +115,29 @@ class ReducedModel:
         return basis.T @ self.hessian() @ basis
 
     def _set_hessian(self, basis: Array, coordinates: Array, h: Array) -> None:
-        self._bend = self._bend + coordinates.T @ (h - basis.T @ self.hessian() @ basis) @ coordinates
+        self._extra_h = self._extra_h + coordinates.T @ (h - basis.T @ self.hessian() @ basis) @ coordinates
 
-    def _measure_own_curvature(self, upper: UpperModel) -> None:
+    def _measure_own_curvature(self, upper: QuadraticModel) -> None:
         """A quadratic follower responds linearly, so the reduced Hessian is fu's own, and takes calls of fu alone."""
         self.step(1.0, self.problem.leader)
         g, z = upper.gradient(), self.point.response.z
-        face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0, 0.0)
+        face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0)
         if len(face.coordinates) > 1 and not upper.function.noise.matters:
-            found = measure(face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.grain))
+            found = measure(
+                face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.resolution)
+            )
             self._set_hessian(face.basis, face.coordinates, found.hessian)
 
     def adopt(self, found: Measurement) -> None:
         face, self.measured = found.face, found
         self._set_hessian(face.basis, face.coordinates, found.hessian)
-        self._tilt = (found.gradient - self.upper.gradient() @ face.basis) @ face.coordinates
+        self._extra_g = (found.gradient - self.upper.gradient() @ face.basis) @ face.coordinates
 
     def follow(self) -> None:
         """Bring the models to `point`."""
         old, upper, at, follower = self.tangent, self.upper, self.at, self.branches.follower
-        old_g, move, self._z = upper.gradient(), at.x - self._z, at.x
-        if isinstance(upper, UpperModel):
+        old_g, move, self._z, self.is_behind = upper.gradient(), at.x - self._z, at.x, False
+        if isinstance(upper, QuadraticModel):
             upper.move(self._function(), at)
             g = upper.gradient()
         else:
@@ -159,7 +157,7 @@ class ReducedModel:
 
     def step(self, radius: float, leader: Polytope) -> Step:
         model = self.upper.model(self.at, self.hessian())
-        self.model = replace(model, g=model.g + self._tilt)
+        self.model = replace(model, g=model.g + self._extra_g)
         self.subproblem = ResponseRegion(self.tangent.conditions, leader, self.point.x, radius)
         self.merit.margin = self.branches.noise.margin()
         step = self.merit.step(self.model, self.subproblem)
@@ -168,15 +166,13 @@ class ReducedModel:
 
     def refine(self, step: Step) -> bool:
         """Make the models as exact as `step` needs; say whether they changed."""
-        upper, is_wide = self.upper, self.width > WIDE
-        if isinstance(upper, Bundle):
-            changed = upper.is_misleading(step, self.noise()) and upper.renew(self.at, step, 0.0)
-        elif changed := is_wide and upper.is_too_rough_for(step):
+        upper = self.upper
+        is_one_sided = isinstance(upper, QuadraticModel) and not upper.is_central and self.width > WIDE
+        bias = (
+            upper.stencil.correction(upper.derivatives) if isinstance(upper, QuadraticModel) and is_one_sided else 0.0
+        )
+        if changed := bias * step.length > ROUGH_SLOPES * step.decrease > 0:
             self.centre(in_full=False)
-        if is_wide and not (changed or self._is_unbiased) and step.decrease < 3 * self.bias() * step.length:
-            self.sensitivity.probe(self.tangent.adjoint(upper.gradient()), both_sides=True)
-            self._linearise()
-            self._is_unbiased = changed = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
         if self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
             changed = self.sharpen(self.accuracy_for(step), step.length) or changed
@@ -184,26 +180,29 @@ class ReducedModel:
 
     def centre(self, in_full: bool) -> None:
         """Measure fu's own curvature again. Steps along the follower's ties need all of it, having no other."""
-        if not isinstance(upper := self.upper, UpperModel):
+        if not isinstance(upper := self.upper, QuadraticModel):
             return
         old, in_full = upper.hessian(), in_full or self.tangent.has_ties
-        upper.centre(in_full)
+        stencil, derivatives = upper.stencil.refitted(upper.aimed())
+        upper.adopt(stencil, stencil.with_mixed(derivatives.hessians) if in_full else derivatives.hessians, True)
         basis, coordinates = self.tangent.frame
-        self._bend = coordinates.T @ basis.T @ (self._bend + old - upper.hessian()) @ basis @ coordinates
-        if in_full or largest(old) > STALE * largest(upper.hessian()):
-            self._bend, self._quasi_newton = 0 * self._bend, QuasiNewton()
+        self._extra_h = coordinates.T @ basis.T @ (self._extra_h + old - upper.hessian()) @ basis @ coordinates
+        if in_full:
+            self._extra_h, self._quasi_newton = 0 * self._extra_h, QuasiNewton()
 
     def sharpen(self, accuracy: float, allowed: float = 0.0) -> bool:
         """Solve the lower level at `point` again; say whether it moved by so much that the models had to follow."""
         if not (sharper := self.branches.sharpen(self.point, accuracy)).failed:
             self.point = sharper
-        if (has_moved := norm(self.point.response.z - self._z) > max(allowed, 10 * self.width)) and not self.is_void:
+        if (
+            has_moved := norm(self.point.response.z - self._z) > max(allowed, 10 * self.width)
+        ) and not self.follower_has_kinks:
             self.follow()
         return has_moved
 
     def confirm_follower(self) -> None:
         old = self.point.response
-        if not self.sharpen(0) and self.point.response is not old and not self.is_void:
+        if not self.sharpen(0) and self.point.response is not old and not self.follower_has_kinks:
             self.sensitivity = Sensitivity(self.branches.follower, self.point.response)
             if self.branches.follower.needs_evidence:
                 self._measure_follower()
@@ -213,21 +212,32 @@ class ReducedModel:
         """All that the gradient rests on."""
         self.measured = None
         self.confirm_follower()
-        if isinstance(self.upper, UpperModel) and not self.is_void:
+        if isinstance(self.upper, QuadraticModel) and not self.follower_has_kinks:
             self.retake_upper()
             self.centre(in_full=False)
             self._measure_follower()
 
     def retake_upper(self) -> None:
-        if isinstance(self.upper, UpperModel):
+        if isinstance(self.upper, QuadraticModel):
             self.upper.move(self._function(), self.at)
             self._z = self.at.x
 
-    def soften(self, move: Array) -> None:
-        """Gradients teach nothing over a step shorter than the stencil, but its value has shown less curvature."""
-        push = self.model.h @ move
-        if push @ move > 0.01 * norm(push) * norm(move):
-            self._bend = self._bend - 0.8 * np.outer(push, push) / (push @ move)
+    def lagrangians(self, g: Array, accuracy: float) -> Iterator[tuple[Lagrangian, float]]:
+        """The leader's Lagrangian at the follower's true answer, for points on the tangent; and its noise.
+
+        The cheap way comes first. It needs two given calls for each point, whereas a solve steps round those that fail.
+        """
+        answer, follower, own = self.point.response, self.branches.follower, self.upper.lagrangian
+        if not follower.needs_evidence and (pull := self.sensitivity.pull(self.tangent.adjoint(g))) is not None:
+            yield lambda points: own(points) + pull[0](points - answer.z), self.noise() + pull[1]
+
+        def solved(points: Array) -> Array:
+            ends = [self.branches.along(answer, z, accuracy) if (z != answer.z).any() else answer for z in points]
+            values, exists = np.full(len(ends), np.nan), [end.exists for end in ends]
+            values[exists] = own(np.array([end.z for end in ends])[exists])
+            return values
+
+        yield solved, self.noise() + self.error_in_merit(max(follower.finest, accuracy))
 
     def _gradients_in_y(self) -> Array:
         g = self.upper.gradient() if self.model.pieces else self.model.g
@@ -244,23 +254,17 @@ class ReducedModel:
         """Section 4.1.2, with the constants that the models supply."""
         loosest = LOOSEST * min(step.length, 1.0)
         share = max(INEXACT_SHARE * step.decrease, 0.3 * self.noise()) / max(self.error_in_merit(loosest), TINY)
-        return max(loosest * min(share, 1.0), 1e-12)
+        return max(loosest * min(share, 1.0), EXACT)
 
     def noise(self) -> float:
         """The least change in merit that means anything: fu's own noise, and what that of fl does to it."""
         nu, free = self.problem.nu, self.tangent.free
-        errors = self.sensitivity.resolution() @ free @ free.T
+        errors = self.sensitivity.answer_errors() @ free @ free.T
         first_order = np.linalg.norm(self._gradients_in_y() @ errors.T, axis=1)
         second_order = largest(quadratic_forms(self.model.h[None, nu:, nu:], errors))
-        rounding = self.model.change_within(largest(self.problem.grain) * len(self._z))
-        if self.point.response.is_at_edge:
-            rounding += FEASIBLE * self.model.steepness  # the edge of the leader's domain is as vague as that
+        rounding = self.model.change_within(largest(self.problem.resolution) * len(self._z))
         return self.merit.noise(self.upper.errors) + self.merit.noise(first_order) + second_order + rounding
 
-    def bias(self) -> float:
-        """The error that one-sided differences leave in the gradient."""
-        return self.width * self.model.steepness * (self.width if self._is_unbiased else 1.0)
-
     def slope_error(self) -> float:
-        """The same, with what noise adds."""
-        return self.bias() + 3 * self.noise() / max(self.width, TINY)
+        """The error that one-sided differences and noise leave in the gradient."""
+        return self.width * self.model.steepness + SIGNIFICANT * self.noise() / max(self.width, TINY)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg import TINY, Array, norm
+from ..._linalg import Array, norm
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
@@ -22,7 +22,7 @@ class Ties:
     """Each is a constraint on x: the rival's lower value must not fall below that of the answer."""
 
     def __init__(self, branches: Branches) -> None:
-        self._branches, self._matter, self.is_news = branches, False, False
+        self._branches, self._matter = branches, False
         self._at: Point | None = None
         self._rows: list[tuple[LowerSolution, Array, float]] = []
 
@@ -40,32 +40,27 @@ class Ties:
         leads = np.array([max(lead - INSIDE * norm(slope), 0) for _, slope, lead in rows])
         return replace(everywhere, a=a, b=leads + a @ at.x)
 
+    def notice(self, origin: Point, trial: Point, merit: Merit) -> bool:
+        """Whether `trial` is the first at which a rival has done harm. From then on ties are heeded."""
+        is_first = not self._matter and _is_harmed(origin, trial, merit)
+        self._matter |= is_first
+        return is_first
+
     def kept(self, origin: Point, trial: Point, merit: Merit, accuracy: float) -> Point:
         """`trial`; or, if a rival has taken over there to the leader's harm, the nearest point at which it has not."""
-        self.is_news = False
         for _ in range(CORRECTIONS):
-            own = trial.continuation
-            if own is None or own is trial.response or not own.exists:
+            if not (_is_harmed(origin, trial, merit) and (own := trial.continuation) and (rows := self.rows(origin))):
                 break
-            if not trial.failed and merit(trial.values) <= merit(origin.values):
-                break
-            if not self._matter:
-                self._matter = self.is_news = True
-                break
-            rows = self.rows(origin)
-            slope = min(rows, key=lambda row: norm(row[0].y - trial.response.y))[1] if rows else np.zeros(0)
+            slope = min(rows, key=lambda row: norm(row[0].y - trial.response.y))[1]
             if not norm(slope):
                 break
             lack = 1.01 * (own.f - trial.response.f) + INSIDE * norm(slope)
-            x = trial.x + nearest_step(*self._branches.domain(trial), slope * lack / max(slope @ slope, TINY))
+            x = trial.x + nearest_step(*self._branches.domain(trial), slope * lack / norm(slope) ** 2)
             trial = self._branches.move(origin, x, accuracy)
         return trial
 
-    def across(self, at: Point) -> list[Point]:
-        """Points just beyond the ties that hold the leader at `at`, where another answer leads on."""
-        steps = [
-            -slope / norm(slope) * (lead / norm(slope) + 1e3 * INSIDE)
-            for _, slope, lead in self.rows(at)
-            if lead + at.response.doubt() >= 0 and lead < 1e4 * INSIDE * norm(slope)
-        ]
-        return [self._branches.move(at, at.x + nearest_step(*self._branches.domain(at), step), 1e-9) for step in steps]
+
+def _is_harmed(origin: Point, trial: Point, merit: Merit) -> bool:
+    own = trial.continuation
+    is_overtaken = own is not None and own is not trial.response and own.exists
+    return is_overtaken and (trial.failed or merit(trial.values) > merit(origin.values))

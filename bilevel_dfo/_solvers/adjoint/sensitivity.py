@@ -9,16 +9,21 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..._engine import Sample
-from ..._linalg import TINY, Array, irregular, largest, norm, null_space, padded, row_norms
+from ..._linalg import TINY, Array, largest, norm, null_space, padded, row_norms
 from ..._models.hessians import Hessians, quadratic_forms
-from ..._models.secant import weighted_update
-from ..._models.stencil import QUADRATIC, Derivatives, Stencil, even_steps
+from ..._models.noise import CLEAR, SIGNIFICANT
+from ..._models.quadratic import QUADRATIC
+from ..._models.secant import POSITIVE, weighted_update
+from ..._models.stencil import Derivatives, Stencil, even_steps
 from ..._subproblem.pieces import Pieces
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 from .follower import Follower, LowerSolution
 
+NO_FORCE = 5.0  # times the error of a slope: a multiplier below this is none
+FLAT_ERROR = 3e-3  # of the offset from which a flat minimum was approached: how well it is placed
 CONSTANT = 1e-3  # mixed derivatives that change by less than this share per unit of x are not measured again
+LEAST_SHARE = 0.01  # of a move or a width: a part in x that is smaller tells nothing of the mixed derivatives
 
 
 @dataclass(frozen=True)
@@ -52,17 +57,14 @@ class Sensitivity:
         function = self._problem.function(self._problem.lower, follower.noise, centre.x)
         self._form = function.composition(centre)
         self._width = float(np.median(self._widths(np.eye(len(answer.y)))))
-        self.stencil = Stencil(
-            function, centre, padded(own.steps, before=nu), own.rises, own.errors, is_assumed=own.is_assumed
-        )
-        weights = self._form.weights(own.base, self._warm.multipliers, self._warm.shares)
-        in_y = answer.warm.derivatives.hessians.aimed_at(weights)
+        self.stencil = replace(own, function=function, centre=centre, steps=padded(own.steps, before=nu), complete=True)
+        in_y = answer.warm.aimed()
         self._hessians = in_y.with_matrices(np.pad(in_y.matrices, ((0, 0), (nu, 0), (nu, 0))))
-        if answer.cross is not None:
-            self._set_cross(answer.cross.in_basis(in_y.basis).matrices)
+        if answer.mixed is not None:
+            self._set_mixed(answer.mixed.in_basis(in_y.basis).matrices)
         # The slopes of fl in x serve only to measure its mixed derivatives.
         self._spans_x = False
-        if previous is None or len(own.base) > 1 or not (own.is_assumed or answer.is_cross_constant):
+        if previous is None or len(own.base) > 1 or not (own.is_assumed or answer.is_mixed_constant):
             self._extend_to_x()
             if previous is not None and not answer.warm.offset:
                 self._match_secant(previous)
@@ -73,9 +75,8 @@ class Sensitivity:
         steps = padded(own.steps, before=self._nu)
         in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
         more = Stencil.take(function, centre, in_x, own.errors)
-        self.stencil = replace(
-            more, steps=np.concatenate([steps, more.steps]), rises=np.concatenate([own.rises, more.rises])
-        )
+        steps, rises = np.concatenate([steps, more.steps]), np.concatenate([own.rises, more.rises])
+        self.stencil = replace(more, steps=steps, rises=rises)
 
     def _widths(self, directions: Array) -> Array:
         own = self._warm.stencil
@@ -97,19 +98,19 @@ class Sensitivity:
         """`steps`, with y moving as it is known to respond. Then fl hardly changes, nor do its differences err."""
         own, nu, h = self._warm.stencil, self._nu, self._warm.axes
         free = own.steps[own.function.region.room(own.centre.x, -own.steps) >= 2]
-        if self.answer.cross is None or own.function.terms or self._warm.multipliers.any() or not len(free):
+        if self.answer.mixed is None or own.function.terms or self._warm.multipliers.any() or not len(free):
             return steps
-        pull = free @ (self.answer.cross.objective @ steps[:, :nu].T + h @ steps[:, nu:].T)
+        pull = free @ (self.answer.mixed.objective @ steps[:, :nu].T + h @ steps[:, nu:].T)
         if not np.isfinite(pull.sum() + h.sum()):
             return steps
         moved = steps - padded(np.linalg.lstsq(free @ h @ free.T, pull, rcond=1e-9)[0].T @ free, before=nu)
         moved *= np.minimum(1, 3 * self._width / row_norms(moved))[:, None]
-        is_sound = (region.room(z, moved) >= 4) & (row_norms(moved[:, :nu]) >= 0.01 * self._width)
+        is_sound = (region.room(z, moved) >= 4) & (row_norms(moved[:, :nu]) >= LEAST_SHARE * self._width)
         return np.where(is_sound[:, None], moved, steps)
 
-    def _set_cross(self, cross: Array) -> None:
-        self._hessians.matrices[:, self._nu :, : self._nu] = cross
-        self._hessians.matrices[:, : self._nu, self._nu :] = cross.transpose(0, 2, 1)
+    def _set_mixed(self, mixed: Array) -> None:
+        self._hessians.matrices[:, self._nu :, : self._nu] = mixed
+        self._hessians.matrices[:, : self._nu, self._nu :] = mixed.transpose(0, 2, 1)
 
     def _block(self, columns: slice) -> Hessians:
         """A copy of the rows that belong to y."""
@@ -119,12 +120,12 @@ class Sensitivity:
         """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
         nu, move = self._nu, self.stencil.centre.x - previous.stencil.centre.x
         dx = move[:nu]
-        if norm(dx) > max(self._width, 0.01 * norm(move)):
+        if norm(dx) > max(self._width, LEAST_SHARE * norm(move)):
             change = self._warm.derivatives.gradients - previous._warm.derivatives.gradients
             residuals = self._warm.stencil.credible(change - (self._hessians @ move)[:, nu:])
             residuals = residuals @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
             residuals = self._hessians.gather(residuals.T).T
-            self._set_cross(self._hessians.matrices[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
+            self._set_mixed(self._hessians.matrices[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
 
     @property
     def cost_of_measuring(self) -> float:
@@ -147,7 +148,7 @@ class Sensitivity:
             known = self.stencil.known_blocks(self._hessians, self._own_steps)
         self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps, known)
 
-    def probe(self, direction: Array, both_sides: bool = False) -> float:
+    def probe(self, direction: Array) -> float:
         """Make the second derivatives exact along one direction in y; return the share by which they were off.
 
         Along the adjoint, that is all that the leader's gradient needs.
@@ -167,15 +168,13 @@ class Sensitivity:
         # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
         stencil, first = self.stencil, self._own_steps * (own.is_assumed or self._warm.is_straight)
         errors = stencil.product_error(self._hessians, v, first)
-        if both_sides:
-            errors = (errors + stencil.mirrored_product_error(self._hessians, v)) / 2
         for i, (h, error) in enumerate(zip(self._hessians.matrices, errors)):
             true = padded((h @ v + error)[self._nu :], before=self._nu)
-            u = true if i == 0 and true @ v > 0.01 * norm(true) * norm(v) else v
+            u = true if i == 0 and true @ v > POSITIVE * norm(true) * norm(v) else v
             self._hessians.matrices[i] = weighted_update(h, v, error, u)
-        weights = self._form.weights(own.base, self._warm.multipliers, self._warm.shares)
+        weights = self._warm.weights
         error = self._hessians.gather(weights) @ errors
-        if norm(error @ stencil.steps.T) <= 10 * norm(weights * own.errors) * np.sqrt(len(v)):
+        if norm(error @ stencil.steps.T) <= CLEAR * norm(weights * own.errors) * np.sqrt(len(v)):
             return 0.0
         return norm(error) / max(norm(self._form.hessian(weights, self.gradients(), self._hessians) @ v), TINY)
 
@@ -192,9 +191,8 @@ class Sensitivity:
             return lambda moves: np.zeros(len(moves)), 0.0
         direction = adjoint / norm(adjoint)
         width = float(self._widths(direction[None])[0])
-        if own.function.region.room(own.centre.x, np.array([direction, -direction])).min() < 4 * width + 2 * width ** (
-            2 / 3
-        ):
+        room = own.function.region.room(own.centre.x, np.array([direction, -direction])).min()
+        if room < 4 * width + 2 * width ** (2 / 3):  # the second term is the width of the measurement that asks
             return None
         v, centre = padded(width * direction, before=nu), self.stencil.centre.x
 
@@ -202,35 +200,31 @@ class Sensitivity:
             ahead, back = np.split(function.evaluate(np.concatenate([centre + moves + v, centre + moves - v]))[:, 0], 2)
             return (ahead - back) * norm(adjoint) / (2 * width)
 
-        return None if function.grain else (change, own.noise[0] * norm(adjoint) / width)
+        return None if function.resolution else (change, own.noise[0] * norm(adjoint) / width)
 
     def check_quadratic(self) -> bool:
         """After `measure`: whether fl is quadratic in y, by one call farther out. The solves to come are told."""
         own, derivatives = self._warm.stencil, self._warm.derivatives
         if self._own_steps > 1 and not own.function.noise.matters:
-            _, found, expected, noise = own.bend_along(
-                irregular(len(own.steps)) @ own.steps / len(own.steps), derivatives
-            )
-            is_quadratic = bool((np.abs(found - expected) <= QUADRATIC * np.abs(expected) + 3 * noise).all())
+            _, found, expected, noise = own.bend_along(own.oblique, derivatives)
+            is_quadratic = bool((np.abs(found - expected) <= QUADRATIC * np.abs(expected) + SIGNIFICANT * noise).all())
             self.answer.warm = self._warm = replace(self._warm, is_quadratic=is_quadratic)
         return self._own_steps > 1 and self._warm.is_quadratic
 
     def remember(self) -> None:
         """Hand what was learned back to the answer, for the solves that start from it."""
         nu = self._nu
-        hessians, cross = self._block(slice(nu, None)), self._block(slice(nu))
+        hessians, mixed = self._block(slice(nu, None)), self._block(slice(nu))
         derivatives = Derivatives(self._warm.stencil.gradients(hessians), hessians)
-        weights = self._form.weights(self.stencil.base, self._warm.multipliers, self._warm.shares)
-        axes = self._form.hessian(weights, derivatives.gradients, hessians)
-        self._warm = replace(self._warm, derivatives=derivatives, axes=axes)
+        self._warm = replace(self._warm, derivatives=derivatives)
         # Over a short move any derivative looks constant.
-        if self._distance > self._width and self._spans_x and (old := self.answer.cross) is not None:
+        if self._distance > self._width and self._spans_x and (old := self.answer.mixed) is not None:
             allowed = CONSTANT * min(self._distance, 1.0) * largest(old.matrices)
-            self.answer.is_cross_constant = largest(cross.matrices - old.in_basis(cross.basis).matrices) <= allowed
+            self.answer.is_mixed_constant = largest(mixed.matrices - old.in_basis(mixed.basis).matrices) <= allowed
         self._distance = 0.0
-        self.answer.warm, self.answer.cross = self._warm, cross
+        self.answer.warm, self.answer.mixed = self._warm, mixed
 
-    def resolution(self) -> Array:
+    def answer_errors(self) -> Array:
         """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
         own = self._warm.stencil
         bends = np.abs(quadratic_forms(self._warm.axes[None], own.steps)[:, 0])
@@ -238,8 +232,8 @@ class Sensitivity:
             lengths = row_norms(own.steps)
             stiffness = bends / lengths**2
             shares = np.minimum(1e3 * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
-            return own.steps * (3e-3 * self._warm.offset * shares / lengths)[:, None]
-        curved = bends > 10 * own.noise[0]
+            return own.steps * (FLAT_ERROR * self._warm.offset * shares / lengths)[:, None]
+        curved = bends > CLEAR * own.noise[0]
         return own.steps[curved] * (own.noise[0] / bends[curved])[:, None]
 
     def gradients(self) -> Array:
@@ -268,7 +262,7 @@ class Sensitivity:
         hull = null_space(equal[:, nu:])
         active, mu = slack == 0, np.zeros(len(slack))
         mu[active] = fit_multipliers(rows[active, nu:] @ hull, g[nu:] @ hull)[0]
-        mu[mu <= 5 * self.stencil.noise[0] / self._width + 1e-9 * largest(g[nu:])] = 0
+        mu[mu <= NO_FORCE * self.stencil.noise[0] / self._width + 1e-9 * largest(g[nu:])] = 0
         multipliers, fitted = np.split((mu / sizes)[len(b) :], [form.constraints])
         groups, shares = form.layout[2][lower], np.zeros(len(shares))
         shares[lower], shares[tops] = fitted, 1 - np.bincount(groups, fitted, len(tops))

@@ -19,7 +19,7 @@ from ..._subproblem.stationarity import fit_multipliers
 from .sensitivity import Conditions
 
 MAX_PIECES = 100  # that one step walks through; the next goes on from there
-MAX_TIES = 12  # the rows with the least multipliers, whose ties a stalled step looks at; each takes a walk
+MAX_TIES = 12  # rows whose ties a step looks at one by one; each takes a quadratic program or a walk
 STALLED = 1e-2  # of a violation: a step that cuts less has found no way to a feasible point
 
 
@@ -47,10 +47,10 @@ class ResponseRegion:
         binds_y = row_norms(conditions.rows[:, len(x) :] @ hull) > 1e-9
         own, others = near & binds_y, near & ~binds_y & (conditions.groups < 0)
         self._k, self._rows, self._slack = hull.T @ conditions.k / unit, conditions.rows[own], conditions.slack[own]
-        self._mu, self._groups, self._caps = (
+        self._mu, self._caps, self._groups = (
             conditions.mu[own] / unit,
-            conditions.groups[own],
             conditions.caps[own] / unit,
+            conditions.groups[own],
         )
         a, b = leader.inequalities
         box = np.concatenate([np.eye(n), -np.eye(n)])
@@ -66,10 +66,8 @@ class ResponseRegion:
         point = padded(extra, before=len(g) - len(extra))
         start = _Position(point, self._mu, self._value(point), np.zeros(len(b)), self._rows, self._slack)
         best = self._walk(start)
-        best = min(
-            [best, *(end for end in map(self._walk, self._exchanges(best)) if self._gains(end, best))],
-            key=lambda end: end.value,
-        )
+        ends = [end for end in map(self._walk, self._exchanges(best)) if self._gains(end, best)]
+        best = min([best, *ends], key=lambda end: end.value)
         if len(extra) and start.point[-1] > 0 and best.point[-1] > (1 - STALLED) * start.point[-1]:
             for tie in self._ties(start):
                 best = other if self._gains(other := self._walk(tie), best) else best
@@ -102,7 +100,7 @@ class ResponseRegion:
                 break
             guess = is_pushing | (undecided & (relaxed.mu * min(self.radius, 1.0) > relaxed.room))
             torn = np.flatnonzero(undecided & (relaxed.mu > 0) & (relaxed.room > 1e-10 * self.radius))
-            pieces = (guess ^ (np.arange(len(guess)) == i) for i in [-1, *torn[:12]])
+            pieces = (guess ^ (np.arange(len(guess)) == i) for i in [-1, *torn[:MAX_TIES]])
             better = next((end for piece in pieces if self._gains(end := self._solve(at, piece, none), at)), None)
             if better is None:
                 break

@@ -45,9 +45,8 @@ class Tangent:
         c, nu = self.conditions, self.nu
         is_pushing = c.mu > 0
         rates = -np.linalg.lstsq(self._binding[:, nu:].T, c.k, rcond=1e-9)[0][: is_pushing.sum()]  # of the multipliers
-        member = (c.groups[is_pushing] == np.unique(c.groups[is_pushing & (c.groups >= 0)])[:, None]) / c.caps[
-            is_pushing
-        ]
+        groups = c.groups[is_pushing]
+        member = (groups == np.unique(groups[groups >= 0])[:, None]) / c.caps[is_pushing]
         rows = np.concatenate([c.rows[~is_pushing], -rates, member @ rates])
         return rows, np.concatenate([c.slack[~is_pushing], c.mu[is_pushing], 1 - member @ c.mu[is_pushing]])
 
@@ -59,11 +58,6 @@ class Tangent:
     def has_ties(self) -> bool:
         """Whether the follower is indifferent along some direction."""
         return bool(len(self.lower_hessian) and np.linalg.matrix_rank(self.lower_hessian) < len(self.lower_hessian))
-
-    @cached_property
-    def may_jump(self) -> bool:
-        """Whether the follower is linear along some direction, so that a tie may end its piece."""
-        return bool(np.linalg.matrix_rank(self.conditions.k[:, self.nu :]) < len(self.conditions.k))
 
     def adjoint(self, g: Array) -> Array:
         """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""

@@ -5,17 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from ..._engine import Sample
-from ..._linalg import Array, irregular, norm
+from ..._linalg import Array
 from ..._models.function import Function
-from ..._models.hessians import Hessians
-from ..._models.stencil import Derivatives, Stencil
-from ..._subproblem.directions import nearest_step
+from ..._models.quadratic import QuadraticModel
+from ..._models.stencil import Stencil
 from ..._subproblem.merit import Merit
 
 LONGEST = 1e6  # times the step
 VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
 CORRECTIONS = 4  # with old slopes; each gains an order in the length of the step
-LEVEL_REACHES = (0.3, 1.0, 3.0, 10.0)  # in units
 
 
 def extend(
@@ -49,9 +47,10 @@ def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:
     return float(turns[np.polyval(polynomial, turns).argmin()] * t[-1])
 
 
-def valley_floor(old: Stencil, hessians: Hessians, h: Array, trial: Sample) -> Sample:
+def valley_floor(model: QuadraticModel, h: Array, trial: Sample) -> Sample:
     """A straight step climbs the wall of a curved valley. Slopes across the valley alone lead back down."""
-    function, (values, vectors) = old.function, np.linalg.eigh(h)
+    function, old, hessians = model.function, model.stencil, model.derivatives.hessians
+    values, vectors = np.linalg.eigh(h)
     is_stiff, region = values > VALLEY * np.abs(values).min(), function.region
     steps = vectors.T[is_stiff] * old.width
     if not is_stiff.any() or region.room(trial.x, steps).min() < 1 or len(region.equalities[1]):
@@ -68,25 +67,3 @@ def valley_floor(old: Stencil, hessians: Hessians, h: Array, trial: Sample) -> S
         if trial.f < old.centre.f:
             break
     return trial
-
-
-def look_along_level(stencil: Stencil, derivatives: Derivatives, is_feasible: bool, tie: float) -> Sample | None:
-    """A better point where the model sees neither slope nor curvature, as at the saddle of x y z, if there is one.
-
-    A slope of `tie` is none.
-    """
-    function, best, noise = stencil.function, stencil.centre, 3 * stencil.noise
-    column = 0 if is_feasible else 1 + int(best.values[1:].argmax())
-    rises = stencil.steps @ derivatives.gradients[column]
-    bends = derivatives.hessians.along(stencil.steps)[:, column]
-    if function.terms or not (is_level := np.abs(rises) + np.abs(bends) <= 3 * noise[column]).any():
-        return None
-    mix = (irregular(len(rises)) * np.where(rises > noise[column], -1, 1))[is_level] @ stencil.steps[is_level]
-    for direction in (mix / norm(mix), -mix / norm(mix)):
-        for reach in LEVEL_REACHES:
-            trial = function.sample(best.x + nearest_step(function.region, best.x, reach * direction))
-            if trial.is_below(best, noise[0] + tie * reach) if is_feasible else trial.violation < 0.99 * best.violation:
-                return trial
-            if not trial.values[column] <= best.values[column] + noise[column]:
-                break
-    return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._engine import Rules, Sample, trust_region
+from ..._engine import Retry, Rules, Sample, trust_region
 from ..._input.settings import Settings
 from ..._linalg import Array, norm, row_norms
 from ..._models.interpolation import interpolate
@@ -47,8 +47,8 @@ def response_surrogate(problem: Problem, z: Array, radius: float) -> Array:
 class _InexactSearch(InterpolationSearch[Sample]):
     """A loose solve claims no convergence, so a small gradient ends it as step 2 says, with no check of geometry."""
 
-    def repair(self, radius: float) -> float | None:
-        return super().repair(radius) if radius <= self.final_radius else None
+    def criticality_step(self, radius: float) -> Retry | None:
+        return super().criticality_step(radius) if radius <= self.final_radius else None
 
 
 @dataclass

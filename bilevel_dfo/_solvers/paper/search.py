@@ -8,7 +8,7 @@ from typing import Generic
 
 import numpy as np
 
-from ..._engine import Ending, S, Search, Step
+from ..._engine import ETA0, Ending, Next, Retry, S, Search, Step
 from ..._linalg import EPS, Array, largest, norm, padded, row_norms
 from ..._models.interpolation import interpolate
 from ..._models.sample_set import SampleSet
@@ -20,6 +20,8 @@ from ..._verdict.evidence import Evidence
 from ..._verdict.verdict import concluded
 
 GTOL = 1e-5  # the paper's epsilon_g
+WIDE = 0.05  # of the first radius: the widest set that a stall brings
+FINAL_RADII = 4.0  # the narrowest set of a criticality step, which leaves room for two failed steps
 
 
 class Sampler(ABC, Generic[S]):
@@ -84,6 +86,7 @@ class InterpolationSearch(Search[S]):
     def propose(self, radius: float) -> Step | None:
         if not self._dimension:
             return None
+        self.set.prune(self.best.x, radius)
         self._model = model = self._fit()
         region, z = self.sampler.domain(self.best)
         unconstrained = region.is_box and not len(region.inequalities[1])
@@ -118,9 +121,9 @@ class InterpolationSearch(Search[S]):
             region = region & Polytope(region.lb, region.ub, a, sides, a[:0], sides[:0])
         return projected_gradient(region, z, model.g)
 
-    def repair(self, radius: float) -> float | None:
+    def criticality_step(self, radius: float) -> Retry | None:
         """The criticality step of section 2: a fresh, well-poised set in a ball as small as the gradient."""
-        width = max(min(radius, self._slope, 100 * self.gtol or radius), 4 * self.final_radius)
+        width = max(min(radius, self._slope, 100 * self.gtol or radius), FINAL_RADII * self.final_radius)
         if self._has_stalled(radius):
             width = max(width, self._wide)
         if self._was_checked(width):
@@ -130,11 +133,11 @@ class InterpolationSearch(Search[S]):
             return None
         self.best = sharper
         self._resample(width)
-        return width
+        return Retry(width)
 
     @property
     def _wide(self) -> float:
-        return min(self._slope, 0.05 * self._first_radius)
+        return min(self._slope, WIDE * self._first_radius)
 
     def _has_stalled(self, radius: float) -> bool:
         return radius <= max(self.final_radius, self._stall * self._wide)
@@ -157,15 +160,12 @@ class InterpolationSearch(Search[S]):
             return self.sampler.visit((self.best.x + move)[None], self.best, self._slope)[0]
 
         trial, ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, visit, 0.0)
-        self._is_news = self.set.is_new(trial)
         self._jump = self._jump if trial.failed else max(abs(trial.f - self.best.f), self._jump / 4)
         return trial, ratio
 
-    def is_to_blame(self) -> bool:
-        return len(self.set) < self.set.p_min and self._is_news
-
-    def learn(self, step: Step, trial: S, accepted: bool, radius: float) -> None:
-        if accepted:
+    def learn(self, step: Step, trial: S, ratio: float) -> Next:
+        fills_set = len(self.set) < self.set.p_min and self.set.is_new(trial)
+        if ratio >= ETA0:
             self.best = trial
-        self.set.update(trial, self.best.x, accepted)
-        self.set.prune(self.best.x, radius)
+        self.set.update(trial, self.best.x, accepted=ratio >= ETA0)
+        return Next.NULL_STEP if fills_set else Next.STEP

@@ -7,16 +7,17 @@ import numpy as np
 from ..._engine import Step
 from ..._linalg import TINY, Array, norm
 from ..._models.response import ResponseModel
-from ..vector.interface import Field, ModelMinimum, Shape
+from ..vector.interface import Shape, VectorFunction
+from ..vector.search import LAST_STEP
 from .composite import Composite
-from .follower import SKETCH, HandedFollower, Solved
+from .follower import SKETCH, Solved, SolverFollower
 from .patch import REPEATED, Patch
 from .patch_set import SLACK
-from .proposal import LOOSE, NEAR, ROUGH, Proposer
+from .proposal import LOOSE, ROUGH, Proposer
 
 
-class Answers(Field[Solved]):
-    def __init__(self, follower: HandedFollower, final: float) -> None:
+class Answers(VectorFunction[Solved]):
+    def __init__(self, follower: SolverFollower, final: float) -> None:
         self._follower, self.region, self._proposer = follower, follower.problem.leader, Proposer(follower, final)
         self.merit, self._final, self._length = self._proposer.merit, final, np.inf
 
@@ -44,26 +45,23 @@ class Answers(Field[Solved]):
     def sensitivity(self, centre: Solved, errors: Array) -> float:
         return self.merit.noise(self._composite.sensitivity(errors))
 
-    def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> ModelMinimum:
+    def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> tuple[Step, Shape | None]:
         """Roughly; and again with measured curvature, if the step may be the last."""
         self._composite = composite = Composite([self._as_patch(model, centre)], centre)
         step, end = self._proposer.descend(composite, [], radius, ROUGH * min(radius, self._length))
-        if end is not None and step.length < NEAR * self._final:
+        if end is not None and step.length < LAST_STEP * self._final:
             step, end = self._proposer.descend(composite, [], radius, None)
             end = end if end is not None and end.evidence.is_settled else None
         self._length = max(step.length, self._final)
         if (
             end is None
             or not end.is_consistent
-            or (warm := end.warm).bundle
-            or warm.multipliers.any()
-            or len(warm.shares)
+            or end.warm.bundle
+            or end.warm.multipliers.any()
+            or len(end.warm.shares)
         ):
-            return ModelMinimum(step)
-        quadratic = warm.stencil.function.composition(end.best).model(
-            warm.stencil.base, warm.derivatives.gradients, warm.axes
-        )
-        return ModelMinimum(step, Shape(quadratic.g, quadratic.h, quadratic.a[:0], quadratic.c[:0]))
+            return step, None
+        return step, Shape(end.warm.gradient(), end.warm.axes, np.empty((0, len(centre.x))), np.empty(0))
 
     def _as_patch(self, model: ResponseModel, centre: Solved) -> Patch:
         """One for all pieces."""

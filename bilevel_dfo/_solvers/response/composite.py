@@ -6,17 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._linalg import TINY, Array, dual_basis, largest, row_norms
+from ..._linalg import Array, largest, padded
 from ..._models.function import Function
-from ..._models.noise import Noise
-from ..._models.stencil import BATCH_ENTRIES, even_steps
+from ..._models.noise import SIGNIFICANT, Noise
+from ..._models.stencil import BATCH_ENTRIES
 from ..._models.terms import Composition
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 from .follower import Solved
 from .patch import Patch
 
-STEP = 1e-6  # in units: of a difference
 ROUNDING = 1e6  # times the error of an answer: a model from a narrow stencil magnifies it so much over a unit
 
 
@@ -27,26 +26,20 @@ class Composite:
     first at the centre, by as much as it misses it there.
     """
 
-    def __init__(
-        self, patches: Sequence[Patch], centre: Solved, is_linear: bool = False, is_aside: bool = False
-    ) -> None:
-        """`is_linear` leaves out the response's curvature. The first patch `is_aside` if it only nears the centre."""
+    def __init__(self, patches: Sequence[Patch], centre: Solved, is_linear: bool = False) -> None:
+        """`is_linear` leaves out the response's curvature."""
         follower = patches[0].follower
         self._follower, self._problem, self.centre = follower, follower.problem, centre
         self._is_linear = is_linear
         rows = [self.rows(patch, centre.x[None])[0] for patch in patches]
         kept = [i for i, row in enumerate(rows) if not i or np.isfinite(row[0])]
-        top = np.append(max(rows[0][0], centre.f), rows[0][1:]) if is_aside else rows[0]  # no piece may lie above it
-        self.patches, misses = [patches[i] for i in kept], np.array(rows)[kept] - top
-        self.head_start = is_aside * max(rows[0][0] - centre.f, 0.0)  # a fall by this much is no gain yet
+        self.patches, misses = [patches[i] for i in kept], np.array(rows)[kept] - rows[0]
         # If no patch holds the centre, a piece is missing there, and leaving that piece may gain as much as it adds.
-        self.shortfall = 0.0 if is_aside or centre in patches[0].members else max(centre.f - rows[0][0], 0.0)
+        self.shortfall = 0.0 if centre in patches[0].members else max(centre.f - rows[0][0], 0.0)
         is_equality = self._problem.upper.sides()[1]
         self.errors = self.sensitivity(follower.errors_like(centre))
-        margins = np.array(
-            [np.append(0.0, (3 * self.errors[1:] - self._leeway(p)) * ~is_equality) for p in self.patches]
-        )
-        self._shifts = margins - np.nan_to_num(misses + np.abs(misses))
+        margins = [(SIGNIFICANT * self.errors[1:] - self._leeway(patch)) * ~is_equality for patch in self.patches]
+        self._shifts = padded(np.array(margins), before=1) - np.nan_to_num(misses + np.abs(misses))
         self._shifts[1:, 1:][:, is_equality] = -np.inf  # an equality has no highest piece
 
     def _leeway(self, patch: Patch) -> Array:
@@ -87,9 +80,9 @@ class Composite:
             self.values,
             region,
             noise,
-            bend=(lambda xs: region.clip(problem.snap(xs))) if problem.origin.any() else None,
+            onto=(lambda xs: region.clip(problem.snap(xs))) if problem.origin.any() else None,
             terms=(form, self._patch_columns) if count > 1 else problem.upper.terms(self._term_columns),
-            grain=largest(problem.grain),
+            resolution=largest(problem.resolution),
         )
 
     def _patch_columns(self, xs: Array) -> Array:
@@ -109,23 +102,3 @@ class Composite:
         if merit.weights is not None:
             binds |= (merit.penalty * merit.weights * table[:, 1:] >= -slack).any(axis=1) & (merit.penalty > 0)
         return [patch for patch, is_binding in zip(self.patches, binds) if is_binding] or self.patches[:1]
-
-    def ridges(self, patches: Sequence[Patch], region: Polytope) -> Array:
-        """Unit moves across the kinks between `patches`: into each one's piece, and along the ridge of the others."""
-        x = self.centre.x
-        steps = even_steps(region, x, STEP)
-        rises = np.array([self.rows(patch, x + steps)[:, 0] - self.rows(patch, x[None])[0, 0] for patch in patches])
-        gradients = np.nan_to_num(rises) @ dual_basis(steps).T
-        moves = np.linalg.pinv(gradients - gradients.mean(axis=0), 1e-4).T
-        moves = np.concatenate([moves, -moves, moves - np.roll(moves, 1, axis=0), np.roll(moves, 1, axis=0) - moves])
-        return moves / np.maximum(row_norms(moves), TINY)[:, None]
-
-    def below(self, base: Patch, patches: Sequence[Patch]) -> list[Patch]:
-        """`base`, and those of `patches` that are no higher on its own piece.
-
-        Where kinks bend both ways, fu is not the highest of all pieces. It is the least, over the bases, of the highest
-        of those below each.
-        """
-        x = base.anchor.x[None]
-        top = self.rows(base, x)[0, 0]
-        return [base, *(patch for patch in patches if patch is not base and self.rows(patch, x)[0, 0] <= top)]

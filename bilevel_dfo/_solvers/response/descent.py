@@ -11,12 +11,13 @@ from ..._engine import Ending, StepRules, trust_region
 from ..._models.response import COARSE_WIDTH
 from ..._verdict.evidence import Evidence, Obstacle
 from ..vector.interface import first_stencil
-from ..vector.search import VectorSearch
+from ..vector.search import LAST_STEP, VectorSearch
 from .answers import Answers
-from .follower import HandedFollower, Predict, Solved
-from .patch import Surveyor
-from .piecewise import ResponseSearch
-from .proposal import REACH
+from .follower import Predict, Solved, SolverFollower
+from .patch import PatchBuilder
+from .patch_set import PatchSet
+from .piecewise import PiecewiseSearch
+from .proposal import GAIN_REACH
 
 ITERATIONS = 300  # for each variable and one more; placing an edge takes a few dozen
 
@@ -33,31 +34,30 @@ class End:
 class ResponseDescent:
     """Its descents share what is known of the follower."""
 
-    def __init__(self, follower: HandedFollower, final: float, rng: np.random.Generator) -> None:
-        self._follower, self._surveyor, self._final = follower, Surveyor(follower, rng), final
-        self._pieces: ResponseSearch | None = None
+    def __init__(self, follower: SolverFollower, final: float, rng: np.random.Generator) -> None:
+        self._follower, self._builder, self._final = follower, PatchBuilder(follower, rng), final
+        self._pieces: PiecewiseSearch | None = None
 
     @property
     def obstacle(self) -> Obstacle | None:
         """The last that spoiled a step."""
-        return self._pieces.obstacle if self._pieces else None
+        return self._pieces.state.obstacle if self._pieces else None
 
     def run(self, start: Solved, radius: float, watch: Callable[[Solved, float | None], None]) -> End:
         follower, answers = self._follower, Answers(self._follower, self._final)
         follower.solves.tol = follower.solves.loosest
-        survey = self._surveyor.survey(first_stencil(answers, start, COARSE_WIDTH * radius))
+        survey = self._builder.survey(first_stencil(answers, start, COARSE_WIDTH * radius))
         whole = VectorSearch(answers, survey.seed, self._final)
         watch(whole.best, None)
-        whole.run(radius, watch)
-        if whole.evidence.is_settled and follower.problem.upper.holds(whole.best.values):
-            return End(
-                whole.best, whole.evidence, whole.model, whole.remark("fu", "solve"), whole.is_rough * whole.width
-            )
-        self._pieces = pieces = ResponseSearch(
-            self._surveyor, survey, whole.best, radius, self._final, whole.has_slight_kinks
-        )
+        if whole.run(radius, watch) and follower.problem.upper.holds(whole.best.values):
+            rough_width = whole.state.is_rough * whole.state.width
+            return End(whole.best, whole.state.evidence, whole.model, whole.remark("fu", "solve"), rough_width)
+        patches = PatchSet(self._builder, survey, LAST_STEP * self._final)
+        self._pieces = pieces = PiecewiseSearch(patches, whole.best, radius, self._final, whole.state.has_slight_kinks)
         ending = trust_region(pieces, radius, StepRules(self._final / 100, ITERATIONS * (len(start.x) + 1)), watch)
-        if (evidence := pieces.evidence).is_settled and ending is not Ending.UNBOUNDED:
-            return End(pieces.best, evidence, pieces.predict, pieces.remark(), REACH * bool(pieces.roughness))
-        obstacle = Obstacle.RUNAWAY if ending is Ending.UNBOUNDED else evidence.obstacle or pieces.obstacle
+        if (evidence := pieces.state.evidence).is_settled and ending is not Ending.UNBOUNDED:
+            return End(
+                pieces.best, evidence, pieces.predict, pieces.remark(), GAIN_REACH * bool(pieces.state.roughness)
+            )
+        obstacle = Obstacle.RUNAWAY if ending is Ending.UNBOUNDED else evidence.obstacle or pieces.state.obstacle
         return End(pieces.best, replace(evidence, obstacle=obstacle), pieces.predict)

@@ -34,7 +34,7 @@ class Solved(Sample):
     sketch: Array  # stands in for the answer wherever only the size of a difference counts
 
 
-class HandedFollower:
+class SolverFollower:
     """The sizes of answers, of their errors and of their derivatives are weighted norms over the entries."""
 
     def __init__(self, problem: Problem, solves: Solver, final: float) -> None:
@@ -122,7 +122,7 @@ class HandedFollower:
         """Solve again next to `point`, from a far start, which a solver cannot just hand back. That shows its error."""
         is_known, self.is_probed = self._rate and not self.is_probed, True  # from a looser solve; so start near
         far = max((other for other in self.points if not other.failed), key=lambda other: norm(other.x - point.x))
-        length = max(TWIN * self.narrowest, 400 * max(largest(self.problem.grain), EPS * largest(point.x)))
+        length = max(TWIN * self.narrowest, 400 * max(largest(self.problem.resolution), EPS * largest(point.x)))
         move = (far.x - point.x) * min(length / max(norm(far.x - point.x), TINY), 0.5)
         if (twin := self.at((point.x + move)[None], lambda xs: (point if is_known else far).answer.y[None])[0]).failed:
             return
@@ -142,7 +142,7 @@ class HandedFollower:
     def width(self, point: Solved, narrowing: float = 1.0) -> float:
         """Of a stencil at `point`: no less than that at which noise and curvature spoil a difference equally."""
         balanced = 2 * np.sqrt(self.error(point, self.solves.tol) / self.bend) if self.slope else 0.0
-        visible = max(1e-11 * largest(point.x), 16 * largest(self.problem.grain))
+        visible = max(1e-11 * largest(point.x), 16 * largest(self.problem.resolution))
         return max(self.narrowest / narrowing, min(balanced, WIDEST), visible)
 
     def tolerance_for(self, width: float, share: float = np.inf, point: Solved | None = None) -> float:

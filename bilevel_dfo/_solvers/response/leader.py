@@ -17,8 +17,8 @@ from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, judge
 from ..leader import FINAL_RADIUS, PRINTED_STEP, Conclusion, Leader, Watch
 from .descent import End, ResponseDescent
-from .follower import HandedFollower, Solved
-from .problem import HandedProblem
+from .follower import Solved, SolverFollower
+from .problem import SolverProblem
 
 OUTSIDE = 1e-6  # relative: how far an answer may lie beyond its bounds, as the tolerances of common solvers allow
 NOISY = 10.0  # times the narrowest stencil: the error of solve matters if it asks for a wider one
@@ -29,12 +29,9 @@ OWN_ADVICE: dict[Obstacle | None, str] = {
 CONSTANT = "The answer of solve was the same at every xu that was tried."
 
 
-def verdict_on(problem: HandedProblem, answer: Answer, evidence: Evidence, error: float = 0.0) -> Stop | None:
+def verdict_on(problem: SolverProblem, answer: Answer, evidence: Evidence, error: float = 0.0) -> Stop | None:
     """Why `answer`, which may be off by `error`, is no solution; None if it is one."""
-    given = (problem.statement.nonlinear["upper"], problem.statement.has_coupling)
-    broken = (
-        f"upper level's {' or '.join(kind for kind, present in zip(('own', 'coupling'), given) if present)} constraints"
-    )
+    broken = problem.statement.upper_constraints
     # The bounds only guard the calls of fu, so an answer far outside them is not the one that fu saw.
     if problem.solves.outside(answer) > OUTSIDE * (1 + largest(answer.y)) + 4 * error:
         evidence, broken = replace(evidence, is_feasible=False), "bounds['lower'] on the answer of solve"
@@ -44,13 +41,13 @@ def verdict_on(problem: HandedProblem, answer: Answer, evidence: Evidence, error
 class ResponseLeader(Leader[Solved]):
     """Its success speaks for the leader only: it takes the answers of `solve` on trust."""
 
-    problem: HandedProblem
+    problem: SolverProblem
 
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
-        assert isinstance(problem, HandedProblem)
+        assert isinstance(problem, SolverProblem)
         super().__init__(problem, settings, rng)
         self.final_radius = max(self.final_radius, FINAL_RADIUS**2)  # no stencil resolves less
-        self._follower = HandedFollower(problem, problem.solves, self.final_radius)
+        self._follower = SolverFollower(problem, problem.solves, self.final_radius)
         self._descent = ResponseDescent(self._follower, self.final_radius, rng)
         self._ends: dict[Solved, End] = {}  # of the descents, by their points
 

@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from ..._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_norms
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import Prior, ResponseModel, Samples, likeliest, on_one_piece
 from ..._models.stencil import even_steps
-from .follower import SKETCH, WIDEST, HandedFollower, Predict, Solved
+from .follower import SKETCH, WIDEST, Predict, Solved, SolverFollower
 
 NARROWING = 30.0  # of a stencil that met a kink. As many widths aside, it has a good chance of meeting none
 GIVE = 4.0  # the same two factors for a stencil that noise has widened
@@ -22,13 +23,15 @@ HIDDEN = (1, 0.1, 0.01)  # shares of its bend that a wide stencil may really hav
 ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
 ATTEMPTS = 5  # at a stencil that meets no kink
 STENCILS = 5  # a model rests on this many stencils' worth of answers; farther ones add little, and take memory
+SPREAD = 3.0  # the factor by which the bends of smooth stencils are seen to differ from place to place
+WIDENED = 1.5  # the factor by which newly found noise must widen a stencil, for it to be taken again
 
 
 @dataclass(eq=False)
 class Patch:
     """A stencil, with all the answers that prove to lie on its piece."""
 
-    follower: HandedFollower
+    follower: SolverFollower
     seed: list[Solved]  # the anchor first
     width: float
     prior: Prior
@@ -39,8 +42,8 @@ class Patch:
     refinement: int = 0  # the number of answers that measured its curvature
     members: list[Solved] = field(default_factory=list)  # the nearest to the centre first
     rejected: int = 0  # the number of answers that were found to lie on other pieces
-    _likely: Prior | None = None  # under which they were chosen
-    _state: tuple = ()  # what they were chosen from
+    _likely: Prior | None = None  # under which the members were chosen
+    _state: tuple = ()  # what the members were chosen from
 
     @property
     def anchor(self) -> Solved:
@@ -104,7 +107,7 @@ class Patch:
         if self.misfit is None or self.is_straight or self.follower.solves.nl > SKETCH:
             return points
         ys = np.array([point.sketch for point in self.seed + points])
-        same, noise = REPEATED * largest(ys), 10 * max(map(self.follower.error, self.seed))
+        same, noise = REPEATED * largest(ys), CLEAR * max(map(self.follower.error, self.seed))
         same += noise * (noise < STRAIGHT**2 * self.prior.slope * self.width)  # more would hide which entries move
         own, others = np.split(ys, [len(self.seed)])
         is_at = np.abs(others[:, None] - [ys.min(axis=0), ys.max(axis=0), 0 * ys[0]]) <= same
@@ -129,8 +132,8 @@ class Patch:
         self.refinement = 1 + len(self.follower.at(x + moves, self.model))
 
 
-class Surveyor:
-    def __init__(self, follower: HandedFollower, rng: np.random.Generator) -> None:
+class PatchBuilder:
+    def __init__(self, follower: SolverFollower, rng: np.random.Generator) -> None:
         self.follower, self._region, self._rng = follower, follower.problem.leader, rng
         self._sharpest = 0.0  # the largest bend that proved to be no kink, relative to the slope
 
@@ -157,32 +160,31 @@ class Surveyor:
             patch.has_kinks = not is_smooth and patch.is_wide
             if patch.is_straight or not (is_smooth or patch.is_wide):
                 follower.note_error(patch.misfit, 0.0 if is_smooth else patch.seed[-1].answer.tol)
-            if is_smooth or patch.is_wide or follower.width(near) <= 1.5 * max(patch.width, follower.narrowest):
+            if is_smooth or patch.is_wide or follower.width(near) <= WIDENED * max(patch.width, follower.narrowest):
                 return patch
 
     def _smoothest(self, near: Solved, guide: Patch, reach: float) -> tuple[Patch, bool]:
         """After a misfit the stencil is widened if noise explains that, and else narrowed or moved aside."""
         follower, tried = self.follower, []
         width = usual = follower.width(near)
-        anchor, wider_bend = near, 0.0
+        anchor = near
         for _ in range(ATTEMPTS):
             tried.append(patch := self._checked(anchor, width, _through(anchor, guide)))
             patch.reach, bend = usual + 2 * norm(anchor.x - near.x), patch.prior.bend
-            # At a kink it would have grown as the stencil narrowed, and neither a kink nor noise repeats itself aside.
-            if bend <= 3 * wider_bend or any(_bend_alike(patch, other) for other in tried[:-1]):
+            if any(_bend_alike(patch, other) for other in tried[:-1]):  # neither a kink nor noise repeats itself aside
                 self._sharpest = max(self._sharpest, bend / max(follower.slope, patch.prior.slope, TINY))
             if self._is_smooth(patch):
                 if patch.is_wide:  # its misfit is mostly noise
-                    patch.prior = replace(patch.prior, bend=min(bend, 3 * follower.bend))
+                    patch.prior = replace(patch.prior, bend=min(bend, SPREAD * follower.bend))
                 return patch, True
             follower.probe(patch.seed[-1])
-            narrow, wider_bend = follower.width(near, NARROWING), 0.0
-            if follower.width(near) > 1.5 * usual:
+            narrow = follower.width(near, NARROWING)
+            if follower.width(near) > WIDENED * usual:
                 width = usual = follower.width(near)
             elif patch.is_wide and width == usual:
                 width /= GIVE
             elif not guide.is_straight and narrow < width / GIVE:
-                width, wider_bend = narrow, bend
+                width = narrow
             else:
                 distance = GIVE * usual if patch.is_wide else max(reach, NARROWING * width)
                 anchor = self._beside(near, min(distance, WIDEST), guide.model)
@@ -191,10 +193,10 @@ class Surveyor:
     def _is_smooth(self, patch: Patch) -> bool:
         """A wide stencil has the width at which the usual bend just shows above the noise."""
         follower = self.follower
-        noise = 3 * np.sqrt(len(patch.seed)) * follower.error(patch.seed[-1]) / patch.width**2
+        noise = SIGNIFICANT * np.sqrt(len(patch.seed)) * follower.error(patch.seed[-1]) / patch.width**2
         slope = max(follower.slope, patch.prior.slope)
-        usual = 3 * follower.bend if patch.is_wide else SHARPEST * slope
-        return patch.prior.bend <= max(usual, 3 * self._sharpest * slope) + noise
+        usual = SPREAD * follower.bend if patch.is_wide else SHARPEST * slope
+        return patch.prior.bend <= max(usual, SPREAD * self._sharpest * slope) + noise
 
     def _beside(self, point: Solved, distance: float, predict: Predict) -> Solved:
         direction = self._rng.normal(size=len(point.x))
@@ -205,9 +207,8 @@ class Surveyor:
         x, steps = anchor.x, even_steps(self._region, anchor.x, width)
         points = self.follower.at(x + steps, predict)
         for factor in (-1.0, 0.1, -0.1):  # other points for the directions that failed
-            lost = [
-                i for i, point in enumerate(points) if point.failed and self._region.room(x, factor * steps[i]) >= 1
-            ]
+            has_room = self._region.room(x, factor * steps) >= 1
+            lost = [i for i, point in enumerate(points) if point.failed and has_room[i]]
             for i, point in zip(lost, self.follower.at(x + factor * steps[lost], predict)):
                 points[i] = point
         good = [point for point in points if not point.failed and (point.x != x).any()]
@@ -224,9 +225,8 @@ class Surveyor:
             check = self.follower.at((x + min(1.0, float(self._region.room(x, move))) * move)[None], predict)[0]
             if not check.failed:
                 shares = (check.x - x) @ dual_basis(steps)
-                misfit = (
-                    check.answer.y - y - sum(share * (point.answer.y - y) for share, point in zip(shares, seed[1:]))
-                )
+                plane = sum(share * (point.answer.y - y) for share, point in zip(shares, seed[1:]))
+                misfit = check.answer.y - y - plane
                 prior = Prior(slope, self.follower.size(misfit) / width**2)
                 return Patch(self.follower, [*seed, check], width, prior, misfit, is_complete)
         prior = Prior(slope, min(self.follower.bend, slope))

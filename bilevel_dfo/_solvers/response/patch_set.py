@@ -5,32 +5,31 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg import TINY, Array, norm
+from ..._models.noise import CLEAR
 from .follower import Solved
-from .patch import Patch, Surveyor
+from .patch import Patch, PatchBuilder
 
 APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the centre
 SLACK = 10.0  # by this factor an answer may be looser than wanted, as it takes a solve to tighten it
-CLEAR = 5.0  # widths: a stencil keeps so far from the centre if kinks run through that
+ASIDE = 5.0  # widths: a stencil keeps so far from the centre if kinks run through that
 KEPT = 4  # times n + 1 patches, which is as many as a vertex needs
 PARALLEL = 0.3  # two pieces whose gap changes by less than this share along a step do not meet there
 
 
-class Atlas:
+class PatchSet:
     """`active[0]` holds the centre, if any patch does. Within `near`, a measurement counts as local."""
 
-    def __init__(self, surveyor: Surveyor, survey: Patch, near: float) -> None:
-        self._surveyor, self._follower, self._near = surveyor, surveyor.follower, near
+    def __init__(self, builder: PatchBuilder, survey: Patch, near: float) -> None:
+        self._builder, self.follower, self._near = builder, builder.follower, near
         self.has_kinks = False  # whether one has spoiled a step or a stencil
         self.patches, self.active = [survey], [survey]
         self.jump = 0.0  # the size of the last one that was met
         self._measured_at: Solved | None = None
 
-    def centre_on(self, centre: Solved, base: Patch | None) -> None:
-        """Put a patch that holds `centre` first, unless `base` is to stay there."""
+    def centre_on(self, centre: Solved) -> None:
+        """Put a patch that holds `centre` first."""
         self._centre = centre
         holders = self.holders(centre)
-        if base in self.active:
-            return
         if not holders and self._measured_at is not centre:
             self._measured_at = centre
             holders = [self.measure(centre, self.active[0])]
@@ -45,12 +44,6 @@ class Atlas:
         patch = self.active[0]
         return self.has_kinks or len(self.patches) > 1 or (patch.is_straight and patch.rejected > 0)
 
-    def touching(self) -> list[Patch]:
-        """The patches whose pieces reach the centre."""
-        self.holders(self._centre)
-        measured = [patch for patch in self.patches if patch.misfit is not None]
-        return [p for p in measured if self._follower.size(p.miss(self._centre)) <= self._near * p.prior.slope]
-
     def patch_at(self, point: Solved) -> Patch:
         """One that holds `point`: an active one, or else a known one, or else a new one."""
         holders = sorted(self.holders(point), key=lambda patch: patch not in self.active)
@@ -64,15 +57,11 @@ class Atlas:
 
     def measure(self, at: Solved, guide: Patch, replaces: bool = False) -> Patch:
         """A new patch at `at`. It takes the place of those on its own piece, and, if it `replaces` it, of `guide`."""
-        patch = self._surveyor.measure(at, guide, self._near / 2)
+        patch = self._builder.measure(at, guide, self._near / 2)
         self.has_kinks |= patch.anchor is not at
         patch.gather(self._centre, self.has_kinks)
         members = set(patch.members)
-        old = [
-            other
-            for other in self.patches
-            if other.misfit is None or (replaces and other is guide) or members.issuperset(other.seed)
-        ]
+        old = [p for p in self.patches if p.misfit is None or (replaces and p is guide) or members.issuperset(p.seed)]
         self.active = list(dict.fromkeys(patch if other in old else other for other in self.active))
         kept = [other for other in self.patches if other not in old]
         kept.sort(key=lambda other: (other not in self.active, self.distance(other)))
@@ -90,11 +79,11 @@ class Atlas:
 
     def is_local(self, patch: Patch) -> bool:
         """Whether `patch` was measured at the centre, as well as it can be."""
-        room = 2 * CLEAR * patch.width if len(self.active) > 1 else 0.0
+        room = 2 * ASIDE * patch.width if len(self.active) > 1 else 0.0
         return self.is_tight(patch) and self.distance(patch) <= max(self._near, patch.reach, room)
 
     def is_tight(self, patch: Patch) -> bool:
-        return patch.misfit is not None and patch.seed[-1].answer.tol <= SLACK * self._follower.tolerance_for(0.0)
+        return patch.misfit is not None and patch.seed[-1].answer.tol <= SLACK * self.follower.tolerance_for(0.0)
 
     def renew(self, patch: Patch, step: float, is_alone: bool) -> None:
         """Bring `patch` to the centre, or put the one that is found there in its place."""
@@ -103,8 +92,8 @@ class Atlas:
         if not (is_alone and centre in patch.members):  # stay on its own side of the kinks
             way = (patch.members[0] if is_flat else patch.anchor).x - centre.x
             distance = max(step, self._near / 2) if is_flat else APPROACH * norm(way)
-            share = min(max(distance, CLEAR * self._follower.width(centre)) / max(norm(way), TINY), 0.5)
-            closer = self._follower.at((centre.x + share * way)[None], patch.model)[0]
+            share = min(max(distance, ASIDE * self.follower.width(centre)) / max(norm(way), TINY), 0.5)
+            closer = self.follower.at((centre.x + share * way)[None], patch.model)[0]
             at = centre if closer.failed or patch.misfit is None else closer
         known = [p for p in self.holders(at) if self.is_flat(p) and self.is_tight(p)]
         if is_first and known and not any(centre in p.members for p in known):  # it held the centre only by its doubt
@@ -118,8 +107,8 @@ class Atlas:
     def jumps_to(self, patch: Patch, trial: Solved) -> bool:
         """Whether the piece of `patch`, which holds `trial`, fails to meet the centre's on the way there."""
         here, there = -patch.miss(self._centre), self.active[0].miss(trial)
-        gap = min(self._follower.size(here), self._follower.size(there))
-        is_jump = self._follower.size(there - here) < PARALLEL * gap and gap > 10 * self._follower.error(trial)
+        gap = min(self.follower.size(here), self.follower.size(there))
+        is_jump = self.follower.size(there - here) < PARALLEL * gap and gap > CLEAR * self.follower.error(trial)
         self.jump = gap if is_jump else self.jump
         return is_jump
 
@@ -127,12 +116,12 @@ class Atlas:
         """Whether `point` has no answer, or lies across a jump."""
         if point.failed or not self.jump or any(point in patch.members for patch in self.active):
             return point.failed
-        return min(self._follower.size(patch.miss(point)) for patch in self.active) > PARALLEL * self.jump
+        return min(self.follower.size(patch.miss(point)) for patch in self.active) > PARALLEL * self.jump
 
     def sides(self, radius: float) -> tuple[Array, Array]:
         """The offsets of the points that bear on a step within `radius`: on the centre's side, and beyond."""
         centre, reach = self._centre, 3 * np.sqrt(len(self._centre.x)) * radius
-        points = [centre, *(p for p in self._follower.points if 0 < norm(p.x - centre.x) <= reach)]
+        points = [centre, *(p for p in self.follower.points if 0 < norm(p.x - centre.x) <= reach)]
         offsets = np.array([point.x for point in points]) - centre.x
         is_beyond = np.array([False, *map(self.is_beyond, points[1:])])
         return offsets[~is_beyond], offsets[is_beyond]

@@ -7,7 +7,7 @@ import numpy as np
 from ..._calls.evaluator import Channel, Evaluator
 from ..._calls.outputs import Outputs
 from ..._calls.solves import Answer, Solves
-from ..._input.lower_solver import CALLS_PER_SOLVE, HandedStatement
+from ..._input.lower_solver import CALLS_PER_SOLVE, SolverStatement
 from ..._input.settings import Settings
 from ..._linalg import Array
 from ..._problem.problem import Problem
@@ -33,22 +33,22 @@ class _Reduced(Outputs):
         return table
 
 
-class HandedProblem(Problem):
+class SolverProblem(Problem):
     """To the choice of a start and of units it is a problem in xu alone. Their probes are kept as answers."""
 
-    statement: HandedStatement
+    statement: SolverStatement
     solves: Solves
 
     @classmethod
-    def pose(cls, statement: HandedStatement, settings: Settings, evaluator: Evaluator) -> HandedProblem:
+    def pose(cls, statement: SolverStatement, settings: Settings, evaluator: Evaluator) -> SolverProblem:
         solves = Solves(statement, settings, evaluator)
         levels = _Reduced(solves, solves.upper.main.channel), _Reduced(solves, solves.channel)
         problem = cls(statement, *levels, evaluator.environment)
         problem.solves = solves
         return problem
 
-    def rescaled(self, scale: Array, origin: Array | None = None) -> HandedProblem:
-        problem = HandedProblem(self.statement, self.upper, self.lower, self.environment, scale, origin)
+    def rescaled(self, scale: Array, origin: Array | None = None) -> SolverProblem:
+        problem = SolverProblem(self.statement, self.upper, self.lower, self.environment, scale, origin)
         problem.solves = self.solves
         return problem
 
@@ -58,9 +58,7 @@ class HandedProblem(Problem):
 
     @property
     def has_failures(self) -> bool:
-        return super().has_failures or not all(
-            np.isfinite(record[0]) for record in self.solves.channel.records.values()
-        )
+        return super().has_failures or any(np.isnan(record[0]) for record in self.solves.channel.records.values())
 
     @property
     def has_vector(self) -> bool:

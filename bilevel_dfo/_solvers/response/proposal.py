@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import Sample, Step
-from ..._linalg import EPS, largest, norm
+from ..._engine import AT_RADIUS, Sample, Step
+from ..._linalg import EPS, largest
 from ..._models.edges import Edge, within
 from ..._models.function import Function
 from ..._models.noise import Noise
@@ -16,19 +16,18 @@ from ..._subproblem.merit import Merit, Model, TrustRegion
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import INFEASIBLE_SHARE, SHORTFALL
-from ..local.solve import Goal, Solution, solve_locally
+from ..local.goal import Goal, Solution
+from ..local.solve import solve_locally
+from ..vector.search import LAST_STEP, changes_from
 from .composite import Composite
-from .follower import HandedFollower, Solved
+from .follower import Solved, SolverFollower
 from .patch import Patch
 
-NEAR = 30.0  # final radii: a step that is as short ends the search, and is still taken
-REACH = 0.01  # in units: the least distance over which a gain is bounded
+GAIN_REACH = 0.01  # in units: the least distance over which a gain is bounded
 FINEST = 1e-10  # in units: the smallest radius of a search on a composite
 ROUGH = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
 LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
-FIRM = (
-    3e-3  # with less than this share of the response's curvature, fu's own lets a stencil's bias move x by 100 widths
-)
+FIRM = 3e-3  # of the response's curvature: with less of fu's own, a stencil's bias moves x by 100 widths
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Proposal:
 class Proposer:
     """Minimises one composite after another, each from the curvature of the last."""
 
-    def __init__(self, follower: HandedFollower, final: float) -> None:
+    def __init__(self, follower: SolverFollower, final: float) -> None:
         self._follower, self._problem, self._final, self.merit = follower, follower.problem, final, Merit()
         self._last: dict[int, tuple[Solution, Noise]] = {}  # by the number of patches
 
@@ -52,9 +51,9 @@ class Proposer:
         step, end = self.descend(composite, edges, radius, accuracy)
         if end is None:
             return Proposal(composite, edges, step, composite.patches, Evidence(obstacle=Obstacle.FAILURES))
-        goal, here = self._goal(radius, accuracy), end.warm.stencil.function.sample(composite.centre.x)
+        goal, here = self._goal(radius, accuracy), end.warm.function.sample(composite.centre.x)
         tolerance = min(self._usual_tolerance(composite.centre), end.evidence.tolerance if goal.confirm else np.inf)
-        tolerance *= not goal.confirm or step.length < 0.99 * radius  # a step that was cut short bounds nothing
+        tolerance *= not goal.confirm or step.length < AT_RADIUS * radius  # a step that was cut short bounds nothing
         tolerance += self._edge_tolerance(composite, edges)
         binding = composite.binding(end.best.x, 0.1 * abs(step.decrease) + tolerance, self.merit)
         gain = max(step.decrease, 0.0) + SHORTFALL * composite.shortfall
@@ -71,7 +70,7 @@ class Proposer:
         here, move = function.sample(x), end.best.x - x
         if len(here.values) > 1:
             self._price_violation(function, here, end.best, radius)
-        decrease = self.merit(here.values) - self.merit(end.best.values) - composite.head_start
+        decrease = self.merit(here.values) - self.merit(end.best.values)
         return Step(move, largest(move), decrease), end
 
     def _goal(self, radius: float, accuracy: float | None) -> Goal:
@@ -96,18 +95,14 @@ class Proposer:
         if (gained := merit.excess(here.values[1:]) - merit.excess(end.values[1:])) > 100 * EPS:
             merit.penalty = max(merit.penalty, 2 * (end.f - here.f) / gained)
 
-    def changes(self, centre: Solved) -> list[tuple[float, float]]:
-        """For each point beyond REACH, its distance and how much fu differs there."""
-        points = [point for point in self._follower.points if not point.failed]
-        return [(d, abs(point.f - centre.f)) for point in points if (d := norm(point.x - centre.x)) > REACH]
-
     def _usual_tolerance(self, centre: Solved) -> float:
-        """The gain of a step of NEAR final radii, in a direction as soft as fu was often seen to be."""
-        curvature = np.quantile([change / d**2 for d, change in self.changes(centre)] or [0.0], 0.25)
-        return float((NEAR * self._final) ** 2 * curvature)
+        """The gain of a step of LAST_STEP final radii, in a direction as soft as fu was often seen to be."""
+        changes = changes_from(centre, self._follower.points, GAIN_REACH)
+        curvature = np.quantile([change / d**2 for d, change in changes] or [0.0], 0.25)
+        return float((LAST_STEP * self._final) ** 2 * curvature)
 
     def close(self, edges: list[Edge]) -> list[Edge]:
-        return [edge for edge in edges if edge.side <= NEAR * self._final]
+        return [edge for edge in edges if edge.side <= LAST_STEP * self._final]
 
     def _edge_tolerance(self, composite: Composite, edges: list[Edge]) -> float:
         """The gain of a final radius across each edge."""
@@ -127,21 +122,21 @@ class Proposer:
             return Evidence(obstacle=end.evidence.obstacle)
         if not upper.holds(centre.values - 4 * composite.errors * np.append(0, upper.sides()[1])):
             gain = np.inf if end.best.violation <= centre.violation / 2 else here.violation - end.best.violation
-            return Evidence(gain, 0.0, INFEASIBLE_SHARE * REACH * centre.violation, is_feasible=False)
+            return Evidence(gain, 0.0, INFEASIBLE_SHARE * GAIN_REACH * centre.violation, is_feasible=False)
         error = 2 * self.merit.noise(composite.errors) + 100 * EPS * abs(centre.f) + is_asked * end.evidence.error
         for patch in proposal.binding:  # a refined patch has only the error of a central difference left
             slope_error = composite.bend(patch, self.merit) * patch.width ** (2 if patch.refinement else 1)
-            error = max(error, slope_error * min(proposal.step.length, REACH))
+            error = max(error, slope_error * min(proposal.step.length, GAIN_REACH))
             if patch.is_straight and centre in patch.members:  # it is fitted at its anchor, and may miss the centre
                 error = max(error, 3 * abs(composite.rows(patch, centre.x[None])[0, 0] - centre.f))
         return replace(proposal.evidence, error=error)
 
     def is_held_by_fu(self, proposal: Proposal) -> bool:
         """Whether the minimum is firm without the response's curvature, which is only inferred: as in Gauss-Newton."""
-        composite, goal = proposal.composite, self._goal(REACH, None)
+        composite, goal = proposal.composite, self._goal(GAIN_REACH, None)
         tangents = Composite(composite.patches, composite.centre, is_linear=True)
         end = Proposer(self._follower, self._final)._minimise(tangents, proposal.edges, goal)[1]
-        if end is None or largest(end.best.x - composite.centre.x) > REACH / 2:
+        if end is None or largest(end.best.x - composite.centre.x) > GAIN_REACH / 2:
             return False
         least = 10 * end.evidence.tolerance / goal.accuracy  # the least curvature, or at a vertex the slope
         return least >= FIRM * max(composite.bend(patch, self.merit) for patch in proposal.binding)

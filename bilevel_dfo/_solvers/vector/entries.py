@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import Sample, Step
+from ..._engine import AT_RADIUS, Sample, Step
 from ..._linalg import EPS, Array, convexified, largest, norm
 from ..._models.function import Function
 from ..._models.response import ResponseModel
 from ..._subproblem.merit import Merit, Model, TrustRegion
 from ..._subproblem.polytope import Polytope
-from .interface import Field, ModelMinimum, Shape
+from .interface import Shape, VectorFunction
 
 NEWTON_STEPS = 12  # on the model, for one step of the search; two or three are usual
 SETTLED = 0.01  # of the whole move: a Newton step that is as short is the last
@@ -33,7 +33,7 @@ class _Iterate:
     shares: Array | None
 
 
-class Entries(Field[EntriesAt]):
+class Entries(VectorFunction[EntriesAt]):
     """The vector is all columns of `function`: the smooth part, the constraints and the entries."""
 
     def __init__(self, function: Function) -> None:
@@ -81,14 +81,14 @@ class Entries(Field[EntriesAt]):
     def _merit_at(self, at: _Iterate) -> float:
         return self.merit(np.append(self._form.value(at.columns), at.columns[self._form.limits]))
 
-    def minimise(self, model: ResponseModel, centre: EntriesAt, radius: float) -> ModelMinimum:
+    def minimise(self, model: ResponseModel, centre: EntriesAt, radius: float) -> tuple[Step, Shape | None]:
         """Sequential quadratic programming on the model, whose derivatives cost nothing."""
         region = self.region & Polytope.box(centre.x - radius, centre.x + radius)
         start = here = _Iterate(centre.x, model(centre.x[None])[0], np.zeros(self._form.constraints), None)
         reach, shape = 2 * radius, None
         for _ in range(NEWTON_STEPS):
             there, quadratic, step = self._newton_step(model, region, here, reach)
-            is_last = step.length <= SETTLED * largest(there.x - centre.x) and step.length < 0.99 * reach
+            is_last = step.length <= SETTLED * largest(there.x - centre.x) and step.length < AT_RADIUS * reach
             is_last |= step.decrease <= 10 * EPS * abs(self._merit_at(here))
             # A straight step climbs the wall of a curved valley, and ever shorter ones lead back down.
             for share in () if is_last else (0.1, 0.01, 0.001):
@@ -103,7 +103,7 @@ class Entries(Field[EntriesAt]):
                 break
         self._prices = self._form.weights(here.columns, here.multipliers, here.shares)
         move = here.x - centre.x
-        return ModelMinimum(Step(move, largest(move), self._merit_at(start) - self._merit_at(here)), shape)
+        return Step(move, largest(move), self._merit_at(start) - self._merit_at(here)), shape
 
     def _newton_step(
         self, model: ResponseModel, region: Polytope, at: _Iterate, reach: float

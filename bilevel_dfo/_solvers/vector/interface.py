@@ -30,13 +30,7 @@ class Shape:
     forces: Array  # the multiple of each by which the gradient must change to free it
 
 
-@dataclass(frozen=True)
-class ModelMinimum:
-    step: Step
-    shape: Shape | None = None
-
-
-class Field(ABC, Generic[S]):
+class VectorFunction(ABC, Generic[S]):
     """A vector that depends on x, and the objective and constraints that are made of it."""
 
     region: Polytope
@@ -68,7 +62,8 @@ class Field(ABC, Generic[S]):
     def note_error(self, error: Array, point: S) -> None: ...
 
     @abstractmethod
-    def minimise(self, model: ResponseModel, centre: S, radius: float) -> ModelMinimum: ...
+    def minimise(self, model: ResponseModel, centre: S, radius: float) -> tuple[Step, Shape | None]:
+        """The step on `model`; and the shape at its end, if that is a minimum with known curvature."""
 
     @abstractmethod
     def sensitivity(self, centre: S, errors: Array) -> float:
@@ -86,24 +81,24 @@ class Field(ABC, Generic[S]):
         return False
 
 
-def first_stencil(field: Field[S], start: S, width: float) -> list[S]:
+def first_stencil(function: VectorFunction[S], start: S, width: float) -> list[S]:
     """`start`, and a point along each axis: a known one, or a step towards the farther bound."""
-    region, x = field.region, start.x
+    region, x = function.region, start.x
     steps = roomy(region, x, even_steps(region, x, width))
-    known = [point for point in field.points() if not point.failed and width / 100 < norm(point.x - x) < 2]
+    known = [point for point in function.points() if not point.failed and width / 100 < norm(point.x - x) < 2]
     known.sort(key=lambda point: abs(norm(point.x - x) - width))
     found = [next((p for p in known if _is_along(p.x - x, step)), None) for step in steps]
-    new = iter(field.at(x + steps[[point is None for point in found]], None))
+    new = iter(function.at(x + steps[[point is None for point in found]], None))
     points = [point or next(new) for point in found]
-    points += _off_plateau(field, start, steps, points)
+    points += _off_plateau(function, start, steps, points)
     return [start, *(point for point in dict.fromkeys(points) if not point.failed and (point.x != x).any())]
 
 
-def _off_plateau(field: Field[S], start: S, steps: Array, ends: list[S]) -> list[S]:
+def _off_plateau(function: VectorFunction[S], start: S, steps: Array, ends: list[S]) -> list[S]:
     """Along the `steps` whose `ends` show no change: ever farther each way, to a change or a bound."""
 
     def change(point: S) -> Array:
-        moved = 0.0 if point.failed else norm(field.vector(point) - field.vector(start))
+        moved = 0.0 if point.failed else norm(function.vector(point) - function.vector(start))
         return np.append(moved, 0 * start.values if point.failed else np.abs(point.values - start.values))
 
     least = LEVEL * np.max([change(start), *map(change, ends)], axis=0)
@@ -111,8 +106,8 @@ def _off_plateau(field: Field[S], start: S, steps: Array, ends: list[S]) -> list
     points: list[S] = []
     for factor in PLATEAU:
         axes = sorted(i for i, sign in rays if sign * factor > 0)
-        moves = [nearest_step(field.region, start.x, factor * steps[i]) for i in axes]
-        for i, point in zip(axes, field.at(start.x + np.array(moves), None) if axes else ()):
+        moves = [nearest_step(function.region, start.x, factor * steps[i]) for i in axes]
+        for i, point in zip(axes, function.at(start.x + np.array(moves), None) if axes else ()):
             if (change(point) > least).any():
                 rays -= {(i, 1), (i, -1)} if point.is_below(start, least[1]) else {(i, np.sign(factor))}
             points.append(point)

@@ -7,31 +7,33 @@ It works from coarse to fine, and has three ends.
   the search stops when what it cannot resolve is of the size of the solver's own error.
 - Neither: there are a few large kinks, an edge, or a minimum that rests on the vector's curvature. It then stops with
   no evidence, and the caller goes on with narrow stencils.
+
+The numbered steps are those of docs/methods.md, "One model of a vector".
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._engine import FEASIBLE, S, Search, Step, StepRules, trust_region
+from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Sample, Search, Step, StepRules, trust_region
 from ..._linalg import EPS, TINY, Array, irregular, largest, norm, row_norms
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, Samples, alike, likeliest
 from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence
-from .interface import Field, ModelMinimum, Shape
-from .uncertainty import Bowl, away_from, uncovered
+from .interface import Shape, VectorFunction
+from .uncertainty import ReducedHessian, away_from, uncovered
 
 STEPS = 30  # for each variable and one more. A search that needs more is crawling along curvature that it lacks
 FARTHEST = 100.0  # in units: beyond it the units are wrong, or the values fall for ever
 FEW = 3  # variables, among which a few samples look all round and measure all curvature
 POOR = 0.1  # a ratio of real to predicted gain, below which the model has failed
-NEAR = 30.0  # final radii: a step that is as short ends a smooth search, and is still taken
+LAST_STEP = 30.0  # final radii: a step that is as short ends a smooth search, and is still taken
 BIAS = 10.0  # final radii: how far the error in the slopes may move the minimum
-NOISE = 3.0  # times the noise: a smaller gain cannot be told from it
-HIDDEN = 10.0  # times the noise: the gain that the slopes may hide, if noise limits them
+ON_KINK = 0.01  # final radii: the same across a kink or a constraint, where the error counts in full, not squared
 FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evidence
 SURPRISE = 5.0  # deviations by which the last sample must miss the model, to show a kink that it lacks
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
@@ -40,6 +42,8 @@ FINE, FINEST = 0.03, 2e-3  # in units: the widths between which a rough search m
 ROUGH = 100.0  # times the solver's error in the objective: the most that kinks may hide, to count as a part of it
 SLIGHT = 1e-3  # of the least curvature: the same, so that the minimum is placed to a twentieth of a unit
 SLIGHT_KINKS = 0.3  # of the objective's usual slope: the wall of a kinked valley changes it by about its own size
+FAR_OFF = 3.0  # times what curvature leaves unknown over the radius: a slope's error that one sample can mend
+FINER_AT_LEAST = 0.7  # of the width: samples that noise allows to be no finer would add little
 DRIFT = 10.0  # the factor by which the slope may change, before the prior is begun anew
 LOST = 4  # calls in a row without a vector mean an edge. Scattered failures seldom make so many
 TWIN = 1e-4  # in units: over this distance an iterative solver takes other steps, and curvature does not show
@@ -49,245 +53,252 @@ TWIN = 1e-4  # in units: over this distance an iterative solver takes other step
 class _View:
     """What one pass knows."""
 
-    minimum: ModelMinimum
+    step: Step
+    shape: Shape | None
     radius: float
     price: float  # the change in merit for each unit of the vector's error
     noise: float  # of the merit
 
 
-class VectorSearch(Search[S]):
-    def __init__(self, field: Field[S], stencil: list[S], final: float) -> None:
-        self._field, self._final, self.evidence = field, final, Evidence()
-        self.best = min(stencil, key=lambda point: (max(point.violation, FEASIBLE), point.f))
-        offsets = np.array([point.x - stencil[0].x for point in stencil])
-        rises = np.array([field.sketch_at(point) - field.sketch_at(stencil[0]) for point in stencil])
-        slope = largest(row_norms(rises)[1:] / row_norms(offsets)[1:])
-        self._prior, self._origin = Prior(slope, slope), stencil[0].x
-        self.model: ResponseModel | None = None
-        self.width = COARSE_WIDTH  # the finest scale that has been sampled on purpose
-        self.is_rough = False  # whether it came to that end
-        self.has_slight_kinks = False  # whether, at a fine width, it found none that could be the wall of a valley
-        self._misses: list[tuple[Array, float]] = []  # of the model at the latest samples, with their distances
-        self._poor_step: float | None = None  # the length of the last step, if it failed
-        self._has_failed = self._is_probed = False
-        self._lost = 0  # calls in a row that returned no vector
-        self._next_radius: float | None = None  # to go on with, after a pass that made no step
+@dataclass
+class VectorState:
+    """What one pass hands to the next, beside the iterate and the samples."""
 
-    def run(self, radius: float, watch: Callable[[S, float], None]) -> None:
-        trust_region(self, radius, StepRules(self._final / 100, STEPS * (len(self.best.x) + 1)), watch)
+    prior: Prior
+    width: float = COARSE_WIDTH  # the finest scale that has been sampled on purpose
+    misses: list[tuple[Array, float]] = field(default_factory=list)  # of the model at the latest samples; how far off
+    poor_step: float = np.inf  # the length of the last step, if it failed
+    has_failed: bool = False  # whether any step has
+    lost: int = 0  # calls in a row that returned no vector
+    has_checked_noise: bool = False
+    evidence: Evidence = Evidence()
+    is_rough: bool = False  # whether it came to that end
+    has_slight_kinks: bool = False  # whether, at a fine width, it found none that could be the wall of a valley
+
+
+class VectorSearch(Search[S]):
+    def __init__(self, function: VectorFunction[S], stencil: list[S], final: float) -> None:
+        self._function, self._final, self._origin = function, final, stencil[0].x
+        self.best = min(stencil, key=lambda point: point.rank)
+        offsets = np.array([point.x - stencil[0].x for point in stencil])
+        rises = np.array([function.sketch_at(point) - function.sketch_at(stencil[0]) for point in stencil])
+        slope = largest(row_norms(rises)[1:] / row_norms(offsets)[1:])
+        self.state = VectorState(Prior(slope, slope))
+
+    def run(self, radius: float, watch: Callable[[S, float], None]) -> bool:
+        """Say whether it has found evidence. Only then is there sure to be a `model`."""
+        trust_region(self, radius, StepRules(ON_KINK * self._final, STEPS * (len(self.best.x) + 1)), watch)
+        return self.state.evidence.is_settled
+
+    def propose(self, radius: float) -> Step | Retry | None:
+        function, state = self._function, self.state
+        if not state.prior.slope or state.lost >= LOST or largest(self.best.x - self._origin) > FARTHEST:
+            return None
+        self._fit()
+        if state.has_failed and function.has_few_pieces(self._members):
+            return None
+        prior, width = state.prior, state.width
+        is_kinked = state.has_failed and prior.kinks >= max(KINKED * prior.slope, prior.bend * width**0.5)
+        view = self._view(max(radius, width * is_kinked))  # step 2
+        step, shape = view.step, view.shape
+        is_long = step.length > self._final * (ON_KINK if shape is not None and len(shape.normals) else LAST_STEP)
+        is_spent = is_kinked and (step.length < SHORT * width or state.poor_step <= 1.5 * width)
+        is_end = is_spent or not is_long or step.decrease <= SIGNIFICANT * view.noise
+        loose = self.best
+        if is_long and step.decrease > 0 and not is_spent:  # a loose answer may be all that hides the gain
+            self.best = function.sharpened(loose, step, view.noise)
+        if is_end and self.best is loose:
+            self.best = function.sharpened(loose, None, view.noise)
+        if self.best is not loose:
+            return Retry(radius)
+        if is_kinked and radius < width:
+            return Retry(width)
+        was_poor, state.poor_step = state.poor_step < np.inf, np.inf
+        if is_end:
+            return self._rough_end(view) if is_kinked else self._smooth_end(view)
+        return Retry(radius) if was_poor and not is_kinked and self._improves_slopes(view) else step
+
+    def attempt(self, step: Step) -> tuple[S, float]:
+        trial = self._visit(step.move[None])[0]
+        return trial, self._function.merit.ratio(self.best, trial, step)
+
+    def learn(self, step: Step, trial: S, ratio: float) -> Next:
+        state = self.state
+        if ratio < POOR:
+            state.poor_step, state.has_failed = step.length, True
+        if ratio >= ETA0:
+            self.best, state.width = trial, max(state.width, min(step.length / FINER, COARSE_WIDTH))
+        return Next.STEP
 
     @property
     def is_noisy(self) -> bool:
         """Whether the vector's error is known to be far above rounding."""
-        return self._field.error(self.best) > self._prior.slope * TWIN**2
+        return self._function.error(self.best) > self.state.prior.slope * TWIN**2
 
     def remark(self, objective: str, source: str) -> str:
         """What a message of success adds."""
-        limit = "roughness" if self.is_rough else "noise floor"
-        text = f"It stopped at the {limit}, about {self.evidence.error:.0e} in {objective} from the error of {source}."
-        return text if self.is_noisy else ""
-
-    def propose(self, radius: float) -> Step | None:
-        field, poor_step = self._field, self._poor_step
-        if not self._prior.slope or self._lost >= LOST or largest(self.best.x - self._origin) > FARTHEST:
-            return None
-        self._fit()
-        prior = self._prior
-        if self._has_failed and field.has_few_pieces(self._members):
-            return None
-        is_kinked = self._has_failed and prior.kinks >= max(KINKED * prior.slope, prior.bend * self.width**0.5)
-        view = self._view(max(radius, self.width * is_kinked))
-        step, shape = view.minimum.step, view.minimum.shape
-        # Across a kink or a constraint the error counts in full, and not by its square.
-        near = self._final * (0.01 if shape is not None and len(shape.normals) else NEAR)
-        is_short = step.length <= near or step.decrease <= NOISE * view.noise
-        is_spent = is_kinked and (step.length < SHORT * self.width or (poor_step or np.inf) <= 1.5 * self.width)
-        sharper = self.best
-        if step.length > near and step.decrease > 0 and not is_spent:  # a loose answer may be all that hides the gain
-            sharper = field.sharpened(self.best, step, view.noise)
-        if sharper is self.best and (is_short or is_spent):
-            sharper = field.sharpened(self.best, None, view.noise)
-        if sharper is not self.best:
-            self.best, self._next_radius = sharper, radius
-        elif is_kinked and radius < self.width:
-            self._next_radius = self.width
-        elif is_short or is_spent:
-            self._poor_step = None
-            self._next_radius = self._end_of_width(view) if is_kinked else self._end_of_steps(view)
-        elif poor_step and not is_kinked and self._mends_slopes(view):
-            self._poor_step, self._next_radius = None, radius
-        else:
-            return step
-        return None
-
-    def repair(self, radius: float) -> float | None:
-        next_radius, self._next_radius = self._next_radius, None
-        return next_radius
-
-    def attempt(self, step: Step) -> tuple[S, float]:
-        trial = self._visit(step.move[None])[0]
-        ratio = self._field.merit.ratio(self.best, trial, step)
-        self._poor_step = step.length if ratio < POOR else None
-        self._has_failed |= ratio < POOR
-        return trial, ratio
-
-    def learn(self, step: Step, trial: S, accepted: bool, radius: float) -> None:
-        if accepted:
-            self.best, self.width = trial, max(self.width, min(step.length / FINER, COARSE_WIDTH))
+        limit, error = "roughness" if self.state.is_rough else "noise floor", self.state.evidence.error
+        return (
+            f"It stopped at the {limit}, about {error:.0e} in {objective} from the error of {source}." * self.is_noisy
+        )
 
     def _fit(self) -> None:
         """On the nearest samples: five stencils' worth, or two where there are many variables."""
-        field, x, prior = self._field, self.best.x, self._prior
-        others = [point for point in field.points() if not point.failed and (point.x != x).any()]
+        function, x, state = self._function, self.best.x, self.state
+        others = [point for point in function.points() if not point.failed and (point.x != x).any()]
         others.sort(key=lambda point: norm(point.x - x))
         members = [self.best, *others[: min(5 * (len(x) + 3), 2 * len(x) + 100)]]
-        samples = Samples(*(np.array([*map(f, members)]) for f in (lambda p: p.x, field.sketch_at, field.error)))
+        parts = (lambda point: point.x, function.sketch_at, function.error)
+        samples = Samples(*(np.array([*map(part, members)]) for part in parts))
         kept, slope = alike(samples)
-        if not 1 / DRIFT < slope / prior.slope < DRIFT and slope:
-            prior = Prior(slope, slope)
+        if slope and not 1 / DRIFT < slope / state.prior.slope < DRIFT:
+            state.prior = Prior(slope, slope)
         self._members, samples = [members[i] for i in kept], samples.only(kept)
-        self._offsets, self._prior = samples.offsets, likeliest(samples, prior, near=True)
-        self.model = self._model = ResponseModel(samples, [*map(field.vector, self._members)], self._prior)
+        self._offsets, state.prior = samples.offsets, likeliest(samples, state.prior, near=True)
+        self.model = ResponseModel(samples, [*map(function.vector, self._members)], state.prior)
 
     def _view(self, radius: float) -> _View:
         """The price is that of errors in the directions of the latest misses."""
-        field, best = self._field, self.best
-        minimum, size = field.minimise(self._model, best, radius), max(field.error(best), 1e-6 * self._prior.slope)
-        misses = [miss for miss, _ in self._misses[-4:]] or [field.vector(self._members[-1]) - field.vector(best)]
-        price = field.sensitivity(best, np.array([size * m / max(norm(field.sketch(m)), TINY) for m in misses])) / size
-        return _View(minimum, radius, price, price * field.error(best) + 10 * EPS * abs(best.f))
+        function, best, state = self._function, self.best, self.state
+        step, shape = function.minimise(self.model, best, radius)
+        size = max(function.error(best), 1e-6 * state.prior.slope)
+        misses = [miss for miss, _ in state.misses[-4:]] or [function.vector(self._members[-1]) - function.vector(best)]
+        errors = np.array([size * miss / max(norm(function.sketch(miss)), TINY) for miss in misses])
+        price = function.sensitivity(best, errors) / size
+        return _View(step, shape, radius, price, price * function.error(best) + 10 * EPS * abs(best.f))
 
     def _visit(self, moves: Array) -> list[S]:
-        field = self._field
-        points = field.at(self.best.x + moves, self._model)
+        state, points = self.state, self._function.at(self.best.x + moves, self.model)
         for point, move in zip(points, moves):
-            self._lost = (self._lost + 1) * point.failed
+            state.lost = (state.lost + 1) * point.failed
             if not point.failed:
-                miss = field.vector(point) - self._model(point.x[None])[0]
-                self._misses = [*self._misses[-len(move) - 3 :], (miss, norm(move))]
+                miss = self._function.vector(point) - self.model(point.x[None])[0]
+                state.misses = [*state.misses[-len(move) - 3 :], (miss, norm(move))]
         return points
 
     def _sample(self, moves: Array) -> bool:
         """Move to the best of these points; say whether any was new."""
-        merit, count = self._field.merit, len(self._field.points())
+        merit, count = self._function.merit, len(self._function.points())
         allowed = max(self.best.violation, 1e-3 * self._final)
         points = [point for point in self._visit(moves) if not point.failed and point.violation <= allowed]
         self.best = min([self.best, *points], key=lambda point: merit(point.values))
-        return len(self._field.points()) > count
+        return len(self._function.points()) > count
 
     def _sample_along(self, wishes: Array) -> bool:
-        offsets = np.vstack([0 * wishes[0], self._offsets])
-        return self._sample(np.array([away_from(self._field.region, self.best.x, offsets, wish) for wish in wishes]))
+        region, offsets = self._function.region, np.vstack([0 * wishes[0], self._offsets])
+        return self._sample(np.array([away_from(region, self.best.x, offsets, wish) for wish in wishes]))
 
-    def _mends_slopes(self, view: _View) -> bool:
-        """After a poor step: sample where the slopes are least known, if that could change the next one."""
-        hull, prior, step, radius = self._field.region.hull, self._prior, view.minimum.step, view.radius
-        variances, axes = np.linalg.eigh(hull.T @ self._model.slope_covariance() @ hull)
-        doubt, least = np.sqrt(max(variances[-1], 0)), prior.bend * radius + prior.kinks * radius**0.5
-        is_due = doubt > 3 * least and view.price * doubt * step.length > step.decrease
+    def _improves_slopes(self, view: _View) -> bool:
+        """Step 3. After a poor step: sample where the slopes are least known, if that could change the next one."""
+        hull, prior, step, radius = self._function.region.hull, self.state.prior, view.step, view.radius
+        variances, axes = np.linalg.eigh(hull.T @ self.model.slope_covariance() @ hull)
+        error, least = np.sqrt(max(variances[-1], 0)), prior.bend * radius + prior.kinks * radius**0.5
+        is_due = error > FAR_OFF * least and view.price * error * step.length > step.decrease
         return is_due and self._sample_along(radius * (hull @ axes[:, -1])[None])
 
-    def _end_of_steps(self, view: _View) -> float | None:
-        """The smooth end. Returns the radius to go on with, if it has sampled what was in doubt."""
-        (step, shape), field, prior = (view.minimum.step, view.minimum.shape), self._field, self._prior
-        if shape is None or field.has_few_pieces(self._members):
+    def _smooth_end(self, view: _View) -> Retry | None:
+        """Step 4. It goes on if it has sampled what was in doubt."""
+        function, prior, step = self._function, self.state.prior, view.step
+        if view.shape is None or function.has_few_pieces(self._members):
             return None
         if prior.kinks > prior.bend:
-            return view.radius if self._finds_noise() else None
-        covariance = view.price**2 * self._model.slope_covariance()
-        if not (bowl := Bowl.of(shape, field.region, self.best.x + step.move, covariance)).is_firm:
-            return self._look_finer(view, field.region.hull.T, self.width / 10) if len(shape.normals) else None
-        least, (gains, directions) = bowl.bends.min(initial=np.inf), bowl.hidden_gains(covariance)
-        allowed = max(least * (BIAS * self._final) ** 2 / 2, HIDDEN * view.noise)
-        uncertainty = bowl.uncertainty(self._model, view.price)
+            return Retry(view.radius) if self._finds_noise() else None
+        covariance = view.price**2 * self.model.slope_covariance()
+        if not (hessian := ReducedHessian.of(view.shape, function.region, self.best.x + step.move, covariance)).is_firm:
+            return None
+        least, (gains, directions) = hessian.bends.min(initial=np.inf), hessian.hidden_gains(covariance)
+        allowed = max(least * (BIAS * self._final) ** 2 / 2, CLEAR * view.noise)
         if gains.sum() <= allowed:
-            return self._last_step(view) if uncertainty < FIRM and step.length < 0.99 * view.radius else None
-        if uncertainty > 10 * FIRM and len(gains) > FEW:  # a few samples will not settle so many second derivatives
-            return None
-        count = np.count_nonzero(np.cumsum(gains[::-1]) > allowed / 2)
+            is_known = hessian.uncertainty(self.model, view.price) < FIRM
+            return self._last_step(view) if is_known and step.length < AT_RADIUS * view.radius else None
         wanted = np.sqrt(allowed * least / len(gains)) / max(view.price * prior.bend, TINY)
-        return self._look_finer(view, directions[:count], wanted)
-
-    def _look_finer(self, view: _View, directions: Array, wanted: float) -> float | None:
-        finest = max(np.sqrt(self._field.error(self.best) / self._prior.bend), self._final)
-        if (width := max(min(wanted, self.width / 2), finest)) > 0.7 * self.width:
+        width = max(min(wanted, self.state.width / 2), np.sqrt(function.error(self.best) / prior.bend), self._final)
+        if width > FINER_AT_LEAST * self.state.width:
             return None
-        self.width = width
-        self._field.aim_at(width)
-        return max(view.radius, FINER * width) if self._sample_along(width * directions) else None
+        self.state.width, count = width, np.count_nonzero(np.cumsum(gains[::-1]) > allowed / 2)
+        function.aim_at(width)
+        return Retry(max(view.radius, FINER * width)) if self._sample_along(width * directions[:count]) else None
 
-    def _last_step(self, view: _View) -> float | None:
+    def _last_step(self, view: _View) -> Retry | None:
         """It is also the one test of the model right at the minimum, so it is taken even if it gains nothing."""
-        field, centre, move = self._field, self.best, view.minimum.step.move
+        function, state, centre, step, move = self._function, self.state, self.best, view.step, view.step.move
         if norm(move) < 1e-3 * self._final:
             way = irregular(len(move)) * self._final
-            move = max((nearest_step(field.region, centre.x, sign * way) for sign in (1, -1)), key=norm)
+            move = max((nearest_step(function.region, centre.x, sign * way) for sign in (1, -1)), key=norm)
         self._sample(move[None])
-        while 0 < self._lost < LOST:
-            self._sample((move := 0.9 * move)[None])
-        doubt = self._model.deviation(move) + field.error(centre)
-        if self._lost or norm(field.sketch(self._misses[-1][0])) > SURPRISE * doubt:
-            return view.radius if not self._lost and self._finds_noise() else None
-        step, gain = view.minimum.step, field.merit(centre.values) - field.merit(self.best.values)
-        if step.decrease > NOISE * view.noise and step.length * min(abs(1 - gain / step.decrease), 1) > self._final:
-            return view.radius  # it has missed the minimum by as large a share of its length as of its gain
-        self.evidence = Evidence(0.0, view.noise)
+        if state.lost:
+            return None
+        if norm(function.sketch(state.misses[-1][0])) > SURPRISE * (
+            self.model.deviation(move) + function.error(centre)
+        ):
+            return Retry(view.radius) if self._finds_noise() else None
+        gain = function.merit(centre.values) - function.merit(self.best.values)
+        # It has missed the minimum by as large a share of its length as of its gain.
+        if (
+            step.decrease > SIGNIFICANT * view.noise
+            and step.length * min(abs(1 - gain / step.decrease), 1) > self._final
+        ):
+            return Retry(view.radius)
+        state.evidence = Evidence(0.0, view.noise)
         return None
 
-    def _end_of_width(self, view: _View) -> float | None:
-        """The rough end. Returns the radius to go on with, at this width or at the next."""
-        field, shape, width = self._field, view.minimum.shape, self.width
+    def _rough_end(self, view: _View) -> Retry | None:
+        """Step 5. It goes on at this width, or at the next."""
+        state, width = self.state, self.state.width
         if len(self.best.x) > FEW and not self.is_noisy:  # a look all round would cost more than to make sure of that
-            return width if self._finds_noise() else None
-        if (move := uncovered(field.region, self.best.x, self._offsets, width)) is not None and self._sample(
-            move[None]
-        ):
-            return width
+            return Retry(width) if self._finds_noise() else None
+        move = uncovered(self._function.region, self.best.x, self._offsets, width)
+        if (move is not None and self._sample(move[None])) or (width <= FINE and self._finds_noise()):
+            return Retry(width)
         if width <= FINE:
-            if self._finds_noise():
-                return width
-            if shape is None:
+            if view.shape is None:
                 return None
-            slope_error, hidden, least = self._unresolved(view, shape)
-            self.has_slight_kinks = slope_error <= SLIGHT_KINKS * self._usual_change(1)
+            slope_error, hidden, least = self._unresolved(view, view.shape)
+            state.has_slight_kinks = slope_error <= SLIGHT_KINKS * self._usual_change(1)
             if not self.is_noisy:
                 return None
-            is_wall = self._prior.kinks * width**0.5 > SLIGHT_KINKS * self._prior.slope
+            is_wall = state.prior.kinks * width**0.5 > SLIGHT_KINKS * state.prior.slope
             if hidden <= min(ROUGH * view.noise, SLIGHT * least) and not is_wall:
-                self.evidence, self.is_rough = Evidence(0.0, max(hidden, view.noise)), True
+                state.evidence, state.is_rough = Evidence(0.0, max(hidden, view.noise)), True
                 return None
-        self.width /= FINER
-        return width / 2 if self.width > FINEST else None
+        state.width /= FINER
+        return Retry(width / 2) if state.width > FINEST else None
 
     def _unresolved(self, view: _View, shape: Shape) -> tuple[float, float, float]:
         """How wrong the latest samples found the objective's slopes; the gain that this hides; the least curvature."""
-        field, x, small = self._field, self.best.x, TWIN * self.width
-        errors = np.array([miss / max(distance, self.width) for miss, distance in self._misses[-len(x) - 1 :]])
-        doubt = field.sensitivity(self.best, small * errors) / small
-        bowl = Bowl.of(shape, field.region, x + view.minimum.step.move, doubt**2 * np.eye(len(x)))
+        function, x, width = self._function, self.best.x, self.state.width
+        errors = np.array([miss / max(distance, width) for miss, distance in self.state.misses[-len(x) - 1 :]])
+        error = function.sensitivity(self.best, TWIN * width * errors) / (TWIN * width)
+        bends = ReducedHessian.of(shape, function.region, x + view.step.move, error**2 * np.eye(len(x))).bends
         # One large kink looks like curvature that grows as the scale shrinks, so that of the far samples counts too.
-        least = max(min(np.abs(bowl.bends).min(initial=np.inf), 2 * FINER * self._usual_change(2)), TINY)
-        return doubt, doubt**2 / (2 * least) + view.minimum.step.decrease, least
+        least = max(min(np.abs(bends).min(initial=np.inf), 2 * FINER * self._usual_change(2)), TINY)
+        return error, error**2 / (2 * least) + view.step.decrease, least
 
     def _usual_change(self, power: int) -> float:
         """The median change in the objective to the far samples, over a power of their distance."""
-        far = [(point.f, norm(point.x - self.best.x)) for point in self._field.points() if not point.failed]
-        return float(np.median([abs(f - self.best.f) / d**power for f, d in far if d > COARSE_WIDTH / FINER] or [0.0]))
+        far = changes_from(self.best, self._function.points(), COARSE_WIDTH / FINER)
+        return float(np.median([change / distance**power for distance, change in far] or [0.0]))
 
     def _finds_noise(self) -> bool:
         """Once in a search: three calls on a short line. A bend or a kink turns it one way, and only noise both."""
-        if self._is_probed:
+        if self.state.has_checked_noise:
             return False
-        self._is_probed, field = True, self._field
+        self.state.has_checked_noise, function = True, self._function
         start = self._members[min(len(self.best.x), len(self._members) - 1)]  # steps end on kinks; this one is older
         t, way = np.array([0.0, 1.0, 2.3, 3.4]), self._members[-1].x - start.x
         way = way if way.any() else self.best.x - start.x
-        line = [start, *field.at(start.x + np.outer(t[1:], TWIN * way / max(norm(way), 10 * TWIN)), self._model)]
+        line = [start, *function.at(start.x + np.outer(t[1:], TWIN * way / max(norm(way), 10 * TWIN)), self.model)]
         if any(point.failed for point in line):
             return False
-        turns = np.diff(np.diff([field.vector(point) for point in line], axis=0) / np.diff(t)[:, None], axis=0)
-        one, other = map(field.sketch, turns)
-        is_noise = one @ other < 0 and min(norm(one), norm(other)) > 3 * field.error(start)
+        turns = np.diff(np.diff([function.vector(point) for point in line], axis=0) / np.diff(t)[:, None], axis=0)
+        one, other = map(function.sketch, turns)
+        is_noise = one @ other < 0 and min(norm(one), norm(other)) > SIGNIFICANT * function.error(start)
         if is_noise:
-            field.note_error((turns[0] - turns[1]) / 4, start)
+            function.note_error((turns[0] - turns[1]) / 4, start)
         return bool(is_noise)
+
+
+def changes_from(centre: Sample, points: Sequence[Sample], nearest: float) -> list[tuple[float, float]]:
+    """For each of `points` beyond `nearest`: its distance, and how much the objective differs there."""
+    pairs = ((norm(point.x - centre.x), abs(point.f - centre.f)) for point in points if not point.failed)
+    return [(distance, change) for distance, change in pairs if distance > nearest]

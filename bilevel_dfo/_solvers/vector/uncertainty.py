@@ -19,14 +19,14 @@ COVERED = 0.5  # the cosine from which a sample stands in for a direction
 
 
 @dataclass(frozen=True)
-class Bowl:
+class ReducedHessian:
     """The curvature of the objective in the directions that nothing holds."""
 
     axes: Array  # orthonormal rows
     bends: Array  # along each, rising
 
     @classmethod
-    def of(cls, shape: Shape, region: Polytope, x: Array, covariance: Array) -> Bowl:
+    def of(cls, shape: Shape, region: Polytope, x: Array, covariance: Array) -> ReducedHessian:
         """At `x`, where the error of the gradient has `covariance`."""
         (a, b), hull = region.inequalities, region.hull
         faces = a[b - a @ x <= 1e-10]

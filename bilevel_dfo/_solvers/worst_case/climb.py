@@ -7,18 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import Ending, Sample, Search, Step, StepRules, trust_region
+from ..._engine import AT_RADIUS, ETA0, Ending, Next, Sample, Search, Step, StepRules, trust_region
 from ..._linalg import Array, largest, norm
 from ..._models.differences import COARSE, Differences, difference_width
 from ..._models.function import Function
+from ..._models.noise import CLEAR
 from ..._models.secant import rank_one_update
 from ..._report.status import Status, Stop
 from .uncertainty_set import UncertaintySet
 from .working_set import Peak
 
-STRETCH = 2.5  # the growth of a step that was cut short and went well; it costs one call, and a slope many
-STRETCHES = 6
 LEAST_RADIUS = 0.05  # in units, with which the next climb of a peak starts
+KEPT_RADIUS = 0.3  # and the least share of this climb's first radius
+LAST_GAIN = 0.01  # of the tolerance: a step for less is not worth its call
 FEW_STEPS = 30  # and three for each parameter; a climb that needs more is left to the general solver
 
 
@@ -34,13 +35,19 @@ class Climb(Search[Sample]):
         self._tolerance, self._error, self._size = tolerance, error, spread / 4  # a set is about four units wide
         self._centre: Sample | None = None  # where the slope was measured
         self._h, self._g = peak.curvature, np.zeros(len(start.x))
-        self._left, self._radius, self._is_finished, self.rejections = np.inf, peak.radius, False, 0
+        self._left, self.rejections = np.inf, 0  # the rise that is still to be had
 
-    def run(self, watch: Callable[[Sample, float], None] | None = None) -> Peak:
+    def run(self, watch: Callable[[Sample, float], None]) -> Peak:
+        radii = [self._peak.radius]
+
+        def note(point: Sample, radius: float) -> None:
+            radii.append(radius)
+            watch(point, radius)
+
         rules = StepRules(0.1 * self._width()[0], FEW_STEPS + 3 * len(self._g))
-        if trust_region(self, self._peak.radius, rules, watch) is Ending.UNBOUNDED:
+        if trust_region(self, radii[0], rules, note) is Ending.UNBOUNDED:
             raise Stop(Status.UNBOUNDED_L)
-        rank, radius = self._shape.faces_at(self._x, self.best.x), max(self._radius, 0.3 * self._peak.radius)
+        rank, radius = self._shape.faces_at(self._x, self.best.x), max(radii[-1], KEPT_RADIUS * radii[0])
         return replace(
             self._peak, radius=float(np.clip(radius, LEAST_RADIUS, 1.0)), curvature=self._h, pull=-self._g, travel=0.0,
             left=min(self._left, self._tolerance), is_vertex=rank == len(self._g), is_interior=rank == 0,
@@ -50,8 +57,8 @@ class Climb(Search[Sample]):
         """Of the differences, and whether they are central."""
         size = max(self._size, largest(self._g), 0.0 if self._h is None else largest(self._h))
         relative = self._error / size if size else 0.0
-        grain = max(self._function.grain, 1e-10 * largest(self.best.x))
-        return difference_width(relative, relative > COARSE, grain), relative > COARSE
+        resolution = max(self._function.resolution, 1e-10 * largest(self.best.x))
+        return difference_width(relative, relative > COARSE, resolution), relative > COARSE
 
     def _measure(self) -> None:
         (width, is_central), function = self._width(), self._function
@@ -62,59 +69,37 @@ class Climb(Search[Sample]):
         self._g, self._centre, self._slope_error = g, self.best, self._error / width
 
     def propose(self, radius: float) -> Step | None:
-        if self._is_finished:
-            return None
         if self._centre is not self.best:
             self._measure()
         step = self._step(radius)
         if step.is_cut and step.decrease <= self._tolerance and not self.rejections:  # the foot of a hill is flat too
-            return step if step.decrease > 10 * self._slope_error * step.length else None
+            return step if step.decrease > CLEAR * self._slope_error * step.length else None
         self._left = max(step.decrease, 0.0)
-        return (
-            step if step.decrease > max(0.01 * self._tolerance, self._error, self._slope_error * step.length) else None
-        )
+        least = max(LAST_GAIN * self._tolerance, self._error, self._slope_error * step.length)
+        return step if step.decrease > least else None
 
     def _step(self, radius: float) -> Step:
         """With no curvature yet, along the projected gradient."""
-        g, n, self._radius = self._g, len(self._g), radius
+        g, n = self._g, len(self._g)
         if not np.isfinite(g).all() or not g.any():
             return Step(0 * self.best.x, 0.0, 0.0)
         h = norm(g) / radius * np.eye(n) if self._h is None else self._h
         move = self._shape.lowest(self._x, self.best.x, g, h, radius)
         decrease = -float(g @ move) - (0.0 if self._h is None else 0.5 * float(move @ h @ move))
-        return Step(move, norm(move), decrease, is_cut=norm(move) > 0.99 * radius or self._h is None)
+        return Step(move, norm(move), decrease, is_cut=norm(move) > AT_RADIUS * radius or self._h is None)
 
-    def _visit(self, step: Step) -> tuple[Sample, float]:
+    def attempt(self, step: Step) -> tuple[Sample, float]:
         trial = self._function.sample(self.best.x + step.move)
         return trial, (self.best.f - trial.f + 2 * self._error) / (step.decrease + 2 * self._error)
 
-    def attempt(self, step: Step) -> tuple[Sample, float]:
-        """`step` becomes the one that was best."""
-        trial, ratio = self._visit(step)
-        for _ in range(STRETCHES):
-            if not (step.is_cut and ratio > 0.75):
-                break
-            longer = self._step(STRETCH * self._radius)
-            if norm(longer.move - step.move) < 0.05 * step.length:
-                break
-            farther, its_ratio = self._visit(longer)
-            if not farther.f < trial.f:
-                break
-            trial, ratio = farther, its_ratio
-            vars(step).update(vars(longer))
-        self._ratio = ratio
-        return trial, ratio
-
-    def learn(self, step: Step, trial: Sample, accepted: bool, radius: float) -> None:
-        self._radius, is_modelled, s = radius, self._h is not None, step.move
-        miss = step.decrease - (self.best.f - trial.f)
-        if abs(miss) > 10 * self._error:  # the value shows the curvature along the step
+    def learn(self, step: Step, trial: Sample, ratio: float) -> Next:
+        missed = 1.0 if self._h is None else min(abs(1 - ratio), 1.0)
+        miss, s = step.decrease - (self.best.f - trial.f), step.move
+        if abs(miss) > CLEAR * self._error:  # the value shows the curvature along the step
             bend = 2 * miss / (s @ s)
             self._h = bend * np.eye(len(s)) if self._h is None else self._h + bend * np.outer(s, s) / (s @ s)
-        self.rejections += not accepted
-        if accepted:
-            self.best, self._left = trial, (1.0 if not is_modelled else min(abs(1 - self._ratio), 1.0)) * step.decrease
-            self._is_finished = not step.is_cut and self._left <= max(self._tolerance, self._error)
-
-    def repair(self, radius: float) -> float | None:
-        return None
+        if ratio < ETA0:
+            self.rejections += 1
+            return Next.STEP
+        self.best, self._left = trial, missed * step.decrease
+        return Next.STOP if not step.is_cut and self._left <= max(self._tolerance, self._error) else Next.STEP

@@ -28,15 +28,18 @@ class Curvature:
         return self.shared + sum(force * bend for row, force in binding if (bend := _bend(row)) is not None)
 
     def learn(self, move: Array, steps: list[tuple[Row, float, Row, float]]) -> None:
-        """From each row that held `move`: its multiplier, its heir, and its value at the old p after the move."""
-        rests = [force * self.learn_peak(move, row, heir, carried, heir.case) for row, force, heir, carried in steps]
+        """From each row that held `move`: its multiplier, its successor, and its value at the old p after the move."""
+        rests = [
+            force * self.learn_peak(move, row, successor, carried, successor.case)
+            for row, force, successor, carried in steps
+        ]
         self.learn_fixed(move, np.sum(rests, axis=0))
 
-    def learn_peak(self, move: Array, row: Row, heir: Row, carried: float, owner: Case) -> Array:
-        """Give the peak of `owner` its part of the change in slope from `row` to `heir`; return the rest."""
-        change, peak = heir.slope(len(move)) - row.slope(len(move)), owner.peaks.get(row.j)
+    def learn_peak(self, move: Array, row: Row, successor: Row, carried: float, owner: Case) -> Array:
+        """Give the peak of `owner` its part of the change in slope from `row` to `successor`; return the rest."""
+        change, peak = successor.slope(len(move)) - row.slope(len(move)), owner.peaks.get(row.j)
         own = 0 * change
-        if heir.value > carried and change @ move:
+        if successor.value > carried and change @ move:
             fixed = 2 * (carried - row.value - row.slope(len(move)) @ move)  # the curvature that the old p shows
             own = float(np.clip(1 - fixed / (change @ move), 0, 1)) * change
         if peak is None:
@@ -55,12 +58,6 @@ class Curvature:
             self.shared = 0.1 * self.shared
         values, vectors = np.linalg.eigh(np.nan_to_num(self._quasi_newton.updated(self.shared, move, change)))
         self.shared = vectors * np.maximum(values, 0) @ vectors.T
-
-    def soften(self, move: Array, steps: list[tuple[Row, float, Row, float]], noise: float) -> None:
-        """Slopes teach nothing over a step shorter than their differences, but values can show too high a curvature."""
-        seen = 2 * sum(force * (heir.value - row.value - row.slope(len(move)) @ move) for row, force, heir, _ in steps)
-        if max(seen, 10 * noise) < FADED * (move @ self.shared @ move):
-            self.shared = FADED * self.shared
 
     def adopt(self, h: Array, binding: Binding) -> None:
         """A Hessian that was measured, and so includes the peaks' parts."""

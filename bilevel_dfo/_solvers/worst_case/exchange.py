@@ -7,12 +7,13 @@ import numpy as np
 from ..._engine import Ending
 from ..._linalg import Array, largest
 from ..._models.function import Function
-from ..._models.noise import Noise
+from ..._models.noise import SIGNIFICANT, Noise
 from ..._models.terms import Composition
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence
 from ..._verdict.remaining_gain import REACH
-from ..local.solve import Goal, solve_locally
+from ..local.goal import Goal
+from ..local.solve import solve_locally
 from .model import CaseModel
 from .working_set import Case, Cases, Design
 
@@ -31,7 +32,7 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         known = [*design.cases, *(case for case in held if case not in design.cases)]  # a climb replaces its case
         moved = dict(zip(known, cases.moved(design.x, known, end.best.x)))
         design, held = Design.of(end.best.x, list(moved.values())), [moved[case] for case in held]
-        bar = Design.of(design.x, held).levels + 5 * tolerances + 3 * cases.errors
+        bar = Design.of(design.x, held).levels + 5 * tolerances + SIGNIFICANT * cases.errors
         _climb_all(cases, design, tolerances)
         model.report(design)
         if is_inside and (design.values <= bar)[int(model.restores) :].all():
@@ -73,5 +74,5 @@ def _function(cases: Cases, design: Design, held: list[Case], restores: bool) ->
     problem = cases.problem
     noise = Noise(lambda: np.broadcast_to(np.append(False, problem.upper.sides()[1]), limits.shape)[limits])
     region = problem.leader & Polytope.box(design.x - REACH, design.x + REACH)
-    grain = largest(problem.grain[: problem.nu])
-    return Function(evaluate, region, noise, bend=cases.place, grain=grain, terms=(form, columns))
+    resolution = largest(problem.resolution[: problem.nu])
+    return Function(evaluate, region, noise, onto=cases.place, resolution=resolution, terms=(form, columns))

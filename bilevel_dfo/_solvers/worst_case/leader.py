@@ -11,6 +11,7 @@ import numpy as np
 from ..._engine import Ending, Sample, StepRules, trust_region
 from ..._input.settings import Settings
 from ..._linalg import Array, irregular, largest
+from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._problem.start import spread_points
 from ..._report.monitor import Monitor
@@ -18,7 +19,7 @@ from ..._report.result import Pair
 from ..._report.status import Status, Stop
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, judge, noise_remark
-from ..leader import Conclusion, Leader, Watch, visible_step
+from ..leader import RESUMED_RADIUS, SOUND, Conclusion, Leader, Watch, visible_step
 from .exchange import solve_for_fixed_cases
 from .model import CaseModel
 from .scenarios import Scenarios
@@ -31,9 +32,9 @@ DISTINCT = 2e-2  # in units: worst cases that are closer are reported as one
 ROUGH = 1e-2  # of a value's spread: the accuracy of a first climb, and of a global search's samples
 EXACT = 1e-10  # the same for the audit: below what a short step changes at a smooth minimum
 ASIDE = 0.37  # of the way to the farther bound: where p is taken to be nothing special
-RESUMED_RADIUS = 0.3  # in units
 RESTORATIONS = 5  # a search that loses feasibility more often will not keep it
-SOUND = 1e4  # on a way to infinity, the last design within this many units is returned
+STEPS, STEPS_PER_VARIABLE = 200, 30  # of one search; one that needs more is left to the exchange
+SURVEYS, SURVEYS_PER_VARIABLE = 30, 10  # each has added a case, and a minimax solution rests on nu + 1
 
 
 def with_generic_case(problem: Problem, z: Array) -> Array:
@@ -80,12 +81,12 @@ class RobustLeader(Leader[Design]):
 
     def _glance(self, design: Design) -> None:
         cases = self.cases
-        cases.scout(design, design.levels, 0 * cases.spread)
+        cases.glance(design, design.levels, 0 * cases.spread)
         for j in cases.varying:
             if cases.is_rough(design, design.worst(j), j, cases.spread[j]):
                 cases.follow(design, design.worst(j), j, ROUGH * cases.spread[j])
         if cases.has_peaks:
-            cases.retire(design, [case for case in design.cases if not (case.peaks or case in design.tops())])
+            design.remove([case for case in design.cases if not (case.peaks or case in design.tops())])
 
     def descend(self, start: Design, watch: Watch, is_first: bool) -> Conclusion[Design]:
         if is_first:
@@ -197,22 +198,10 @@ class _Descent:
             self._last_sound = design
         self._watch(design, radius)
 
-    def _last_feasible(self, conflict: Design) -> Design | None:
-        """The best earlier design that passes the cases of `conflict`, and a survey."""
-        for design in reversed(self._feasible):
-            for case in conflict.cases:
-                if self._holds(design):
-                    self._cases.borrow(design, conflict.x, case)
-            if self._holds(design):
-                self._cases.survey(design, np.append(np.inf, self._search.model.tolerances()[1:]), self._effort)
-            if self._holds(design):
-                return design
-        return None
-
     def run(self, radius: float) -> Conclusion[Design]:
         n, evidence = len(self._start.x), None
-        rules = StepRules(0.01 * self._leader.final_radius, max_iterations=200 + 30 * n)
-        for _ in range(30 + 10 * n):
+        rules = StepRules(0.01 * self._leader.final_radius, STEPS + STEPS_PER_VARIABLE * n, max_null_steps=2 * n + 1)
+        for _ in range(SURVEYS + SURVEYS_PER_VARIABLE * n):
             ending = trust_region(self._search, radius, rules, self._show)
             evidence = self._runaway() if ending is Ending.UNBOUNDED else self._checked(ending)
             if evidence is not None:
@@ -223,8 +212,8 @@ class _Descent:
     def _checked(self, ending: Ending) -> Evidence | None:
         """The evidence at the end of a search; None if there is another search to run."""
         search, model = self._search, self._search.model
-        design, evidence = search.best, search.evidence
-        if search.is_stuck or (model.restores and self._holds(design) and self._restorations < RESTORATIONS):
+        design, evidence = search.best, search.state.evidence
+        if search.state.is_stuck or (model.restores and self._holds(design) and self._restorations < RESTORATIONS):
             self._restorations += model.restores
             self._begin(design, restores=not model.restores)
             return None
@@ -248,7 +237,7 @@ class _Descent:
     def _is_refuted(self, design: Design, tolerances: Array) -> bool:
         """Whether a worse case turns up."""
         cases, was_feasible = self._cases, self._holds(design)
-        bar = design.levels + tolerances + 3 * cases.errors  # the survey's own, past which it stops short
+        bar = design.levels + tolerances + SIGNIFICANT * cases.errors  # the survey's own, past which it stops short
         cases.survey(design, tolerances, self._effort)
         self._show(design)
         return bool((design.values > bar).any()) or was_feasible > self._holds(design)
@@ -269,24 +258,23 @@ class _Descent:
 
     def _concluded(self, evidence: Evidence) -> Conclusion[Design]:
         design, statement = self._search.best, self._cases.problem.statement
-        kinds = [
-            kind for kind, given in (("robust", statement.robust), ("upper", statement.nonlinear["upper"])) if given
-        ]
+        kinds = ["robust"] * bool(statement.robust) + ["upper"] * bool(statement.nonlinear["upper"])
         far = design.x if evidence.obstacle is Obstacle.RUNAWAY else None
         if far is not None:
             design = self._last_sound
-        elif not self._holds(design) and (kept := self._last_feasible(design)) is not None:
-            design, evidence = kept, Evidence(obstacle=evidence.obstacle)
         elif self._search.model.restores == self._holds(design):  # the evidence is of the wrong objective
             evidence = Evidence(is_feasible=self._holds(design), obstacle=evidence.obstacle)
         else:
             evidence = replace(evidence, is_feasible=self._holds(design))
         stop = judge(evidence, "f", f"{' or '.join(kinds)} constraints")
-        if stop is None and (doubt := self._cases.doubt(design)) and (stop := judge(Evidence(obstacle=doubt[0]), "f")):
+        if (
+            stop is None
+            and (doubt := self._cases.obstacle(design))
+            and (stop := judge(Evidence(obstacle=doubt[0]), "f"))
+        ):
             stop = Stop(stop.status, doubt[1] + f" {stop.detail}" * self._cases.has_peaks)
         elif stop is not None and stop.status is Status.INFEASIBLE and statement.robust:
-            stop = Stop(
-                stop.status, f"{stop.detail} That is the least found, and binding_cases has the cases in conflict."
-            )
+            advice = "That is the least found, and binding_cases has the cases in conflict."
+            stop = Stop(stop.status, f"{stop.detail} {advice}")
         self._watch(design, None)
-        return Conclusion(design, stop, 3 * self._search.model.noise(), far)
+        return Conclusion(design, stop, SIGNIFICANT * self._search.model.noise(), far)

@@ -10,6 +10,7 @@ import numpy as np
 from ..._engine import Sample, Step
 from ..._linalg import Array, dual_basis, largest, norm, null_space, padded, row_norms, unit_rows
 from ..._models.differences import is_kinked
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.evidence import Evidence, Obstacle
@@ -24,9 +25,11 @@ PEAK_ERROR = 0.02  # of the curvature that a peak adds: a climb that ends at the
 BIAS = 1e-4  # of the objective's size: a larger error of forward differences could hide a gain in a stiff valley
 PARALLEL = 1e-6  # slopes that differ by a smaller share are one
 WEAK_FACE = 1e-4  # of the slopes: a face that bears less may be left
+BELIED = 0.25  # of a probe's curvature: a value that misses it by more does not follow a quadratic
+LEVEL = 1e-3  # of the largest curvature: a direction with less may be a plateau
 
 
-class Weighing:
+class GainEstimate:
     def __init__(self, model: CaseModel) -> None:
         self._model, self._cases, self._design, self._n = model, model.cases, model.design, model.n
         self._rise = 0.0  # the largest curvature that moving peaks add
@@ -43,15 +46,10 @@ class Weighing:
         if model.width(False) * largest(least) > BIAS * model.size():
             model.use_central_differences()
         step, final = model.step(REACH, least), model.final_radius
-        if len(self.flat) and self._rise > 0 and step.decrease > 0.1 * final * model.size():
-            model.doubt_peaks()  # with no curvature to stop it, a slope's error is a gain over the whole reach
-            step = model.step(REACH, least)
         blur = np.sqrt(20 * model.noise() * self._rise) * norm(step.move)
-        gain, tolerance = (
-            step.decrease if model.is_feasible() and step.is_minimum else np.inf,
-            max(0.1 * final, 100 * final**2) * model.size(),
-        )
-        return Evidence(gain, 3 * model.error(step.move) + blur, tolerance), step
+        gain = step.decrease if model.is_feasible() and step.is_minimum else np.inf
+        tolerance = max(0.1 * final, 100 * final**2) * model.size()
+        return Evidence(gain, SIGNIFICANT * model.error(step.move) + blur, tolerance), step
 
     def _sharpened(self) -> Step:
         """The step once the binding peaks are confirmed, and the slopes are as exact as the values allow."""
@@ -62,7 +60,7 @@ class Weighing:
         for case, j in dict.fromkeys((row.case, row.j) for row, _ in model.binding):
             if j in case.peaks:
                 self._cases.confirm(design, case, j, model.tolerances()[j])
-        self._cases.tidy(design, [])
+        self._cases.drop_repeats(design, [])
         return model.step(REACH)
 
     def _held(self) -> list[Case]:
@@ -90,14 +88,11 @@ class Weighing:
         model, n = self._model, self._n
         region, z = model.subproblem.region, model.subproblem.z
         slopes = np.array([row.slope(n) for row, _ in model.binding])
-        g, is_piece = (
-            [force for _, force in model.binding] @ slopes,
-            np.array([row.j in model.goals for row, _ in model.binding]),
-        )
+        g = [force for _, force in model.binding] @ slopes
+        is_piece = np.array([row.j in model.goals for row, _ in model.binding])
         steepness, kinks = largest(slopes[is_piece]), slopes[is_piece] - slopes[is_piece][0]
-        normals = padded(
-            np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]]), after=len(z) - n
-        )
+        normals = np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]])
+        normals = padded(normals, after=len(z) - n)
         a, b = region.inequalities
         faces = a[b - a @ z < 1e-9]
         forces = fit_multipliers(faces @ region.hull, padded(g, after=len(z) - n) @ region.hull)[0]
@@ -116,7 +111,7 @@ class Weighing:
         moves, changes = [], []
         for direction in free.T:  # downhill, where a kink would hide a gain
             for move, rise, change in self._probes(-reach * np.copysign(1.0, g @ direction) * direction):
-                allowed = 0.25 * abs(change @ move) + 10 * model.error(move) + 1e-4 * model.size() * norm(move)
+                allowed = BELIED * abs(change @ move) + CLEAR * model.error(move) + BIAS * model.size() * norm(move)
                 if abs(rise - (g + change / 2) @ move) > allowed:
                     return None
                 moves.append(move @ free)
@@ -126,7 +121,7 @@ class Weighing:
         error += PEAK_ERROR * self._rise
         values, vectors = np.linalg.eigh((h + h.T) / 2)
         vectors, least = free @ vectors, np.sign(values) * np.maximum(np.abs(values) - error, 0)
-        self.flat = vectors.T[np.abs(least) <= 1e-3 * max(model.size(), largest(values))]
+        self.flat = vectors.T[np.abs(least) <= LEVEL * max(model.size(), largest(values))]
         model.curvature.adopt(vectors * np.where(least < 0, values, np.abs(values)) @ vectors.T, model.binding)
         return vectors * least @ vectors.T
 
@@ -147,17 +142,16 @@ class Weighing:
         there, carried = model.carried(x, self._held())
         if len(there.cases) < len(carried):
             return None
-        heirs = {(row.case, row.j): carried[row.case] for row, _ in model.binding}
-        for (case, j), heir in heirs.items():
-            if (peak := heir.peaks.get(j)) is not None and (peak.is_kinked or not peak.is_vertex):
-                heirs[case, j] = model.heir(
-                    there, heir, j, min(model.tolerances()[j], 1e-4 * self._cases.spread[j] * (move @ move))
-                )
-        model.measure(there, list(heirs.values()))
-        if any(heir.is_blind for heir in heirs.values()):
+        successors = {(row.case, row.j): carried[row.case] for row, _ in model.binding}
+        for (case, j), successor in successors.items():
+            if (peak := successor.peaks.get(j)) is not None and (peak.is_kinked or not peak.is_vertex):
+                tolerance = min(model.tolerances()[j], 1e-4 * self._cases.spread[j] * (move @ move))
+                successors[case, j] = model.successor(there, successor, j, tolerance)
+        model.measure(there, list(successors.values()))
+        if any(successor.is_blind for successor in successors.values()):
             return None
-        pairs = [(force, row, row.at(heirs[row.case, row.j])) for row, force in model.binding]
-        gained = sum(force * (heir.value - row.at(carried[row.case]).value) for force, row, heir in pairs)
+        pairs = [(force, row, row.at(successors[row.case, row.j])) for row, force in model.binding]
+        gained = sum(force * (successor.value - row.at(carried[row.case]).value) for force, row, successor in pairs)
         self._rise = max(self._rise, 2 * gained / (move @ move))
-        change = np.sum([force * (heir.slope(n) - row.slope(n)) for force, row, heir in pairs], axis=0)
-        return x - self._design.x, sum(force * (heir.value - row.value) for force, row, heir in pairs), change
+        change = np.sum([force * (successor.slope(n) - row.slope(n)) for force, row, successor in pairs], axis=0)
+        return x - self._design.x, sum(force * (successor.value - row.value) for force, row, successor in pairs), change

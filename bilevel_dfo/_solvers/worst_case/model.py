@@ -9,7 +9,6 @@ import numpy as np
 from ..._engine import FEASIBLE, Sample, Step
 from ..._linalg import TINY, Array, largest, norm
 from ..._models.differences import COARSE, difference_width
-from ..._subproblem.failed_bounds import FailedBounds
 from ..._subproblem.merit import Merit, TrustRegion
 from .curvature import Curvature
 from .subproblem import Binding, Row, Rows
@@ -18,8 +17,10 @@ from .working_set import Case, Cases, Cut, Design
 STRAIGHT = 0.05  # of a step's decrease: a value this close to where two tangents meet lies on their kink
 UNEVEN = 0.1  # those of a parabola meet halfway; if they miss that by more, their secant would mislead
 FOLLOWING = 3e-3  # of a step's decrease: the rise that may be left on a peak. Its slope is then good to about 5%
-JUMP = 300.0  # a peak that moves this many times as far as the design has jumped to another
+REWEIGHED = 0.2  # the relative change in the Hessian, through new multipliers, that has the step solved again
 SOFTEST = 1e-2  # of the objective's softest change over a unit: its size, if it is near 0
+LEAST_RISE = 0.01  # of the final radius, times the objective's size: the rise that may be left on a peak at the end
+ROUGH_PEAK = 10.0  # times that tolerance: a peak with more to gain is climbed again before a step rests on it
 
 
 class CaseModel:
@@ -32,7 +33,7 @@ class CaseModel:
         self.cases, self.design, self.final_radius, self.report = cases, design, final_radius, report
         self.restores, self.n, self._form = restores, len(design.x), cases.problem.upper.composition
         self.goals = np.arange(1, len(design.values)) if restores else np.zeros(1, int)
-        self.merit, self.curvature, self.failed_bounds = Merit(), Curvature(self.n), FailedBounds(self.n)
+        self.merit, self.curvature = Merit(), Curvature(self.n)
         self.binding: Binding = []
         self.decrease, self.wants_central = np.inf, False  # of the last step; whether forward differences will not do
         self.weights = np.empty(0)  # of each value's violation in the merit
@@ -49,9 +50,7 @@ class CaseModel:
         spread = largest(self.cases.spread[self.goals])
         bends = np.abs(np.linalg.eigvalsh(self.curvature.hessian(self.binding)))
         slope, softest = largest(self._sizes[self.goals]), max(spread, bends.min())
-        change = max(
-            spread, slope, min(bends.max(), max(softest, slope) / SOFTEST)
-        )  # a stiff direction forgives little
+        change = max(spread, slope, min(bends.max(), max(softest, slope) / SOFTEST))  # stiffness forgives little
         return min(change, max(abs(self.level(self.design)), SOFTEST * softest))
 
     def tolerances(self, decrease: float = 0.0) -> Array:
@@ -59,11 +58,11 @@ class CaseModel:
         spread, prices = self.cases.spread, np.ones(len(self._sizes))
         if not self.restores:
             prices[1:] = np.maximum(self.merit.penalty * self.weights[1:], TINY) if len(self.weights) else TINY
-        least = 0.01 * self.final_radius * self.size() / prices
+        least = LEAST_RISE * self.final_radius * self.size() / prices
         least[1:] = np.minimum(least, 0.1 * FEASIBLE * np.minimum(spread, 1.0))[1:]
         return np.maximum(FOLLOWING * np.minimum(decrease / prices, spread), least)
 
-    def gauge(self) -> None:
+    def update_noise(self) -> None:
         """Bring the noise levels to the iterate."""
         cases, design, worst = self.cases, self.design, self.design.worst()
         if cases.noise.is_stale(design.f):
@@ -86,8 +85,8 @@ class CaseModel:
         sizes[self.goals] = np.maximum(sizes[self.goals], largest(self.curvature.shared))
         js = [row.j for row, _ in self.binding] or list(self.goals)
         sizes, errors = np.where(sizes > 0, sizes, self.cases.spread)[js], self.cases.errors[js]
-        grain = max(largest(problem.grain[: self.n]), 1e-10 * largest(self.design.x))
-        return difference_width(largest(errors[sizes > 0] / sizes[sizes > 0]), is_central, grain)
+        resolution = max(largest(problem.resolution[: self.n]), 1e-10 * largest(self.design.x))
+        return difference_width(largest(errors[sizes > 0] / sizes[sizes > 0]), is_central, resolution)
 
     def noise(self) -> float:
         """The error of the merit."""
@@ -117,15 +116,12 @@ class CaseModel:
         for _ in range(20 + 5 * self.n):
             self.merit.penalty, used = penalty, self.curvature.hessian(self.binding) if h is None else h
             step = self._solve(used, radius)
-            if not self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):
-                # The Hessian depends on the multipliers.
-                if (
-                    is_rerun
-                    or h is not None
-                    or largest(self.curvature.hessian(self.binding) - used) <= 0.2 * largest(used)
-                ):
-                    break
-                is_rerun = True
+            if self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):
+                continue
+            is_reweighed = largest(self.curvature.hessian(self.binding) - used) > REWEIGHED * largest(used)
+            if is_rerun or h is not None or not is_reweighed:
+                break
+            is_rerun = True
         return step
 
     def _solve(self, h: Array, radius: float) -> Step:
@@ -133,18 +129,24 @@ class CaseModel:
         self.merit.weights = self.weights[self.posed.owners]
         self.merit.margin = np.broadcast_to(self.cases.noise.margin(), len(design.values) - 1)[self.posed.owners - 1]
         region, z = self.cases.domain(design)
-        self.subproblem = TrustRegion(self.failed_bounds.within(region, z), z, radius, self.n, rounded=False)
+        self.subproblem = TrustRegion(region, z, radius, self.n, rounded=False)
         self.model, step, self.binding = self.posed.solve(h, self.merit, self.subproblem)
         return step
 
     def _refresh(self, wanted: list[tuple[Case, int]], decrease: float) -> bool:
         """Climb the peaks among `wanted` that are too rough, and measure their slopes; say whether any needed it."""
         design, cases, tolerances = self.design, self.cases, self.tolerances(decrease)
-        rough = [(case, j) for case, j in dict.fromkeys(wanted) if cases.is_rough(design, case, j, 10 * tolerances[j])]
+        rough = [
+            (case, j)
+            for case, j in dict.fromkeys(wanted)
+            if cases.is_rough(design, case, j, ROUGH_PEAK * tolerances[j])
+        ]
         tops = [cases.follow(design, case, j, tolerances[j]) for case, j in rough]
         tops += [case for case, j in wanted if (case, j) not in rough]
         if rough:
-            cases.tidy(design, tops + [case for case in design.cases if case.is_measured and case not in dict(rough)])
+            cases.drop_repeats(
+                design, tops + [case for case in design.cases if case.is_measured and case not in dict(rough)]
+            )
             self.report(design)
         stale = [case for case in tops if not case.is_measured]
         self.measure(design, stale)
@@ -159,7 +161,7 @@ class CaseModel:
             self._sizes = np.max([np.abs(case.slopes[: len(self._sizes)]).max(axis=1) for case in measured], axis=0)  # type: ignore[index]
             self._sizes[0] = max(largest(Row.of(case, 0, self._form).slope(self.n)) for case in measured)
 
-    def cross(self, there: Design, far: Case, near: Case, j: int) -> bool:
+    def learn_kink(self, there: Design, far: Case, near: Case, j: int) -> bool:
         """Learn why value `j` of one case has risen from `near` to `far`, at `there`; say whether it was a kink."""
         self.measure(there, [far])
         move, here, beyond = there.x - self.design.x, Row.of(near, j, self._form), Row.of(far, j, self._form)
@@ -175,13 +177,6 @@ class CaseModel:
             self.curvature.learn_fixed(move, change)
         return False
 
-    def doubt_peaks(self) -> None:
-        """Have the binding peaks climbed again, to the end."""
-        for row, _ in self.binding:
-            if (peak := row.case.peaks.get(row.j)) is not None and not (peak.is_vertex or peak.is_kinked):
-                self.cases.follow(self.design, row.case, row.j, 0.0)
-        self.cases.tidy(self.design, [])
-
     def carried(self, x: Array, olds: list[Case]) -> tuple[Design, dict[Case, Case]]:
         """The design at `x` with the cases `olds`, and what each has become."""
         moved = dict(zip(olds, self.cases.moved(self.design.x, olds, x)))
@@ -189,9 +184,8 @@ class CaseModel:
         there.cuts = [cut.moved(x - self.design.x) for cut in self.design.cuts]
         return there, moved | dict(zip(self.design.cuts, there.cuts))
 
-    def heir(self, there: Design, carried: Case, j: int, tolerance: float) -> Case:
+    def successor(self, there: Design, carried: Case, j: int, tolerance: float) -> Case:
         """The top of the peak of `carried`; but itself if the peak has jumped, which is a kink and no curvature."""
         others, old = [case for case in there.cases if case is not carried], carried.peaks.get(j)
         top = self.cases.follow(there, carried, j, tolerance)
-        is_far = norm(top.p - carried.p) > JUMP * norm(there.x - self.design.x)
-        return carried if old is None or is_far or top in others or (old.is_vertex and top.peaks[j].is_vertex) else top
+        return carried if old is None or top in others or (old.is_vertex and top.peaks[j].is_vertex) else top

@@ -11,13 +11,14 @@ from ..._input.settings import Settings
 from ..._linalg import TINY, Array, irregular, largest, norm
 from ..._models.differences import Differences, difference_width, is_kinked
 from ..._models.function import Function
-from ..._models.noise import Noise
+from ..._models.noise import SIGNIFICANT, Noise
 from ..._problem.problem import Problem
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Obstacle
-from ..local.solve import Goal, solve_locally
+from ..local.goal import Goal
+from ..local.solve import solve_locally
 from .climb import Climb
 from .sampling import SetSampler
 from .uncertainty_set import UncertaintySet
@@ -29,7 +30,7 @@ KEPT_MOVE = 0.1  # in units: a peak that moves farther leaves its old place behi
 RIDGE_STEP = 1e-3  # in units, for the slope of a peak on a kink, which must be climbed again at each point
 STUMBLES = 2  # a climb with more rejected steps may have ended on a kink
 FINEST = 1e-9  # in units
-ARCHIVE = 30  # retired cases that a survey tries again
+CLEAR_OF_PEAK = 0.25  # of the way to the nearest known peak: the first step from a new start
 
 
 class _Merged(Exception):
@@ -42,7 +43,7 @@ class FollowedCases(Cases):
 
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
-        self.shape, self._archive, unit = UncertaintySet(problem), list[Array](), largest(problem.scale[problem.nu :])
+        self.shape, unit = UncertaintySet(problem), largest(problem.scale[problem.nu :])
         self._radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
         self._finest = FINEST if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
         self._noises: dict[int, Noise] = {}  # of each value as a function of p
@@ -90,23 +91,13 @@ class FollowedCases(Cases):
             self._sampler = SetSampler(self.shape, design.x, design.worst().p, self.rng)
         return self._sampler
 
-    def retire(self, design: Design, cases: list[Case]) -> None:
-        design.remove(cases)
-        for case in cases:
-            self._archive = [case.p, *(p for p in self._archive if largest(p - case.p) > KEPT_MOVE)][:ARCHIVE]
-
-    def recalled(self, x: Array, count: int = ARCHIVE) -> Array:
-        """The retired cases that have waited longest, in the set at `x`."""
-        ps, self._archive = self._archive[:count], self._archive[count:] + self._archive[:count]
-        return np.array([found for p in ps if (found := self.shape.nearest(x, p)) is not None])
-
-    def tidy(self, design: Design, kept: list[Case]) -> None:
+    def drop_repeats(self, design: Design, kept: list[Case]) -> None:
         """Drop the places that peaks have only just left."""
         peaks, kept = [case for case in design.cases if case.peaks], kept + design.tops()
         loose = [case for case in design.cases if not (case.peaks or case in kept)]
         design.remove([case for case in loose if any(largest(case.p - peak.p) < KEPT_MOVE for peak in peaks)])
 
-    def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
+    def obstacle(self, design: Design) -> tuple[Obstacle, str] | None:
         for case in design.cases:
             for j, peak in case.peaks.items():
                 if peak.obstacle and case.values[j] >= design.levels[j] - self.tie(design, j):
@@ -125,7 +116,7 @@ class FollowedCases(Cases):
             return problem.snap(region.clip(ps), slice(problem.nu, None))
 
         noise = self.noise if j == 0 else Noise(lambda: np.empty(0, bool))
-        return Function(evaluate, region, noise, bend=bend, grain=largest(problem.grain[problem.nu :]))
+        return Function(evaluate, region, noise, onto=bend, resolution=largest(problem.resolution[problem.nu :]))
 
     def new_peak(self, design: Design, case: Case, j: int) -> Peak:
         """Its first step keeps clear of the known ones. A convex function's curvature holds from one to the next."""
@@ -134,7 +125,7 @@ class FollowedCases(Cases):
             return Peak(self._radius)
         h = rivals[0].peaks[j].curvature
         is_convex = h is not None and np.trace(h) < 0 and self.shape.is_curved
-        return Peak(min(self._radius, 0.25 * norm(case.p - rivals[0].p)), h if is_convex else None)
+        return Peak(min(self._radius, CLEAR_OF_PEAK * norm(case.p - rivals[0].p)), h if is_convex else None)
 
     def follow(self, design: Design, case: Case, j: int, tolerance: float, trail: list[Sample] | None = None) -> Case:
         """`trail` gathers the points on the way."""
@@ -148,7 +139,7 @@ class FollowedCases(Cases):
                 trail.append(point)
             for rival in rivals:
                 is_near = norm(point.x - rival.p) <= MERGING * min(norm(case.p - rival.p), 2.0)
-                if is_near and -point.f <= rival.values[j] + 3 * self.errors[j]:
+                if is_near and -point.f <= rival.values[j] + SIGNIFICANT * self.errors[j]:
                     raise _Merged(rival)
 
         climb = Climb(
@@ -182,7 +173,7 @@ class FollowedCases(Cases):
 
     def _is_on_a_kink(self, x: Array, case: Case, j: int) -> bool:
         function = self._lowered(x, j)
-        width = 5 * difference_width(self.errors[j] / max(self.spread[j], TINY), True, function.grain)
+        width = 5 * difference_width(self.errors[j] / max(self.spread[j], TINY), True, function.resolution)
         return is_kinked(function, Sample(case.p, -case.values[[j]]), width, np.ones(1), self.errors[j])
 
     def confirm(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
@@ -190,11 +181,8 @@ class FollowedCases(Cases):
             return case
         top = self.follow(design, case, j, tolerance)
         peak = top.peaks[j]
-        return (
-            top
-            if peak.is_confirmed or (peak.is_vertex and not peak.is_kinked)
-            else self._solve(design, top, j, tolerance)
-        )
+        is_sure = peak.is_confirmed or (peak.is_vertex and not peak.is_kinked)
+        return top if is_sure else self._solve(design, top, j, tolerance)
 
     def _solve(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
         """Climb with the single-level solver, which measures its curvature and follows kinks."""
@@ -205,9 +193,8 @@ class FollowedCases(Cases):
             return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
 
         noise = self._noises.setdefault(j, Noise(self.shape.equalities))
-        goal = Goal(
-            max(min(tolerance / max(self.spread[j], TINY), 1e-6), self._finest), self._finest, peak.radius, True
-        )
+        accuracy = max(min(tolerance / max(self.spread[j], TINY), 1e-6), self._finest)
+        goal = Goal(accuracy, self._finest, peak.radius, confirm=True)
         end = solve_locally(replace(lowered, evaluate=evaluate, noise=noise), case.p, None, goal, None)
         if end is None:
             return case

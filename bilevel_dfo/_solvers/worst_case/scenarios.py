@@ -7,6 +7,7 @@ from scipy.stats import qmc
 
 from ..._input.settings import Settings
 from ..._linalg import Array, padded
+from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._report.result import Pair
 from ..._verdict.evidence import Obstacle
@@ -53,7 +54,7 @@ class Scenarios(Cases):
         pair = self.problem.pair(design.x, self._pinned, design.values, -design.values[:1])
         return Pair(pair.x, design.worst().p, pair.fun, pair.fun_l, pair.maxcv)
 
-    def scout(self, design: Design, levels: Array, tolerances: Array) -> None:
+    def glance(self, design: Design, levels: Array, tolerances: Array) -> None:
         """The head of the ranking, and a few rows from all over the rest: the head may all lie on one peak."""
         count, total = min(GLANCE * (len(design.x) + 1), len(self._rows)), len(self._rows)
         others = count + ((total - count) * self._strays.random(len(design.x) + 1)[:, 0]).astype(int)
@@ -62,18 +63,13 @@ class Scenarios(Cases):
     def survey(self, design: Design, tolerances: Array, effort: int) -> None:
         levels = design.levels
         self._scan(design, np.arange(int(SHORTLIST * len(self._rows))), levels)
-        if (design.values <= levels + tolerances + 3 * self.errors).all():
-            self._scan(
-                design, np.arange(len(self._rows)), levels - [self.tie(design, j) for j in range(len(levels))]
-            )  # ties are reported
+        if (design.values <= levels + tolerances + SIGNIFICANT * self.errors).all():
+            ties = [self.tie(design, j) for j in range(len(levels))]  # they are reported too
+            self._scan(design, np.arange(len(self._rows)), levels - ties)
 
-    def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
-        if not self._failures:
-            return None
-        return (
-            Obstacle.FAILURES,
-            f"At the result, {self._failures} of the scenarios fail, so its worst case is unknown.",
-        )
+    def obstacle(self, design: Design) -> tuple[Obstacle, str] | None:
+        text = f"At the result, {self._failures} of the scenarios fail, so its worst case is unknown."
+        return (Obstacle.FAILURES, text) if self._failures else None
 
     def _scan(self, design: Design, ranks: Array, levels: Array) -> None:
         """Evaluate the rows at `ranks` in one batch, rank them anew, and add the highest above `levels`."""

@@ -1,123 +1,142 @@
-"""The upper search of a robust problem: steps on the maximum of the working set's models."""
+"""The upper search of a robust problem. The numbered steps are those of docs/methods.md, "The worst-case route"."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._engine import Rules, Search, Step
+from ..._engine import ETA0, Next, Retry, Search, Step
 from ..._linalg import Array, largest, norm, padded
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._verdict.evidence import Evidence
-from .measurement import Weighing
+from ..leader import RESUMED_RADIUS
+from .measurement import GainEstimate
 from .model import FOLLOWING, CaseModel
 from .trial import Attempt, Trial
 from .working_set import Case, Design
 
-SCOUTED_WAY = 0.03  # in units: a shorter way is unlikely to raise a new peak
+GLANCE_AFTER = 0.03  # in units: a shorter way is unlikely to raise a new peak
 PATIENCE = 3  # iterations for which an idle case is kept; twice as many for a peak or a scenario, which cost to find
 SMALL_GAIN = 1e-4  # of the objective's size: a step for less may be misled by the error of the peaks
-FUTILE_STEPS = 3  # that cannot meet the linearised constraints, and cut the violation by less than a tenth
+LEVEL = 1e-2  # of a step's decrease: a smaller change shows a plateau, whose slope is the error of a peak
+FUTILE_STEPS, LESS_BROKEN = 3, 0.9  # steps that cannot meet the linearised constraints, and leave more of the violation
 TIMID = 1.15  # two steps in a row with a higher ratio show too high a curvature
-WEIGHINGS = 8  # of the evidence, before the search gives up
+CRITICALITY_STEPS = 8  # before the search gives up
+SHORTER, SHORTEST = 0.2, 1e-3  # of the radius after each that finds the same cases; and in units, the least
 PLATEAU_STEP, WIDEST_PLATEAU = 0.1, 2.0  # in units
+
+
+@dataclass
+class CaseState:
+    """What one pass hands to the next, beside the model. It is begun anew when a survey has changed the working set."""
+
+    evidence: Evidence = Evidence()
+    is_stuck: bool = False  # whether the constraints cannot be met from here
+    ratio: float = 0.0  # of the last step
+    way: float = 0.0  # the way since the last look for new peaks
+    futile_steps: int = 0  # in a row
+    small_failures: int = 0  # rejected steps that promised a small gain; a plateau counts for two
+    criticality_steps: int = CRITICALITY_STEPS  # that are left
+    measured_cases: list[Case] = field(default_factory=list)  # at the last one
+    radius: float = 1.0  # that it went on with
 
 
 class CaseSearch(Search[Design]):
     def __init__(self, model: CaseModel) -> None:
-        self.model, self._cases, self.evidence = model, model.cases, Evidence()
+        self.model, self._cases, self.state = model, model.cases, CaseState()
         self._arrival: tuple[Trial, Array, float] | None = None  # what is still to be learned from the last step
-        self._last_ratio = self._unscouted = 0.0
-        self.resume()
 
     @property
     def best(self) -> Design:  # type: ignore[override]
         return self.model.design
 
     def resume(self) -> None:
-        """Forget the reasons to stop: the working set has changed."""
-        self.is_stuck, self.evidence = False, Evidence()  # stuck: the constraints cannot be met from here
-        self.model.wants_central = False
-        self._futile_steps = self._blames = self._small_failures = 0
-        self._weighings, self._weighed, self._retry = WEIGHINGS, list[Case](), 1.0
-
-    def _is_over(self) -> bool:
-        return self.is_stuck or (self.model.restores and self.model.level(self.best) <= 0)
+        self.state, self.model.wants_central = CaseState(), False
 
     def propose(self, radius: float) -> Step | None:
+        model, state = self.model, self.state
         if self._is_over():
             return None
-        model = self.model
         self._arrive()
-        step = model.step(radius)
-        model.decrease, least = step.decrease, 100 * model.final_radius**2 * model.size()
-        least = max(SMALL_GAIN * model.size() if self._small_failures > 1 else least, model.error(step.move) / 3)
-        if step.length > 1e-14 * (1 + largest(self.best.x)) and step.decrease > least * model.is_feasible(10):
+        step = model.step(radius)  # steps 1 and 2
+        model.decrease, share = step.decrease, SMALL_GAIN if state.small_failures > 1 else 100 * model.final_radius**2
+        least = max(share * model.size(), model.error(step.move) / 3) * model.is_feasible(strictness=10)
+        if step.length > 1e-14 * (1 + largest(self.best.x)) and step.decrease > least:
             return step
-        self.is_stuck = not step.consistent and not model.is_feasible()
+        state.is_stuck = not step.consistent and not model.is_feasible()
         return None
 
+    def attempt(self, step: Step) -> tuple[Design, float]:
+        """Step 3."""
+        self._attempt = Attempt(self.model, step)
+        trial, ratio = self._attempt.run()
+        is_timid, self.state.ratio = min(ratio, self.state.ratio) > TIMID, ratio
+        self._trial = self._attempt.stretched(trial) if is_timid else trial
+        return (trial if trial.failed else self._trial.design), ratio  # type: ignore[return-value]
+
+    def learn(self, step: Step, trial: Design, ratio: float) -> Next:
+        model, state, old = self.model, self.state, self.best
+        is_accepted = ratio >= ETA0
+        is_explained = not (is_accepted or trial.failed) and self._attempt.improve_model()
+        has_helped = is_explained or (is_accepted and trial.violation < LESS_BROKEN * old.violation)
+        state.futile_steps = 0 if step.consistent or has_helped else state.futile_steps + 1
+        state.is_stuck = state.futile_steps > FUTILE_STEPS and not model.is_feasible()
+        if is_accepted:
+            self._arrival = self._trial, trial.x - old.x, model.level(old) + model.model.change(step.move)
+            model.design, state.small_failures = trial, min(state.small_failures, 1)
+            self._prune([self._trial.successor(row).case for row, _ in model.binding], step.decrease)
+        elif not trial.failed:
+            is_level = not trial.violation and abs(model.level(trial) - model.level(old)) < LEVEL * step.decrease
+            state.small_failures += 2 if is_level else step.decrease < SMALL_GAIN * model.size()
+        return Next.NULL_STEP if is_explained else Next.STEP
+
+    def criticality_step(self, radius: float) -> Retry | None:
+        """Step 5: measure what is left to gain, and go on if that is too much."""
+        model, state = self.model, self.state
+        if self._is_over():
+            return None
+        self._arrive()
+        self.best.cuts = []  # they are no evidence
+        has_moved, state.measured_cases = state.measured_cases != self.best.cases, list(self.best.cases)
+        estimate = GainEstimate(model)
+        state.evidence, step = estimate.evidence()
+        state.is_stuck, state.small_failures = not (step.consistent or model.is_feasible()), 0
+        state.criticality_steps -= 1
+        if state.criticality_steps <= 0 or state.evidence.obstacle or state.is_stuck:
+            return None
+        if better := self._tried(step) or self._off_plateau(estimate.flat, step):
+            model.design, model.binding, model.decrease, state.evidence = better.design, [], np.inf, Evidence()
+            return Retry(RESUMED_RADIUS)
+        state.radius = min(step.length, RESUMED_RADIUS if has_moved else SHORTER * state.radius)
+        is_spent = state.radius < SHORTEST and not has_moved
+        return None if state.evidence.is_settled or is_spent else Retry(max(state.radius, SHORTEST))
+
+    def _is_over(self) -> bool:
+        return self.state.is_stuck or (self.model.restores and self.model.level(self.best) <= 0)
+
     def _arrive(self) -> None:
-        """At a new iterate: look for new peaks, and learn curvature from the heirs of the rows that held the step."""
-        model, cases, design = self.model, self._cases, self.best
-        model.gauge()
+        """Step 4, at a new iterate: look for new peaks, and learn curvature from the rows that held the step."""
+        model, design = self.model, self.best
+        model.update_noise()
         if self._arrival is None:
             return
         (trial, move, predicted), self._arrival = self._arrival, None
-        self._unscouted += largest(move)
-        if self._unscouted > SCOUTED_WAY:
-            self._unscouted = 0.0
+        self.state.way += largest(move)
+        if self.state.way > GLANCE_AFTER:
+            self.state.way = 0.0
             levels = np.append(np.inf, np.zeros(len(design.values) - 1))
             levels[model.goals] = min(predicted, model.level(design))
-            cases.scout(design, levels, model.tolerances(model.decrease))
+            self._cases.glance(design, levels, model.tolerances(model.decrease))
             model.report(design)
-        steps = [(row, force, trial.heir(row), trial.fixed_value(row)) for row, force in model.binding]
-        if norm(move) > 3 * model.width(model.is_central):
-            model.measure(design, [heir.case for _, _, heir, _ in steps])
+        steps = [(row, force, trial.successor(row), trial.fixed_value(row)) for row, force in model.binding]
+        if norm(move) > 3 * model.width(model.is_central):  # slopes teach nothing over a step within their differences
+            model.measure(design, [successor.case for _, _, successor, _ in steps])
             model.curvature.learn(move, steps)
-        else:
-            model.curvature.soften(move, steps, model.noise())
-        model.binding = [(heir, force) for _, force, heir, _ in steps]
-
-    def attempt(self, step: Step) -> tuple[Design, float]:
-        attempt = Attempt(self.model, step)
-        trial, ratio = attempt.run()
-        self._trial, self._last_ratio = (
-            attempt.stretched(trial) if min(ratio, self._last_ratio) > TIMID else trial,
-            ratio,
-        )
-        is_mended = not (ratio >= Rules.eta0 or trial.failed) and attempt.mend()
-        self._is_blamed = is_mended and self._blames <= 2 * self.model.n
-        return (trial if trial.failed else self._trial.design), ratio  # type: ignore[return-value]
-
-    def is_to_blame(self) -> bool:
-        return self._is_blamed
-
-    def learn(self, step: Step, trial: Design, accepted: bool, radius: float) -> None:
-        model, old, self._blames = self.model, self.best, (self._blames + 1) * self._is_blamed
-        if trial.failed and not trial.is_outside:
-            model.failed_bounds.note_failure(self._cases.problem.leader, old.x, trial.x)
-        has_helped = self._is_blamed or (accepted and trial.violation < 0.9 * old.violation)
-        self._futile_steps = (self._futile_steps + 1) * (not step.consistent and not has_helped)
-        self.is_stuck = self._futile_steps > FUTILE_STEPS and not model.is_feasible()
-        if accepted:
-            self._arrival = self._trial, trial.x - old.x, model.level(old) + model.model.change(step.move)
-            model.design, self._small_failures = trial, min(self._small_failures, 1)
-            self._prune([self._trial.heir(row).case for row, _ in model.binding], step.decrease)
-        elif not trial.failed:
-            self._note_rejection(step, trial)
-
-    def _note_rejection(self, step: Step, trial: Design) -> None:
-        model = self.model
-        if not trial.violation and abs(model.level(trial) - model.level(self.best)) < 1e-2 * step.decrease:
-            self._small_failures += 2  # a plateau, whose slope is the error of a peak
-        elif step.decrease < SMALL_GAIN * model.size():
-            self._small_failures += 1
-            if self._small_failures == 1:
-                model.doubt_peaks()
+        model.binding = [(successor, force) for _, force, successor, _ in steps]
 
     def _prune(self, held: list[Case], decrease: float) -> None:
-        """Retire the cases that have long been idle, unless a step like the last would bring them into play."""
+        """Drop the cases that have long been idle, unless a step like the last would bring them into play."""
         design, cases = self.best, self._cases
         for case in design.cases + list[Case](design.cuts):
             case.idle = 0 if case in held else case.idle + 1
@@ -126,64 +145,33 @@ class CaseSearch(Search[Design]):
             if real is not None and abs(real.values[cut.j] - cut.values[cut.j]) <= 0.1 * decrease:
                 real.idle, real.slopes, cut.idle = 0, real.slopes if real.is_measured else None, 3 * PATIENCE
         design.cuts = [t for t in design.cuts if t.idle <= 2 * PATIENCE and t.values[t.j] <= design.values[t.j]]
-        cases.tidy(design, [case for case in held if case.peaks])
+        cases.drop_repeats(design, [case for case in held if case.peaks])
         bars = design.levels - self.model.tolerances(decrease) / FOLLOWING
         idle = [case for case in design.cases if case.idle > PATIENCE * (2 if case.peaks or not cases.has_peaks else 1)]
-        idle = [case for case in idle if not any(case.values[j] > bars[j] for j in case.peaks)]
-        cases.retire(design, [case for case in idle if case not in design.tops()])
+        design.remove([case for case in idle if not any(case.values[j] > bars[j] for j in case.peaks)])
 
-    def repair(self, radius: float) -> float | None:
-        """Weigh what is left to gain, and go on if that is too much."""
-        if self._is_over():
+    def _tried(self, step: Step) -> Trial | None:
+        """The end of a step whose gain lies within the error of the slopes, if values show that it is real."""
+        model, evidence = self.model, self.state.evidence
+        margin = max(evidence.tolerance, CLEAR * model.noise())
+        if not (evidence.is_settled and step.decrease > margin):
             return None
-        self._arrive()
-        self.best.cuts = []  # they are no evidence
-        weighing, has_moved, self._weighed = (
-            Weighing(self.model),
-            self._weighed != self.best.cases,
-            list(self.best.cases),
-        )
-        self.evidence, step = weighing.evidence()
-        self.is_stuck, self._weighings = not (step.consistent or self.model.is_feasible()), self._weighings - 1
-        if self._weighings <= 0 or self.evidence.obstacle or self.is_stuck:
-            return None
-        if self._gains_after_all(step) or self._leave_plateau(weighing.flat, step):
-            return 3 * PLATEAU_STEP
-        self._small_failures, self._retry = 0, min(step.length, 0.3 if has_moved else 0.2 * self._retry)
-        return None if self.evidence.is_settled or (self._retry < 1e-3 and not has_moved) else max(self._retry, 1e-3)
+        trial = (attempt := Attempt(model, step)).visit(step.move)
+        return trial if model.merit(trial.values) < model.merit(attempt.here.values) - margin else None
 
-    def _gains_after_all(self, step: Step) -> bool:
-        """Try a step whose gain lies within the error of the slopes, although values could show it."""
-        model = self.model
-        margin = max(self.evidence.tolerance, 10 * model.noise())
-        if not (self.evidence.is_settled and step.decrease > margin):
-            return False
-        attempt = Attempt(model, step)
-        trial = attempt.visit(step.move)
-        if has_gained := model.merit(trial.values) < model.merit(attempt.here.values) - margin:
-            self._jump_to(trial)
-        return has_gained
-
-    def _jump_to(self, trial: Trial) -> None:
-        model = self.model
-        model.design, model.binding, model.decrease, self.evidence = trial.design, [], np.inf, Evidence()
-
-    def _leave_plateau(self, directions: Array, step: Step) -> bool:
+    def _off_plateau(self, directions: Array, step: Step) -> Trial | None:
         """While the set holds a peak of f, a move may change nothing. Go on until it does."""
-        model = self.model
-        margin = 3 * max(self.evidence.error, self.evidence.tolerance)
+        model, z = self.model, self.model.subproblem.z
+        margin = SIGNIFICANT * max(self.state.evidence.error, self.state.evidence.tolerance)
         attempt = Attempt(model, replace(step, move=0 * step.move, decrease=margin), margin)
         for direction in (*directions, *-directions):
-            z = model.subproblem.z
             room = float(model.subproblem.region.room(z, padded(direction, after=len(z) - model.n)))
             flat, worse = 0.0, np.inf
             while (length := min((flat + worse) / 2, max(3 * flat, PLATEAU_STEP), room)) >= flat + PLATEAU_STEP / 2:
                 trial = attempt.visit(length * direction)
-                rise = model.merit(trial.values) - model.merit(attempt.here.values)
-                if rise < -margin:
-                    self._jump_to(trial)
-                    return True
+                if (rise := model.merit(trial.values) - model.merit(attempt.here.values)) < -margin:
+                    return trial
                 flat, worse = (length, worse) if rise <= margin else (flat, length)
                 if not 0 < flat < WIDEST_PLATEAU:
                     break
-        return False
+        return None

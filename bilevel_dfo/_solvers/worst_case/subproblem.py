@@ -36,8 +36,8 @@ class Row:
             shares[pieces.highest] = 1
         return cls(case, j, form, shares)
 
-    def at(self, heir: Case) -> Row:
-        return Row(heir, self.j, self.form, self.shares)
+    def at(self, successor: Case) -> Row:
+        return Row(successor, self.j, self.form, self.shares)
 
     @property
     def weights(self) -> Array:
@@ -105,8 +105,6 @@ class Rows:
         values, slopes = self._linear(self.pieces)
         level = (values + slopes @ step.move).max()
         level += CROSSING * max(step.decrease, 0.0) + 1e-14 * (abs(level) + largest(slopes))
-        rows = [
-            Row.of(case, 0, self._form, step.move)
-            for case in dict.fromkeys(row.case for row in self.pieces if row.shares is not None)
-        ]
+        cases = dict.fromkeys(row.case for row in self.pieces if row.shares is not None)
+        rows = [Row.of(case, 0, self._form, step.move) for case in cases]
         return [row for row in rows if row.value + row.slope(self._n) @ step.move > level]

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from ..._engine import Sample
 from ..._linalg import Array, largest
+from ..._models.noise import SIGNIFICANT
 from .peaks import FollowedCases
 from .working_set import Case, Design
 
@@ -23,7 +24,7 @@ SLOPING = 300.0  # errors above the lowest sample; lower down, rounding hides th
 
 
 class ContinuousCases(FollowedCases):
-    def scout(self, design: Design, levels: Array, tolerances: Array) -> None:
+    def glance(self, design: Design, levels: Array, tolerances: Array) -> None:
         if self.settings.challenge:
             Survey(self, design, tolerances).glance(levels)
         elif not self.spread.all():  # only values that are seen to depend on p are climbed
@@ -40,7 +41,7 @@ class Survey:
     def __init__(self, cases: FollowedCases, design: Design, tolerances: Array, effort: int = 1) -> None:
         self._cases, self._design, self._tolerances, self._effort = cases, design, tolerances, effort
         self._sampler, self._n, self._samples = cases.sampler(design), len(design.cases[0].p), list[Case]()
-        self._bar = design.levels + tolerances + 3 * cases.errors
+        self._bar = design.levels + tolerances + SIGNIFICANT * cases.errors
         self._hilly: set[int] = set()  # the values that are seen not to be concave in p
 
     def glance(self, levels: Array) -> None:
@@ -49,9 +50,9 @@ class Survey:
         known = sum(bool(case.peaks) for case in design.cases)
         tops = np.array([design.worst(j).p for j in cases.varying] or [design.worst().p])
         inside = sampler.inside(1 + known if known else 3 + self._n)
-        self._take(cases.recalled(design.x, 1), sampler.opposite(tops), sampler.extremes(2), inside)
+        self._take(sampler.opposite(tops), sampler.extremes(2), inside)
         for j in cases.varying:
-            bar = levels[j] + self._tolerances[j] + 3 * cases.errors[j]
+            bar = levels[j] + self._tolerances[j] + SIGNIFICANT * cases.errors[j]
             high = sorted((case for case in self._samples if case.values[j] > bar), key=lambda case: -case.values[j])
             for case in high[: len(design.x) + 1]:
                 if cases.shape.faces_at(design.x, case.p) == self._n > 1:  # a vertex is taken for a peak, for now
@@ -65,7 +66,7 @@ class Survey:
         peaks = np.array([case.p for case in design.cases if case.peaks] or [design.worst().p])
         corners = 2**n if sampler.is_box and 2**n <= CORNERS * effort**3 else (4 + 3 * n) * effort
         inside = sampler.inside((6 + 4 * n + 4 * min(len(peaks), 3 * len(design.x) + 3)) * effort)
-        self._take(self._cases.recalled(design.x), sampler.opposite(peaks), sampler.extremes(corners), inside)
+        self._take(sampler.opposite(peaks), sampler.extremes(corners), inside)
         for stage in (self._from_samples, self._along_lines, self._far_away)[: 1 if n == 1 else None]:
             for j in self._cases.varying:
                 stage(j)
@@ -98,7 +99,7 @@ class Survey:
         nearest = higher[int(cdist([case.p], [other.p for other in higher]).argmin())]
         if (middle := cases.shape.nearest(x, (case.p + nearest.p) / 2)) is None:
             return True
-        value = cases.at(x, middle[None])[0].values[j] + 3 * cases.errors[j] + 1e-9 * cases.spread[j]
+        value = cases.at(x, middle[None])[0].values[j] + SIGNIFICANT * cases.errors[j] + 1e-9 * cases.spread[j]
         if not value >= (case.values[j] + nearest.values[j]) / 2:
             self._hilly.add(j)
         return not value >= case.values[j]

@@ -23,22 +23,22 @@ class Trial(Sample):
 
     design: Design
     carried: dict[Case, Case] = field(default_factory=dict)  # each case, with p held fixed
-    heirs: dict[tuple[Case, int], Case] = field(default_factory=dict)  # the peaks that were followed
+    successors: dict[tuple[Case, int], Case] = field(default_factory=dict)  # the peaks that were followed
     is_empty: bool = False  # whether the set is
 
     @property
     def is_outside(self) -> bool:
         return self.is_empty
 
-    def heir(self, row: Row) -> Row:
-        return row.at(self.heirs.get((row.case, row.j), self.carried[row.case]))
+    def successor(self, row: Row) -> Row:
+        return row.at(self.successors.get((row.case, row.j), self.carried[row.case]))
 
     def fixed_value(self, row: Row) -> float:
         return row.at(self.carried[row.case]).value
 
     def values_of(self, rows: list[Row]) -> Array:
         """A case that has failed keeps its old value."""
-        values = np.array([self.heir(row).value for row in rows])
+        values = np.array([self.successor(row).value for row in rows])
         return np.where(np.isnan(values), [row.value for row in rows], values)
 
 
@@ -91,16 +91,16 @@ class Attempt:
         tolerances, held = model.tolerances(step.decrease), [(row.case, row.j) for row, _ in model.binding]
         promised = min(model.level(there), self.here.f + model.model.change(step.move))
         for j in (j for j in self._cases.varying if j or not model.restores):
-            for case, heir in trial.carried.items():
-                is_high = not heir.failed and heir.values[j] >= (promised if j in model.goals else 0)
-                is_wanted = (case, j) in held or (is_high and (j in heir.peaks or heir is there.worst(j)))
-                if is_wanted and self._cases.is_rough(there, heir, j, tolerances[j]):
-                    trial.heirs[case, j] = model.heir(there, heir, j, tolerances[j])
+            for case, successor in trial.carried.items():
+                is_high = not successor.failed and successor.values[j] >= (promised if j in model.goals else 0)
+                is_wanted = (case, j) in held or (is_high and (j in successor.peaks or successor is there.worst(j)))
+                if is_wanted and self._cases.is_rough(there, successor, j, tolerances[j]):
+                    trial.successors[case, j] = model.successor(there, successor, j, tolerances[j])
 
-    def mend(self) -> bool:
+    def improve_model(self) -> bool:
         """After a rejection, give the model what it lacked, the cheapest first; say whether that explains it."""
         model, first = self._model, self._trials[0]
-        if self._inherit_kinks() or (self._bend_peaks(first) and self._is_explained()):
+        if self._bend_peaks(first) and self._is_explained():
             return True
         known = [case for case in self._design.cases if case.is_measured]
         spoilers = [(t, j, near) for t in self._trials for j in self._spoiled(t.design) if (near := self._borrow(t, j))]
@@ -108,7 +108,7 @@ class Attempt:
         if lacking and self._is_explained():
             return True
         there = first.design
-        crossings = (model.cross(there, there.worst(j), near, j) for trial, j, near in spoilers if trial is first)
+        crossings = (model.learn_kink(there, there.worst(j), near, j) for trial, j, near in spoilers if trial is first)
         return any(is_kink and self._is_explained() for is_kink in crossings)
 
     def _is_explained(self) -> bool:
@@ -120,22 +120,14 @@ class Attempt:
         promised = model.merit(self.here.values) - self._step.decrease
         return expected - promised > EXPLAINED * (model.merit(first.values) - promised)
 
-    def _inherit_kinks(self) -> bool:
-        """A peak that was found on a kink at a trial point has had a false slope here."""
-        found = False
-        for (case, j), heir in (pair for trial in self._trials for pair in trial.heirs.items()):
-            if j in case.peaks and j in heir.peaks and heir.peaks[j].is_kinked > case.peaks[j].is_kinked:
-                case.peaks[j], case.is_measured, found = replace(case.peaks[j], is_kinked=True), False, True
-        return found
-
     def _bend_peaks(self, trial: Trial) -> bool:
         """Learn from the binding peaks that have risen much by moving; say whether any have."""
         model, found = self._model, False
         for row, force in model.binding:
-            heir, fixed = trial.heir(row), trial.fixed_value(row)
-            if force * (heir.value - fixed) > RESTLESS * self._step.decrease and row.j in row.case.peaks:
-                model.measure(trial.design, [heir.case])
-                model.curvature.learn_peak(trial.x - self._design.x, row, heir, fixed, row.case)
+            successor, fixed = trial.successor(row), trial.fixed_value(row)
+            if force * (successor.value - fixed) > RESTLESS * self._step.decrease and row.j in row.case.peaks:
+                model.measure(trial.design, [successor.case])
+                model.curvature.learn_peak(trial.x - self._design.x, row, successor, fixed, row.case)
                 found = True
         return found
 
@@ -149,7 +141,9 @@ class Attempt:
         """The trial's worst case, here. If a known peak moved there, a climb from it would only lead back."""
         worst = trial.design.worst(j)
         near = self._cases.borrow(self._design, trial.x, worst)
-        parents = [case for (case, _), heir in trial.heirs.items() if heir is worst is not trial.carried[case]]
+        parents = [
+            case for (case, _), successor in trial.successors.items() if successor is worst is not trial.carried[case]
+        ]
         if near is not None and not near.is_measured and any(j in case.peaks for case in parents):
             near.shadowed = SHADOW
         return near

@@ -46,7 +46,7 @@ class UncertaintySet:
         return self._known[1]
 
     def _differenced(self, z: Array, first: int) -> tuple[Array, Array]:
-        box, width = self.problem.fixed_region, np.maximum(DIFFERENCE * (1 + np.abs(z)), 16 * self.problem.grain)
+        box, width = self.problem.fixed_region, np.maximum(DIFFERENCE * (1 + np.abs(z)), 16 * self.problem.resolution)
         steps = np.diag(np.where(z + width <= box.ub, width, -width))[first:]
         points = box.clip(self.problem.snap(np.concatenate([z[None], z + steps]))) if self.is_curved else z[None]
         table = self._excess(points)
@@ -69,7 +69,7 @@ class UncertaintySet:
         return None if self.is_curved else found
 
     def _allowance(self, z: Array) -> float:
-        return INSIDE * (1 + largest(z)) + largest(self.problem.grain)
+        return INSIDE * (1 + largest(z)) + largest(self.problem.resolution)
 
     def admit(self, z: Array) -> Array | None:
         """A point [x, p] next to `z` with p in the set. x moves only if the set seems empty there."""

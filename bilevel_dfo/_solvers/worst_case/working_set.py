@@ -15,6 +15,7 @@ from ..._input.settings import Settings
 from ..._linalg import Array, largest
 from ..._models.differences import Differences
 from ..._models.function import Function
+from ..._models.noise import CLEAR
 from ..._problem.problem import Problem
 from ..._report.result import Pair
 from ..._subproblem.directions import spanning_steps
@@ -140,7 +141,7 @@ class Cases(ABC):
         """A design at or next to the position `z`, with one case; None if the set is empty there."""
 
     @abstractmethod
-    def scout(self, design: Design, levels: Array, tolerances: Array) -> None:
+    def glance(self, design: Design, levels: Array, tolerances: Array) -> None:
         """Add cases with values above `levels`, from a few calls."""
 
     @abstractmethod
@@ -185,14 +186,11 @@ class Cases(ABC):
         """Where x may go, as the shadow of a polytope; and the design's place in that."""
         return self.problem.leader, design.x
 
-    def retire(self, design: Design, cases: list[Case]) -> None:
-        design.remove(cases)
-
-    def tidy(self, design: Design, kept: list[Case]) -> None:
+    def drop_repeats(self, design: Design, kept: list[Case]) -> None:
         """Drop cases that others repeat, but for `kept`."""
         return
 
-    def doubt(self, design: Design) -> tuple[Obstacle, str] | None:
+    def obstacle(self, design: Design) -> tuple[Obstacle, str] | None:
         """Why the last survey has not settled the worst case, if it has not."""
         return None
 
@@ -210,11 +208,11 @@ class Cases(ABC):
 
     def moved(self, x: Array, cases: list[Case], there: Array) -> list[Case]:
         """`cases` at the design `there`, with what was known of them at `x`."""
-        heirs = self.at(there, np.array([self.carry(x, case, there[None])[0] for case in cases]))
-        for heir, case in zip(heirs, cases):
-            heir.slopes, heir.idle, heir.shadowed = case.slopes, case.idle, max(case.shadowed - 1, 0)
-            heir.peaks = {j: peak.moved(largest(there - x)) for j, peak in case.peaks.items()}
-        return heirs
+        successors = self.at(there, np.array([self.carry(x, case, there[None])[0] for case in cases]))
+        for successor, case in zip(successors, cases):
+            successor.slopes, successor.idle, successor.shadowed = case.slopes, case.idle, max(case.shadowed - 1, 0)
+            successor.peaks = {j: peak.moved(largest(there - x)) for j, peak in case.peaks.items()}
+        return successors
 
     def borrow(self, design: Design, x: Array, case: Case) -> Case | None:
         """Give `design` the p of `case`, which belongs to the design `x`."""
@@ -233,7 +231,7 @@ class Cases(ABC):
 
     def tie(self, design: Design, j: int) -> float:
         """A case that lies no farther below the level of value `j` counts as reaching it."""
-        return 10 * self.errors[j] + TIE * max(self.spread[j], 0.1 if j else 0.01 * min(abs(design.f), 1.0))
+        return CLEAR * self.errors[j] + TIE * max(self.spread[j], 0.1 if j else 0.01 * min(abs(design.f), 1.0))
 
     def function(self, x: Array, case: Case) -> Function:
         """The values of `case` as the design moves from `x`."""
@@ -241,9 +239,9 @@ class Cases(ABC):
         def table(xs: Array, with_entries: bool = False) -> Array:
             return self.table(xs, self.carry(x, case, xs), with_entries)
 
-        form, grain = self.problem.upper.composition, largest(self.problem.grain[: self.problem.nu])
+        form, resolution = self.problem.upper.composition, largest(self.problem.resolution[: self.problem.nu])
         terms = (form, lambda xs: table(xs, True)) if form.entries else None
-        return Function(table, self.problem.leader, self.noise, bend=self.place, terms=terms, grain=grain)
+        return Function(table, self.problem.leader, self.noise, onto=self.place, terms=terms, resolution=resolution)
 
     def differences(self, design: Design, width: float, is_central: bool) -> Differences:
         region, z = self.domain(design)
