@@ -150,31 +150,34 @@ class Search(ABC, Generic[S]):
 def trust_region(
     search: Search[S], radius: float, rules: Rules, watch: Callable[[S, float], None] | None = None
 ) -> Ending:
-    """Run `search` until it stops; return why. `watch` sees the best point and the radius after each iteration."""
+    """Run `search` until it stops; return why. `watch` sees the best point and the radius after each iteration.
+
+    The numbers in the comments are those of the paper's steps.
+    """
     horizon, wish = FAR * max(1.0, largest(search.best.x)), Next.STEP
     null_steps, failures, last_failure = 0, 0.0, search.best.x
     for _ in range(rules.max_iterations):
         is_small = radius <= max(rules.final_radius, 1e-14 * max(1.0, largest(search.best.x)))
-        step = None if is_small or wish in (Next.CRITICALITY_STEP, Next.STOP) else search.propose(radius)  # steps 1, 3
+        step = None if is_small or wish in (Next.CRITICALITY_STEP, Next.STOP) else search.propose(radius)  # 1 and 3
         if step is None and wish is not Next.STOP:
-            step = search.criticality_step(radius)  # step 2
+            step = search.criticality_step(radius)  # 2
         if step is None:
             is_blocked = failures > BLOCKING and (is_small or largest(last_failure - search.best.x) < NEAR_FAILURE)
             return Ending.BLOCKED if is_blocked else Ending.SMALL_RADIUS if is_small else Ending.CRITICAL
         if isinstance(step, Retry):
             radius, wish = step.radius, Next.STEP
             continue
-        trial, ratio = search.attempt(step)  # step 4
+        trial, ratio = search.attempt(step)  # 4
         ratio = -np.inf if trial.failed or np.isnan(ratio) else ratio
         failures = FADING * failures + (trial.failed and not trial.is_outside)
         last_failure = trial.x if trial.failed else last_failure
-        asked = search.learn(step, trial, ratio)  # steps 6 and 7
+        asked = search.learn(step, trial, ratio)  # 6 and 7
         is_null = asked is Next.NULL_STEP and ratio < ETA1 and not trial.failed and null_steps < rules.max_null_steps
         null_steps = (null_steps + 1) * (is_null and ratio < ETA0)
         if isinstance(asked, Retry):
             radius, wish = asked.radius, Next.STEP
         else:
-            radius, wish = radius if is_null else rules.next_radius(radius, step.length, ratio), asked  # step 5
+            radius, wish = radius if is_null else rules.next_radius(radius, step.length, ratio), asked  # 5
         if watch is not None:
             watch(search.best, radius)
         if largest(search.best.x) > horizon:

@@ -1,6 +1,6 @@
 """The audit of a minimum. A poll that finds nothing proves little, but one real value that is lower refutes it.
 
-1. Poll a short step along feasible directions, each way; farther if printed digits show no change.
+1. Poll a short step along feasible directions, each way; farther if the values show no change.
 2. If a constraint rules out the lower points, try the mix of the points that it allows.
 3. Take the lowest feasible ones of these and of the run's own points, and solve them exactly.
 4. One that is still lower refutes the claim, unless the fall ends at once, or nearby values show it to be noise.

@@ -7,7 +7,7 @@ import numpy as np
 from .._linalg import Array, irregular, norm, row_norms
 from .._subproblem.directions import feasible_directions, nearest_step
 from .claim import Claim, P
-from .noise import printed_digit
+from .noise import last_digit
 
 SHARE = 0.05  # of the run's calls so far. The first line is polled whatever it costs
 LONGER, LONGEST = 30.0, 300.0  # the factor by which a step that shows nothing grows, and in units how far
@@ -27,11 +27,10 @@ def poll(claim: Claim[P]) -> list[P]:
 
 
 def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
-    """A printed value that has not changed says nothing, so look farther that way."""
+    """A value that has not changed says nothing, as at the saddle of 1 + x y z, so look farther that way."""
     own, farther = claim.point, list[P]()
     values = np.array([point.values[0] for point in (own, *points)])
-    if not (digit := printed_digit(values[np.isfinite(values)])):
-        return []
+    digit = last_digit(values[np.isfinite(values)])
     for _ in range(int(np.log(LONGEST / claim.step) / np.log(LONGER))):
         moves = [LONGER * (p.x - own.x) for p in points if abs(p.values[0] - own.values[0]) <= 1.5 * digit]
         points = claim.probe(own.x + np.array([nearest_step(claim.region, own.x, m) for m in moves])) if moves else []

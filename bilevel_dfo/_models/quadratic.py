@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._engine import Sample, Step
-from .._linalg import Array, irregular, norm, row_norms
+from .._linalg import TINY, Array, irregular, norm, row_norms
 from .._subproblem.merit import Model
+from .._subproblem.stationarity import fit_multipliers
 from .function import Function
 from .hessians import Hessians
 from .kinks import find_kink
@@ -17,6 +18,7 @@ from .stencil import Derivatives, Stencil, plan_steps, take_stencil
 from .terms import Composition
 
 QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
+NEARLY_ACTIVE = 1e-3  # in units: a constraint that is as near has been met by a step, up to its bend
 MISS = 5.0  # noise levels: what rounding adds to a prediction that is made of a few differences
 
 
@@ -78,6 +80,17 @@ class QuadraticModel:
     def weigh(self, step: Step) -> None:
         self.multipliers, self.shares = step.multipliers, step.shares
 
+    def fit_multipliers(self) -> None:
+        """From the slopes here. Those of the last subproblem may have been shared with faces that it ran into."""
+        at, region, model = self.stencil.centre, self.function.region, self.model(self.stencil.centre, np.empty(0))
+        if (near := model.c > -max(self.width, NEARLY_ACTIVE) * row_norms(model.a)).any():
+            a, b = region.inequalities
+            rows = np.concatenate([model.a[near], a[b - a @ at.x < 1e-9]]) @ region.hull
+            sizes, self.multipliers = np.maximum(row_norms(rows), TINY), np.zeros(len(near))
+            self.multipliers[near] = (fit_multipliers(rows / sizes[:, None], model.g @ region.hull)[0] / sizes)[
+                : near.sum()
+            ]
+
     def aimed(self) -> Hessians:
         """The curvature, ready to learn more of that which the next steps need."""
         return self.derivatives.hessians.aimed_at(self.weights)
@@ -86,10 +99,18 @@ class QuadraticModel:
         self.stencil, self.columns, self.is_central = stencil, stencil.base, is_central
         self.derivatives = Derivatives(stencil.gradients(hessians), hessians)
 
-    def move(self, function: Function, at: Sample, axes: Array | None = None, shift: Array | float = 0.0) -> None:
+    def move(
+        self,
+        function: Function,
+        at: Sample,
+        axes: Array | None = None,
+        shift: Array | float = 0.0,
+        planned: Array | None = None,
+    ) -> None:
         """To `at`. A function that has been quadratic gets one call to show that it still is, in place of a stencil.
 
-        `shift` is how the gradients of `function` are expected to differ from those of the last one.
+        `shift` is how the gradients of `function` are expected to differ from those of the last one. `axes` and
+        `planned` are those of `take_stencil`.
         """
         hessians = self.derivatives.hessians
         turn = hessians @ (at.x - self.stencil.centre.x)
@@ -98,7 +119,7 @@ class QuadraticModel:
             np.abs(turn) + np.abs(shift),
         )
         assumed = _assume_stencil(function, at, expected, change, axes) if self.is_quadratic else None
-        self.adopt(assumed or take_stencil(function, at, self.derivatives, axes), hessians)
+        self.adopt(assumed or take_stencil(function, at, self.derivatives, axes, planned), hessians)
         self.is_quadratic = _is_as_expected(self.derivatives.gradients, expected.gradients, turn + shift, self.stencil)
 
     def learn_curvature(self, move: Array, old_gradients: Array) -> None:

@@ -24,6 +24,7 @@ STRAIGHT = 1e-3  # a second difference above this share of the first may be nois
 ROUNDED = 7.0  # errors: two last digits, which printed values can bend a straight line by
 RETRIES = -1.0, 0.6, 0.3  # multiples of a step that failed: other points in its direction
 REFITS = 4  # of a stencil whose widths prove to be off by more than a factor of ten
+NOISIER = 1e3  # errors that have grown by this factor ask for a stencil ten times as wide
 LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
 WORTH_A_CHECK = 5  # steps: with fewer, the mixed differences cost little more than finding that they are known
 REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
@@ -297,15 +298,23 @@ class Stencil:
         return np.where(np.isfinite(measured), measured - expected, 0)
 
 
-def take_stencil(function: Function, at: Sample, derivatives: Derivatives | None, axes: Array | None = None) -> Stencil:
-    """The stencil that suits `derivatives` and the noise at `at`."""
+def take_stencil(
+    function: Function,
+    at: Sample,
+    derivatives: Derivatives | None,
+    axes: Array | None = None,
+    planned: Array | None = None,
+) -> Stencil:
+    """The stencil that suits `derivatives` and the noise at `at`; or the `planned` errors, unless those are far off."""
     if derivatives is None and function.noise.floor is None and (stencil := _if_exact(function, at)) is not None:
         return stencil
-    if function.noise.is_stale(at.f):
+    if is_stale := function.noise.is_stale(at.f):
         function.measure_noise(at)
     derivatives = derivatives or _guessed(function.noise.slope, len(at.x))
     errors = derivatives.errors(function, at)
-    return Stencil.take(function, at, plan_steps(function, at.x, derivatives, errors, axes), errors)
+    if planned is None or is_stale or (errors >= NOISIER * planned).any():
+        planned = errors
+    return Stencil.take(function, at, plan_steps(function, at.x, derivatives, planned, axes), errors)
 
 
 def _guessed(slope: Array, n: int) -> Derivatives:

@@ -59,7 +59,7 @@ class Review:
     def __init__(self, problem: Problem, start: Array, scaled: Problem, may_restart: bool) -> None:
         self._problem, self._start, self._scaled, self._may_restart = problem, start, scaled, may_restart
         self._span = problem.fixed_region.ub - problem.fixed_region.lb
-        self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK)  # the others may run off for ever
+        self._unreviewed = np.ones(len(start), bool)
         self._patience = PATIENCE * (problem.nu + 1)
         self._first_review = self._next_review = problem.lower.count + self._patience
 
@@ -81,7 +81,7 @@ class Review:
         if is_last:
             suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
         else:
-            suspect = self._unreviewed & (grown > SLACK**2)
+            suspect = self._unreviewed & (grown > SLACK**2) & (np.isfinite(self._span) | (size < LARGEST))
             self._unreviewed[suspect] = False
         if suspect.any():
             fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)

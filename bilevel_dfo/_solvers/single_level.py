@@ -23,14 +23,14 @@ from .vector.entries import Entries, EntriesAt
 from .vector.interface import first_stencil
 from .vector.search import VectorSearch
 
-FINEST = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
+ACCURACY = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
 
 
 class SingleLevel(Leader[Sample]):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
         given = settings.final_tr_radius
-        self._finest = FINEST if given is None else max(given / self.unit, 1e-14)
+        self._finest = ACCURACY if given is None else max(given / self.unit, 1e-14)
         self._function = problem.function(problem.upper, problem.upper.new_noise(), problem.z0)
         self._whole: VectorSearch[EntriesAt] | None = None  # if it made the last claim
 

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
 
-from .._linalg import Array, dual_basis, norm, null_space, padded, row_norms
+import numpy as np
+from scipy.optimize import linprog
+
+from .._linalg import Array, dual_basis, norm, null_space, padded, row_norms, unit_rows
 from .polytope import Polytope
 from .qp import solve_qp
 
+SWEEP_LIMIT = 8  # directions, of which a sweep takes a quadratic program each
+THINNEST = 1e5  # a cone whose length is this many times its width counts as flat
 WIDEST_EDGE = 20.0  # of a dual basis: with a longer row the faces are nearly dependent, and a sweep is safer
 
 
@@ -31,7 +36,45 @@ def feasible_directions(region: Polytope, z: Array, reach: float) -> tuple[Array
         size = row_norms(edges)
         if size.max() < WIDEST_EDGE:
             return free, edges / size[:, None]
-    return free, _sweep(region, z, reach, hull @ hull.T - free.T @ free) / reach
+    rest = hull @ hull.T - free.T @ free
+    if hull.shape[1] - len(free) > SWEEP_LIMIT and (fan := _fan(region, z, reach, rest)) is not None:
+        return free, fan
+    return free, _sweep(region, z, reach, rest) / reach
+
+
+def _fan(region: Polytope, z: Array, reach: float, rest: Array) -> Array | None:
+    """The axes of the range of `rest`, each tilted just enough towards one direction that leaves all faces.
+
+    One linear program finds that direction, and the faces that cannot be left. None if the set is thin but not flat.
+    """
+    a, b = region.inequalities
+    values, vectors = np.linalg.eigh(rest)
+    basis, slack = vectors[:, values > 0.5], b - a @ z
+    is_near = (slack < reach) & (row_norms(a @ basis) > 1e-10)
+    rows, slack = unit_rows(a[is_near] @ basis, slack[is_near])
+    m, n = rows.shape
+    found = linprog(
+        padded(-np.ones(m), n),
+        np.hstack([rows, np.eye(m)]),
+        np.zeros(m),
+        bounds=[(-THINNEST, THINNEST)] * n + [(0, 1)] * m,
+    )
+    if not found.success or (slack[is_held := found.x[n:] < 0.5] > 1e-9).any():
+        return None
+    axes = null_space(rows[is_held], 1e-8)
+    if not len(axes.T):
+        return np.empty((0, len(z)))
+    middle = replace(Polytope.everywhere(len(axes.T)), a=rows[~is_held] @ axes, b=-np.ones(m - is_held.sum()))
+    if is_held.all() or (centre := middle.project(np.zeros(len(axes.T)))) is None:
+        return None
+    inward = axes @ centre
+    rates = -rows[~is_held] @ inward
+    sides = axes @ null_space((inward @ axes)[None])
+    climbs = rows[~is_held] @ sides / rates[:, None]
+    sides = sides * np.where(climbs.max(axis=0, initial=0.0) <= (-climbs).max(axis=0, initial=0.0), 1, -1)
+    tilts = (rows[~is_held] @ sides / rates[:, None]).max(axis=0, initial=0.0)
+    fan = np.column_stack([inward, sides + 1.01 * np.outer(inward, tilts)]).T @ basis.T
+    return fan / row_norms(fan)[:, None]
 
 
 def spanning_steps(region: Polytope, z: Array, reach: float, n: int) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from common import assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
+from bilevel_dfo import Status, minimize_bilevel, minimize_robust, trust_region_dfo
 
 
 def copy_second(x, y):
@@ -67,3 +67,19 @@ def test_tolls_rise_until_every_route_costs_the_same(wrap, costs, capacities):
 def test_a_single_level_ridge():
     result = trust_region_dfo(lambda x: 10 * abs(x[1] - 2 * x[0]) + (1 - x[0]) ** 2, [-1.2, 1])
     assert result.fun < 1e-3
+
+
+@pytest.mark.parametrize("constant", [1e-3, 1, 100])
+def test_a_saddle_of_third_order_is_not_hidden_by_a_constant(constant):
+    box = [(-1, 1)] * 3
+    single = trust_region_dfo(lambda x: constant + x.prod(), [0, 0, 0], bounds=box)
+    sets = {"upper": box, "lower": [(-1, 1)]}
+    robust = minimize_robust(lambda x, p: constant + x.prod() - p[0] ** 2, [0, 0, 0], [0.3], bounds=sets)
+    assert single.success and robust.success
+    assert [single.fun, robust.fun] == pytest.approx([constant - 1] * 2, abs=1e-5)
+
+
+def test_a_variable_without_bounds_may_outgrow_its_unit():
+    """Brown's badly scaled function (Moré, Garbow and Hillstrom, 1981)."""
+    result = trust_region_dfo(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2, [1, 1])
+    assert result.success and result.fun < 1e-8 and result.nfev < 1000

@@ -16,7 +16,7 @@ from .follower import Follower, LowerSolution
 LONG_RUN = 100  # times nl + 2 calls: about five times what a wider challenge takes
 COVERED = 0.3  # of the way from a start to its end: the first radius, and how near another start adds nothing
 CLOSING_IN = 0.1  # of that way: a descent that has come so near a known minimum, and is no lower, ends there
-ROUGH, TIGHT = 1e-2, 1e-6  # in units: the accuracy of a descent; and of one that seems to have found a new minimum
+LOOSE, TIGHT = 1e-2, 1e-6  # in units: the accuracy of a descent; and of one that seems to have found a new minimum
 
 
 def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Generator) -> Point:
@@ -85,7 +85,7 @@ def _descend(
 
     radius = min(follower.radius, COVERED * norm(start - known[0].y))
     try:
-        other = follower.solve(known[0].x, start, warm, ROUGH, radius, watch)
+        other = follower.solve(known[0].x, start, warm, LOOSE, radius, watch)
     except _Known:
         return None
     if not other.exists:

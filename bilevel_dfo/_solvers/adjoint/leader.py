@@ -30,7 +30,7 @@ from .follower import FINEST
 from .nested import nested_search
 from .search import AdjointSearch
 
-ROUGH = 3e-2  # in units: the accuracy of the global search's samples
+SAMPLE_ACCURACY = 3e-2  # in units: the accuracy of the global search's samples
 PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, which one Newton step gives
 ROUNDS, ROUNDS_PER_VARIABLE = 20, 5  # of search and challenge; each has found a better point or a truer answer
 STEPS = 1000  # for each upper variable and one more: the cap on evaluations comes first
@@ -107,7 +107,7 @@ class AdjointLeader(Leader[Point]):
         """A run-away is none if the follower has a better answer out there. Then `sound`, with that for a rival."""
         if (truer := self._challenge(far, effort).response) is far.response or not truer.exists:
             return None
-        rival = self.branches.follower.follow(truer, sound.x, ROUGH**2, truer.y)
+        rival = self.branches.follower.follow(truer, sound.x, SAMPLE_ACCURACY**2, truer.y)
         point = self.branches.choose([sound.response, rival])
         return None if coincide(rival, sound.response) or point.failed else point
 
@@ -194,11 +194,11 @@ class AdjointLeader(Leader[Point]):
         problem, branches, nu = self.problem, self.branches, self.problem.nu
         if (met := meet_linear(problem, z, attempts=6)) is None:
             return None
-        answers = branches.answers(replace(origin, rivals=origin.rivals[:1]), met[:nu], ROUGH)
+        answers = branches.answers(replace(origin, rivals=origin.rivals[:1]), met[:nu], SAMPLE_ACCURACY)
         if answers[0].status is LowerStatus.INFEASIBLE:
             met, answers = meet_nonlinear(problem, met), []
         if not answers or (origin.rivals and problem.nl < 3):
-            answers.append(branches.follower.solve(met[:nu], met[nu:], origin.response.warm, ROUGH))
+            answers.append(branches.follower.solve(met[:nu], met[nu:], origin.response.warm, SAMPLE_ACCURACY))
         sample = branches.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
         return None if sample.failed else sample
 
@@ -216,7 +216,7 @@ class AdjointLeader(Leader[Point]):
         if branches.follower.noise.is_random:  # no effort makes it exact; the audit measures the scatter instead
             return point
         is_near = norm(point.x - at.x) <= RESUMED_RADIUS and coincide(point.response, at.response, norm(point.x - at.x))
-        rivals = [branches.follower.follow(other, point.x, ROUGH**2) for other in others[is_near:]]
+        rivals = [branches.follower.follow(other, point.x, SAMPLE_ACCURACY**2) for other in others[is_near:]]
         return branches.sharpen(replace(point, rivals=(*point.rivals, *rivals)), 0)
 
     def solved(self, iterates: list[Point]) -> list[Point]:

@@ -22,7 +22,7 @@ FRUITLESS = 2  # measurements in a row, after which the follower's conditions ar
 FREE_CHECKS = 3  # more criticality steps while the search still moves: the first ones rest on an old measurement
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING_TRIALS = 6  # for so many, a failed one is taken to be what holds the search
-FAIR = 0.1  # a step that gains a smaller share of what was predicted is luck, and vouches for no model
+LUCK = 0.1  # a step that gains a smaller share of what was predicted is luck, and vouches for no model
 LAST_ACCURACY = 0.1  # of the final radius, for the lower solve of the last step
 
 
@@ -178,7 +178,7 @@ class AdjointSearch(Search[Point]):
     def _move(self, step: Step, trial: Point, ratio: float) -> None:
         model, state = self._model, self.state
         is_clear = step.decrease >= CLEAR * (model.noise() + NO_SLOPE * model.model.steepness * step.length)
-        if is_clear and ratio >= FAIR and step.length >= self._final:
+        if is_clear and ratio >= LUCK and step.length >= self._final:
             state.fruitless = 0
         state.gain, state.rejections = model.merit(self.best.values) - model.merit(trial.values), 0
         model.point, model.is_behind = trial, True

@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from ..._engine import Ending, Sample
 from ..._linalg import Array, largest
 from ..._models.bundle import Bundle
 from ..._models.function import Function
 from ..._models.hessians import quadratic_forms
 from ..._models.quadratic import QuadraticModel
+from ..._models.stencil import plan_steps
 from ..._verdict.evidence import Evidence
 
 BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
@@ -58,11 +61,21 @@ class WarmStart(QuadraticModel):
         is_lost = largest(quadratic_forms(self.axes[None], stencil.steps)) < least
         return self.function.noise.is_random and is_lost and not is_held
 
-    def resumed(self, function: Function, at: Sample, shift: Array | None) -> QuadraticModel:
-        """For a like `function`. Only with a `shift` are its slopes predicted."""
+    def predicts_slopes(self, goal: Goal) -> bool:
+        return self.is_quadratic and goal.shift is not None and not goal.confirm
+
+    def prefetch(self, function: Function, z: Array, goal: Goal) -> None:
+        """Evaluate `z` together with the stencil that `resumed` will take: one batch for parallel workers, not two."""
+        if not (self.offset or function.noise.has_kinks or self.predicts_slopes(goal)):
+            z = function.place(z[None])[0]
+            steps = plan_steps(function, z, self.derivatives, self.stencil.errors, self.axes)
+            function.evaluate(function.place(np.vstack([z, z + steps])))
+
+    def resumed(self, function: Function, at: Sample, goal: Goal) -> QuadraticModel:
+        """The first model of a like `function`."""
         model = QuadraticModel(self.stencil, self.derivatives, self.columns, self.multipliers, self.shares)
-        model.is_quadratic = self.is_quadratic and shift is not None
-        model.move(function, at, self.axes, 0.0 if shift is None else shift)
+        model.is_quadratic, planned = self.predicts_slopes(goal), None if self.offset else self.stencil.errors
+        model.move(function, at, self.axes, 0.0 if goal.shift is None else goal.shift, planned)
         model.is_quadratic = self.is_quadratic  # slopes that differ between two functions say nothing of that
         return model
 

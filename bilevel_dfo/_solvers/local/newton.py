@@ -50,7 +50,7 @@ class NewtonState:
     error: float = np.inf  # the estimated distance from the iterate to the minimum
     is_consistent: bool = True  # whether the linearised constraints could be met
     measured_at: Array | None = None  # where the curvature last was
-    age: float = 0.5  # of the curvature, in stencils that were spent since, or their worth
+    age: float = 0.5  # stencils, or their worth, spent since then; 0 only if it was measured on this one
     length: float = np.inf  # of the last accepted step
     stretch: float = 1.0  # the multiple of the model's step that the line search has taken
     poor_steps: int = 0  # in a row
@@ -63,10 +63,7 @@ class NewtonSearch(Search[Sample]):
     def __init__(self, function: Function, start: Sample, warm: WarmStart | None, goal: Goal) -> None:
         self.function, self.best, self._goal, self._merit = function, start, goal, Merit()
         self.state = NewtonState(CRITICALITY_STEPS if goal.confirm else 1)
-        if warm is None:
-            self.model = QuadraticModel.at(function, start)
-        else:
-            self.model = warm.resumed(function, start, None if goal.confirm else goal.shift)
+        self.model = QuadraticModel.at(function, start) if warm is None else warm.resumed(function, start, goal)
 
     def propose(self, radius: float) -> Step | None:
         model, state = self.model, self.state
@@ -76,6 +73,8 @@ class NewtonSearch(Search[Sample]):
         # Measuring costs (n + 1) / 2 stencils: do it once as much has gone on steps that it might have spared.
         if state.age >= max(2, (len(model.stencil.steps) + 1) / 2):
             self.measure()
+        if len(model.multipliers) and not len(model.shares):
+            model.fit_multipliers()
         step = self._step(radius)  # step 2
         if step.length < 2 * model.width and self._goal.accuracy < self._bias():
             self._centre()
@@ -215,7 +214,8 @@ class NewtonSearch(Search[Sample]):
         length = step.length * state.stretch
         model.is_quadratic |= abs(1 - ratio) < FORESEEN and length > LONG * model.width
         if not state.evidence.is_settled:  # it was of the point that is left behind
-            state.criticality_steps += self._goal.confirm and state.evidence.gain < np.inf and ratio >= ETA1
+            if self._goal.confirm and state.evidence.gain < np.inf and ratio >= ETA1:  # the promised gain has come
+                state.criticality_steps += 1
             state.evidence = replace(state.evidence, gain=np.inf)
         if state.stretch >= LEAP and self._goal.may_be_flat and not self.function.noise.is_random:
             state.is_flat = state.age == 0

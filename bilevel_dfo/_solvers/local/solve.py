@@ -25,6 +25,8 @@ def solve_locally(
     function: Function, z: Array, warm: WarmStart | None, goal: Goal, watch: Observer | None
 ) -> Solution | None:
     """Descend from `z`; None if the function fails there."""
+    if warm is not None:
+        warm.prefetch(function, z, goal)
     if (best := function.sample(z)).failed:
         return None
     if warm is None or not function.noise.has_kinks:

@@ -22,7 +22,7 @@ LEAST_BEND = 0.1  # per unit, relative to the slope: assumed if none is seen, or
 TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
 STEEPEST = 30.0  # unless the slope there is this many times the usual one
 TIGHTENING = 30.0  # of the tolerance, for a second solve that shows the error of the first
-FINEST = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result
+TIGHT_WIDTH = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result
 PRINTED_DIGITS = range(3, 11)  # with fewer, answers are taken to be round numbers, not rounded ones
 
 Predict = Callable[[Array], Array]
@@ -147,7 +147,7 @@ class SolverFollower:
 
     def tolerance_for(self, width: float, share: float = np.inf, point: Solved | None = None) -> float:
         """At which a stencil of `width` can be told from noise, and the error is `share` of that at `point`."""
-        error = self.bend * max(width, FINEST * self.narrowest) ** 2 / 4
+        error = self.bend * max(width, TIGHT_WIDTH * self.narrowest) ** 2 / 4
         error = min(error, share * self.error(point)) if point else error
         return float(np.clip(error / max(self._rate, TINY), self.solves.tightest, self.solves.loosest))
 

@@ -43,7 +43,7 @@ class PiecewiseState:
     has_restarted: bool = False
     recalled: set[Patch] = field(default_factory=set)  # by poor steps from this iterate
     values: list[tuple[int, float]] = field(default_factory=list)  # the count of solves and the best value, by pass
-    evidence: Evidence = Evidence()  # unsettled until it has passed step 4
+    evidence: Evidence = Evidence()  # settled only by step 4 or 5
     roughness: float = 0.0  # at which it stopped, if it did
     obstacle: Obstacle | None = None  # the last that spoiled a step
 
@@ -59,6 +59,7 @@ class PiecewiseSearch(Search[Solved]):
         state, patches, proposer = self.state, self._patches, self._proposer
         if self._solves.count > state.gained_at + PATIENCE * (len(self.best.x) + 1):
             return None
+        state.values.append((self._solves.count, self.best.f))
         if roughness := self._roughness():
             state.evidence, state.roughness = Evidence(0.0, roughness), roughness
             return None
@@ -129,9 +130,8 @@ class PiecewiseSearch(Search[Solved]):
         return len(self._proposal.binding) == 1 and not self._proposer.close(self._proposal.edges)
 
     def _roughness(self) -> float:
-        """If many solves among slight kinks have gained next to nothing: the size of that. Else 0."""
+        """Step 5. If many solves among slight kinks have gained next to nothing: the size of that. Else 0."""
         count, f, values = self._solves.count, self.best.f, self.state.values
-        values.append((count, f))
         before = [value for then, value in values if then <= count - STALL * (len(self.best.x) + 1)]
         if not (self._may_be_rough and before and self.best.violation <= FEASIBLE) or self._proposal.edges:
             return 0.0

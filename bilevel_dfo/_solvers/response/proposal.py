@@ -24,7 +24,7 @@ from .follower import Solved, SolverFollower
 from .patch import Patch
 
 GAIN_REACH = 0.01  # in units: the least distance over which a gain is bounded
-FINEST = 1e-10  # in units: the smallest radius of a search on a composite
+LEAST_RADIUS = 1e-10  # in units: the smallest radius of a search on a composite
 ROUGH = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
 LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
 FIRM = 3e-3  # of the response's curvature: with less of fu's own, a stencil's bias moves x by 100 widths
@@ -74,7 +74,7 @@ class Proposer:
         return Step(move, largest(move), decrease), end
 
     def _goal(self, radius: float, accuracy: float | None) -> Goal:
-        return Goal(accuracy or self._final / 5, min(FINEST, radius / 10), radius, confirm=accuracy is None)
+        return Goal(accuracy or self._final / 5, min(LEAST_RADIUS, radius / 10), radius, confirm=accuracy is None)
 
     def _minimise(self, composite: Composite, edges: list[Edge], goal: Goal) -> tuple[Function, Solution | None]:
         x, count = composite.centre.x, len(composite.patches)

@@ -38,8 +38,10 @@ FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evid
 SURPRISE = 5.0  # deviations by which the last sample must miss the model, to show a kink that it lacks
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
 SHORT, FINER = 0.3, 3.0  # of the width, a rough step that is not worth a call; and the factor between two widths
-FINE, FINEST = 0.03, 2e-3  # in units: the widths between which a rough search may stop
-ROUGH = 100.0  # times the solver's error in the objective: the most that kinks may hide, to count as a part of it
+FINE, NARROWEST = 0.03, 2e-3  # in units: the widths between which a rough search may stop
+HIDDEN_BY_KINKS = (
+    100.0  # times the solver's error in the objective: the most that kinks may hide, to count as a part of it
+)
 SLIGHT = 1e-3  # of the least curvature: the same, so that the minimum is placed to a twentieth of a unit
 SLIGHT_KINKS = 0.3  # of the objective's usual slope: the wall of a kinked valley changes it by about its own size
 FAR_OFF = 3.0  # times what curvature leaves unknown over the radius: a slope's error that one sample can mend
@@ -258,11 +260,11 @@ class VectorSearch(Search[S]):
             if not self.is_noisy:
                 return None
             is_wall = state.prior.kinks * width**0.5 > SLIGHT_KINKS * state.prior.slope
-            if hidden <= min(ROUGH * view.noise, SLIGHT * least) and not is_wall:
+            if hidden <= min(HIDDEN_BY_KINKS * view.noise, SLIGHT * least) and not is_wall:
                 state.evidence, state.is_rough = Evidence(0.0, max(hidden, view.noise)), True
                 return None
         state.width /= FINER
-        return Retry(width / 2) if state.width > FINEST else None
+        return Retry(width / 2) if state.width > NARROWEST else None
 
     def _unresolved(self, view: _View, shape: Shape) -> tuple[float, float, float]:
         """How wrong the latest samples found the objective's slopes; the gain that this hides; the least curvature."""

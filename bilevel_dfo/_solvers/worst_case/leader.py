@@ -29,7 +29,7 @@ from .uncertainty_set import UncertaintySet
 from .working_set import Case, Cases, Design
 
 DISTINCT = 2e-2  # in units: worst cases that are closer are reported as one
-ROUGH = 1e-2  # of a value's spread: the accuracy of a first climb, and of a global search's samples
+FIRST_CLIMB = 1e-2  # of a value's spread: the accuracy of a first climb, and of a global search's samples
 EXACT = 1e-10  # the same for the audit: below what a short step changes at a smooth minimum
 ASIDE = 0.37  # of the way to the farther bound: where p is taken to be nothing special
 RESTORATIONS = 5  # a search that loses feasibility more often will not keep it
@@ -84,7 +84,7 @@ class RobustLeader(Leader[Design]):
         cases.glance(design, design.levels, 0 * cases.spread)
         for j in cases.varying:
             if cases.is_rough(design, design.worst(j), j, cases.spread[j]):
-                cases.follow(design, design.worst(j), j, ROUGH * cases.spread[j])
+                cases.follow(design, design.worst(j), j, FIRST_CLIMB * cases.spread[j])
         if cases.has_peaks:
             design.remove([case for case in design.cases if not (case.peaks or case in design.tops())])
 

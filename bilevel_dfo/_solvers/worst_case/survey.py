@@ -14,7 +14,7 @@ from .peaks import FollowedCases
 from .working_set import Case, Design
 
 CORNERS = 2**7  # all corners of a box are tried, if there are no more than this
-ROUGH = 1e-3  # of a value's spread: the accuracy of a climb that only has to find its peak
+SURVEY_CLIMB = 1e-3  # of a value's spread: the accuracy of a climb that only has to find its peak
 CONTENDER = 30.0  # times that accuracy: a peak that is roughly so close to the worst is climbed to the end
 LINE_POINTS = 9  # on each axis of a function that is not concave: three to a crest, if it has three
 CREST = 0.5  # of the range along a line: by so much its points may miss the top of a crest
@@ -108,14 +108,14 @@ class Survey:
         """Returns the way. Only its end stays in the working set."""
         design, cases, trail = self._design, self._cases, list[Sample]()
         start = design.add(case)
-        top = cases.follow(design, start, j, max(ROUGH * cases.spread[j], self._tolerances[j]), trail)
+        top = cases.follow(design, start, j, max(SURVEY_CLIMB * cases.spread[j], self._tolerances[j]), trail)
         if start is case and top is not case and not case.peaks:
             design.remove([case])
         return trail
 
     def _sharpen(self, j: int) -> None:
         """Finish the climbs that may yet end above the bar, and those of peaks that were not followed here."""
-        margin = CONTENDER * ROUGH * self._cases.spread[j]
+        margin = CONTENDER * SURVEY_CLIMB * self._cases.spread[j]
         for case in [self._design.worst(j), *self._peaks(j)]:
             left = case.peaks[j].left if j in case.peaks else np.inf if case is self._design.worst(j) else 0.0
             if left > self._tolerances[j] and (left == np.inf or case.values[j] + margin > self._bar[j]):
