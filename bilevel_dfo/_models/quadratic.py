@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._engine import Sample, Step
-from .._linalg import TINY, Array, irregular, norm, row_norms
+from .._linalg import TINY, Array, irregular, largest, norm, row_norms
 from .._subproblem.merit import Model
 from .._subproblem.stationarity import fit_multipliers
 from .function import Function
-from .hessians import Hessians
+from .hessians import Hessians, quadratic_forms
 from .kinks import find_kink
 from .secant import secant_update, weighted_update
 from .stencil import Derivatives, Stencil, plan_steps, take_stencil
@@ -131,6 +131,11 @@ class QuadraticModel:
             matrices[0] = secant_update(hessians.objective, move, residuals[0])
             hessians = hessians.with_matrices(matrices)
         self.adopt(self.stencil, hessians)
+
+    def bias(self) -> float:
+        """How much of the objective's slopes rests on remembered curvature."""
+        bends = quadratic_forms(self.derivatives.hessians.matrices[:1], self.stencil.steps)
+        return 0.0 if self.is_central else largest(self.stencil.dual @ bends) / 2
 
     def lies_on_kink(self) -> bool:
         """A stencil across a kink finds a curvature that is gone at a point farther out."""

@@ -158,10 +158,6 @@ class Stencil:
         found = (self.dual @ (self.rises - 0.5 * hessians.along(self.steps))).T
         return found if self._known is None else np.where(np.isfinite(self._known), self._known, found)
 
-    def correction(self, derivatives: Derivatives) -> float:
-        """How much of the objective's slopes rests on remembered curvature."""
-        return largest(self.dual @ quadratic_forms(derivatives.hessians.matrices[:1], self.steps)) / 2
-
     def with_diagonal(self, hessians: Hessians) -> Hessians:
         """`hessians`, corrected along each step by a second point."""
         steps, dual = self.steps, self.dual
@@ -278,6 +274,13 @@ class Stencil:
         rises = self._rises_at(np.concatenate([v[None], v + steps]), hessians)
         expected = (hessians.matrices @ v @ steps.T).T
         return (self.dual[:, first:] @ self._surprise(rises[1:] - rises[0] - self.rises[first:], expected, hessians)).T
+
+    def mirrored_product_error(self, hessians: Hessians, v: Array) -> Array:
+        """The same for all steps, from the other side where there is room. The mean is exact to second order."""
+        centre, region = self.centre, self.function.region
+        signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
+        mirror = Stencil.take(self.function, centre, signs[1:, None] * self.steps, self.errors)
+        return signs[0] * mirror.product_error(hessians, signs[0] * v, 0)
 
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""

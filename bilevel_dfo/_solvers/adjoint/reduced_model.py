@@ -31,7 +31,7 @@ LOOSEST = 0.02  # of the step: the largest error of a lower solve
 CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
 WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
-ROUGH_SLOPES = 0.3  # of a step's decrease: if remembered curvature accounts for more, it is measured
+ROUGH_SLOPES = 0.3  # of a step's decrease: if the bias of one-sided differences may be more, they are made central
 EXACT = 1e-12  # in units: the tightest accuracy that a step asks of a lower solve
 
 
@@ -102,7 +102,7 @@ class ReducedModel:
         """A reduced Hessian that was measured stays, however the estimate of the surface changes."""
         self.sensitivity.remember()
         old, self.tangent = self.tangent, Tangent(self.sensitivity.conditions(), self.problem.nu)
-        self._extra_g = 0 * self._extra_g
+        self._is_central, self._extra_g = False, 0 * self._extra_g
         if self.measured is not None and self.tangent.is_on_piece_of(old):
             self._set_hessian(*self.tangent.frame, self._carried(old))
 
@@ -166,13 +166,14 @@ class ReducedModel:
 
     def refine(self, step: Step) -> bool:
         """Make the models as exact as `step` needs; say whether they changed."""
-        upper = self.upper
-        is_one_sided = isinstance(upper, QuadraticModel) and not upper.is_central and self.width > WIDE
-        bias = (
-            upper.stencil.correction(upper.derivatives) if isinstance(upper, QuadraticModel) and is_one_sided else 0.0
-        )
+        upper, is_wide = self.upper, self.width > WIDE
+        bias = upper.bias() if isinstance(upper, QuadraticModel) and is_wide else 0.0
         if changed := bias * step.length > ROUGH_SLOPES * step.decrease > 0:
             self.centre(in_full=False)
+        elif is_wide and not self._is_central and self._bias() * step.length > ROUGH_SLOPES * step.decrease:
+            self.sensitivity.probe(self.tangent.adjoint(upper.gradient()), both_sides=True)
+            self._linearise()
+            self._is_central = changed = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
         if self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
             changed = self.sharpen(self.accuracy_for(step), step.length) or changed
@@ -267,4 +268,8 @@ class ReducedModel:
 
     def slope_error(self) -> float:
         """The error that one-sided differences and noise leave in the gradient."""
-        return self.width * self.model.steepness + SIGNIFICANT * self.noise() / max(self.width, TINY)
+        return self._bias() + SIGNIFICANT * self.noise() / max(self.width, TINY)
+
+    def _bias(self) -> float:
+        """That of the follower's second differences along the adjoint."""
+        return self.width * self.model.steepness * (self.width if self._is_central else 1.0)
