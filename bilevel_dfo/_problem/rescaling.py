@@ -40,7 +40,7 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
         first = scaled.coordinates.scaled(z)
         met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
         try:
-            return solve(scaled, first if met is None else met, Review(problem, start, scaled, remaining > 0))
+            return solve(scaled, first if met is None else met, Review(problem, start, scaled, remaining))
         except _Misfit as misfit:
             start, z, scale = misfit.z, misfit.z, misfit.scale
     raise AssertionError("The last solve is not reviewed.")
@@ -56,10 +56,11 @@ def _telling_start(problem: Problem, z: Array) -> Array:
 class Review:
     """Sees the iterates of a solve of `scaled` from `start`, and ends that solve if its units no longer fit."""
 
-    def __init__(self, problem: Problem, start: Array, scaled: Problem, may_restart: bool) -> None:
-        self._problem, self._start, self._scaled, self._may_restart = problem, start, scaled, may_restart
+    def __init__(self, problem: Problem, start: Array, scaled: Problem, restarts: int) -> None:
+        self._problem, self._start, self._scaled, self._may_restart = problem, start, scaled, restarts > 0
         self._span = problem.fixed_region.ub - problem.fixed_region.lb
-        self._unreviewed = np.ones(len(start), bool)
+        # Without bounds a variable may be running off for ever, so it is followed only once.
+        self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK) | (restarts == RESTARTS)
         self._patience = PATIENCE * (problem.nu + 1)
         self._first_review = self._next_review = problem.lower.count + self._patience
 
@@ -81,7 +82,7 @@ class Review:
         if is_last:
             suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
         else:
-            suspect = self._unreviewed & (grown > SLACK**2) & (np.isfinite(self._span) | (size < LARGEST))
+            suspect = self._unreviewed & (grown > SLACK**2)
             self._unreviewed[suspect] = False
         if suspect.any():
             fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)

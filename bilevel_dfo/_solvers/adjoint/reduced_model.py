@@ -15,7 +15,7 @@ from ..._models.hessians import quadratic_forms
 from ..._models.kinks import find_kink
 from ..._models.noise import SIGNIFICANT
 from ..._models.quadratic import QuadraticModel
-from ..._models.secant import QuasiNewton
+from ..._models.secant import POSITIVE, QuasiNewton
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 from ..._verdict.remaining_gain import STIFF, curvature_range
@@ -32,6 +32,7 @@ CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, th
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
 WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
 ROUGH_SLOPES = 0.3  # of a step's decrease: if the bias of one-sided differences may be more, they are made central
+SOFTENING = 0.8  # of the curvature along a step whose ratio was near 2, the most that a quadratic allows
 EXACT = 1e-12  # in units: the tightest accuracy that a step asks of a lower solve
 
 
@@ -222,6 +223,12 @@ class ReducedModel:
         if isinstance(self.upper, QuadraticModel):
             self.upper.move(self._function(), self.at)
             self._z = self.at.x
+
+    def soften(self, move: Array) -> None:
+        """Gradients teach nothing over a step shorter than the stencil, but its value has shown less curvature."""
+        push = self.model.h @ move
+        if push @ move > POSITIVE * norm(push) * norm(move):
+            self._extra_h = self._extra_h - SOFTENING * np.outer(push, push) / (push @ move)
 
     def lagrangians(self, g: Array, accuracy: float) -> Iterator[tuple[Lagrangian, float]]:
         """The leader's Lagrangian at the follower's true answer, for points on the tangent; and its noise.

@@ -23,6 +23,7 @@ FREE_CHECKS = 3  # more criticality steps while the search still moves: the firs
 SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING_TRIALS = 6  # for so many, a failed one is taken to be what holds the search
 LUCK = 0.1  # a step that gains a smaller share of what was predicted is luck, and vouches for no model
+OVERSTATED = 1.6  # a ratio that shows the true curvature to be under half the model's
 LAST_ACCURACY = 0.1  # of the final radius, for the lower solve of the last step
 
 
@@ -180,6 +181,8 @@ class AdjointSearch(Search[Point]):
         is_clear = step.decrease >= CLEAR * (model.noise() + NO_SLOPE * model.model.steepness * step.length)
         if is_clear and ratio >= LUCK and step.length >= self._final:
             state.fruitless = 0
+        if ratio > OVERSTATED and step.length < model.width and step.decrease > CLEAR * model.noise() / 2:
+            model.soften(step.move)
         state.gain, state.rejections = model.merit(self.best.values) - model.merit(trial.values), 0
         model.point, model.is_behind = trial, True
 

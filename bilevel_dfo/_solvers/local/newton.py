@@ -145,6 +145,10 @@ class NewtonSearch(Search[Sample]):
             state.evidence, state.criticality_steps = Evidence(obstacle=Obstacle.NOISE), 0
         return Retry(max(radius, LONG * model.width, RESTART_RADIUS))
 
+    @property
+    def may_be_flat(self) -> bool:
+        return self._goal.may_be_flat and not self.function.noise.is_random
+
     def warm_start(self, offset: float) -> WarmStart:
         last_step = (self.best.x - self.model.stencil.centre.x) / self.state.stretch
         return WarmStart(**vars(self.model), last_step=last_step, offset=offset)
@@ -217,7 +221,7 @@ class NewtonSearch(Search[Sample]):
             if self._goal.confirm and state.evidence.gain < np.inf and ratio >= ETA1:  # the promised gain has come
                 state.criticality_steps += 1
             state.evidence = replace(state.evidence, gain=np.inf)
-        if state.stretch >= LEAP and self._goal.may_be_flat and not self.function.noise.is_random:
+        if state.stretch >= LEAP and self.may_be_flat:
             state.is_flat = state.age == 0
             if state.is_flat:
                 state.error = LEAP_ERROR * length

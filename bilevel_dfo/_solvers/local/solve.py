@@ -10,7 +10,7 @@ from ..._models.bundle import Bundle
 from ..._models.function import Function
 from ..._verdict.verdict import concluded
 from .bundle_search import BundleSearch
-from .flat import beside, is_resolved, weigh_flat_minimum
+from .flat import beside, flat_direction, is_resolved, weigh_flat_minimum
 from .goal import Goal, Observer, Solution, WarmStart
 from .newton import NewtonSearch
 
@@ -67,7 +67,7 @@ def _approach(
     function: Function, best: Sample, warm: WarmStart | None, goal: Goal, watch: Observer | None
 ) -> tuple[NewtonSearch, Ending, float]:
     """One Newton search. But at a flat minimum second differences say nothing, so more follow, from an offset aside."""
-    horizon = FAR * max(1.0, largest(best.x))
+    is_suspect, horizon = warm is None or goal.confirm, FAR * max(1.0, largest(best.x))
     last_step, offset = (best.x, 0.0) if warm is None else (warm.last_step, warm.offset)
     for remaining in range(FLAT_APPROACHES, -1, -1):
         start, goal = (beside(function, best, last_step, offset), replace(goal, shift=None)) if offset else (best, goal)
@@ -82,7 +82,11 @@ def _approach(
         if ending is Ending.UNBOUNDED or largest(search.best.x) > horizon:
             return search, Ending.UNBOUNDED, 0.0
         if not state.is_flat:
-            return search, ending, 0.0
+            may_hide = search.may_be_flat and is_suspect and not (offset or function.noise.has_kinks)
+            if not may_hide or (direction := flat_direction(search.model)) is None:
+                return search, ending, 0.0
+            best, last_step, offset = search.best, -direction, FLAT_OFFSET
+            continue
         if best.f < search.best.f and best.violation <= search.best.violation:
             search.best = best
         best, is_closest, offset = search.best, norm(last_step) < CLOSEST * offset, offset or FLAT_OFFSET
