@@ -68,6 +68,7 @@ class Bundle:
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._draws = 0
+        self._thin = 0.0  # the height of a piece that no patch could be fitted into
         if function.noise.is_stale(at.f):
             function.measure_noise(at)
         self.slope: float = old.slope if old else float(function.noise.slope[: len(at.values)].max()) or 1.0
@@ -216,7 +217,8 @@ class Bundle:
     def value_error(self) -> float:
         """That of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
-        return max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
+        rough = max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
+        return max(rough, min(self._thin, self.shortfall()))
 
     def overshoot(self) -> float:
         """How far the patches that have weight are seen to lie above the function."""
@@ -227,8 +229,19 @@ class Bundle:
         return float(np.abs(self._excess[:, 0]).min())
 
     def add_here(self, at: Sample) -> bool:
-        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin."""
-        return self.add(at, 0.0, min(DEPTH * self.shortfall() / max(self.slope, TINY), FARTHEST))
+        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin.
+
+        If the nearest patches keep missing that piece, it is thinner than a stencil, and counts as their error.
+        """
+        shortfall = self.shortfall()
+        room = min(DEPTH * shortfall / max(self.slope, TINY), FARTHEST)
+        for _ in range(ATTEMPTS if room < CLEARANCE * self.width else 1):
+            if not self.add(at, 0.0, room):
+                return False
+            if room >= CLEARANCE * self.width or abs(self.patches[-1].at(at.x)[0][0] - at.f) < shortfall / 2:
+                return True
+        self._thin = shortfall
+        return True
 
     @property
     def closest(self) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import ETA0, FEASIBLE, Next, Retry, Sample, Search, Step
+from ..._engine import ETA0, ETA1, FEASIBLE, Next, Retry, Sample, Search, Step
 from ..._linalg import Array, largest, norm
 from ..._models.bundle import RENEWALS, Bundle
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
@@ -86,6 +86,8 @@ class AdjointSearch(Search[Point]):
         meets_rival = self._ties.notice(self.best, trial, model.merit) and not trial.failed
         is_null = meets_rival or (not is_last and model.lacks_piece(Sample(trial.response.z, trial.values), step))
         is_end = is_last and self._ends_with(step, trial, ratio)
+        if state.evidence_at is self.best and ratio < ETA1 and not is_end:
+            model.measured = None  # belied, so no later evidence may rest on it
         state.since_failure = 0 if trial.failed and not trial.is_outside else state.since_failure + 1
         if ratio >= ETA0:
             self._move(step, trial, ratio)

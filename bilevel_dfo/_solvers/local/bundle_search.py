@@ -6,16 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine import AT_RADIUS, ETA0, FEASIBLE, Next, Sample, Search, Step
+from ..._engine import AT_RADIUS, ETA0, FEASIBLE, Next, Retry, Sample, Search, Step
 from ..._linalg import Array, convexified, largest, norm
 from ..._models.bundle import CLEARANCE, RENEWALS, Bundle
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._subproblem.merit import Merit, TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH, SHORTFALL, is_borne_out, weigh_step
+from .newton import LONG
 
 UNEXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
+MISLED = 0.3  # of a step's decrease: patches that lie above the function by more are renewed before it is tried
+RESTARTS = 3  # of a radius that has collapsed
 REWEIGHED = 0.1  # the relative change in the Hessian, through new multipliers, that has the step solved again
 
 
@@ -26,6 +29,7 @@ class BundleSearch(Search[Sample]):
         self._bundle, self.best, self._accuracy, self._merit = bundle, start, accuracy, Merit()
         self.evidence = Evidence(obstacle=Obstacle.KINK)  # once it is settled, the next step is the last
         self.step = Step(0 * start.x, np.inf, 0.0, np.zeros(len(start.values) - 1))  # the latest
+        self._restarts = RESTARTS
 
     def propose(self, radius: float) -> Step | None:
         bundle = self._bundle
@@ -37,11 +41,22 @@ class BundleSearch(Search[Sample]):
             lacks_piece = bundle.shortfall() > max(step.decrease, CLEAR * evidence.error, CLEAR * evidence.tolerance)
             if lacks_piece and bundle.add_here(self.best):
                 evidence = Evidence(obstacle=Obstacle.KINK)
-            elif not (evidence.is_settled and bundle.renew(self.best, step, max(self._accuracy, PLACEMENT))):
+                continue
+            is_misled = bundle.overshoot() > max(MISLED * step.decrease, CLEAR * evidence.error)
+            accuracy = max(self._accuracy, PLACEMENT) if evidence.is_settled else 0.0
+            if not ((evidence.is_settled or is_misled) and bundle.renew(self.best, step, accuracy)):
                 break
         if evidence.is_settled:
             self.evidence = self._evidence(self._step(REACH)) if step.length > AT_RADIUS * radius else evidence
         return step if step.decrease > 0 and step.length > 0 else None
+
+    def criticality_step(self, radius: float) -> Retry | None:
+        """A radius that has collapsed says that the patches were too far away."""
+        if self.evidence.is_settled or not (self._restarts and self._bundle.patches):
+            return None
+        self._restarts -= 1
+        self._bundle.renew(self.best, self._step(radius), 0.0)
+        return Retry(max(radius, LONG * self._bundle.closest))
 
     def attempt(self, step: Step) -> tuple[Sample, float]:
         def visit(move: Array) -> Sample:
