@@ -59,8 +59,8 @@ class Review:
     def __init__(self, problem: Problem, start: Array, scaled: Problem, restarts: int) -> None:
         self._problem, self._start, self._scaled, self._may_restart = problem, start, scaled, restarts > 0
         self._span = problem.fixed_region.ub - problem.fixed_region.lb
-        # Without bounds a variable may be running off for ever, so it is followed only once.
-        self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK) | (restarts == RESTARTS)
+        self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK)
+        self._unreviewed[: problem.nu] |= restarts == RESTARTS  # the others may run off for ever, so x is followed once
         self._patience = PATIENCE * (problem.nu + 1)
         self._first_review = self._next_review = problem.lower.count + self._patience
 
