@@ -65,6 +65,8 @@ class AdjointLeader(Leader[Point]):
         return first_candidate(self.problem, z, respond, monitor, self.rng)
 
     def descend(self, start: Point, watch: Watch, is_first: bool) -> Conclusion[Point]:
+        if is_first and self._slopes is not None:  # the audit has refuted a claim, so trust no remembered curvature
+            self.branches.follower.needs_evidence = True
         if start.response.warm is None:  # an answer from a regression
             start = start if (solved := self.branches.first(start.response.z)).failed else solved
         return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESUMED_RADIUS)

@@ -34,6 +34,7 @@ class AdjointState:
     evidence: Evidence = Evidence()
     evidence_at: Point | None = None  # the point that it speaks of
     lower_evidence: Evidence = Evidence()  # the follower's, where the reduced function was measured
+    belied: Measurement | None = None  # the last whose own step was poor, so that no later evidence may rest on it
     gain: float = np.inf  # that the last accepted step really made
     rejections: int = 0  # in a row
     fruitless: int = 0  # criticality steps since the last clear gain
@@ -87,7 +88,7 @@ class AdjointSearch(Search[Point]):
         is_null = meets_rival or (not is_last and model.lacks_piece(Sample(trial.response.z, trial.values), step))
         is_end = is_last and self._ends_with(step, trial, ratio)
         if state.evidence_at is self.best and ratio < ETA1 and not is_end:
-            model.measured = None  # belied, so no later evidence may rest on it
+            state.belied = model.measured
         state.since_failure = 0 if trial.failed and not trial.is_outside else state.since_failure + 1
         if ratio >= ETA0:
             self._move(step, trial, ratio)
@@ -116,7 +117,8 @@ class AdjointSearch(Search[Point]):
             state.evidence = Evidence(obstacle=Obstacle.FAILURES if is_blocked else self._misfit)
             return None
         state.fruitless += 1
-        if is_near and state.fruitless <= FRUITLESS and not model.sharpen(self._final**2):
+        is_reusable = is_near and model.measured is not state.belied and state.fruitless <= FRUITLESS
+        if is_reusable and not model.sharpen(self._final**2):
             self.best.response.evidence = state.lower_evidence
         else:
             self._step(max(radius, self._final))
