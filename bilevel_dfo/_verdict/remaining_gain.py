@@ -62,9 +62,8 @@ def is_near_enough(h: Array, distance: float, change: float) -> bool:
 
 def is_borne_out(evidence: Evidence, step: Step, ratio: float) -> bool:
     """Whether the last step has squared the error, as the tolerance counts on: then it gains what was predicted."""
-    missed = step.decrease * min(
-        abs(1 - ratio), WORST_MISS
-    )  # of the merit, where infeasible evidence is of the violation
+    # This is of the merit, where infeasible evidence is of the violation.
+    missed = step.decrease * min(abs(1 - ratio), WORST_MISS)
     return not evidence.is_feasible or missed <= CLEAR * evidence.error + SLIGHT_CHANGE * evidence.tolerance
 
 

@@ -206,7 +206,7 @@ class AveragedSearch:
         return np.append(answer.x, ys[lows.argmin()]) if lows.min() < bar else None
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
-        """Where samples have stopped paying, the last change is the error. But a level must show above its value_error.
+        """Where samples have stopped paying, the last change is the error. But a level must show above its error.
 
         It must do so within the box: beyond it, the fit magnifies its own error.
         """

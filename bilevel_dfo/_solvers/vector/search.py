@@ -33,15 +33,14 @@ FEW = 3  # variables, among which a few samples look all round and measure all c
 POOR = 0.1  # a ratio of real to predicted gain, below which the model has failed
 LAST_STEP = 30.0  # final radii: a step that is as short ends a smooth search, and is still taken
 BIAS = 10.0  # final radii: how far the error in the slopes may move the minimum
-ON_KINK = 0.01  # final radii: the same across a kink or a constraint, where the error counts in full, not squared
+ON_KINK = 0.01  # final radii: `LAST_STEP` across a kink or a constraint, where errors count in full, not squared
 FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evidence
 SURPRISE = 5.0  # deviations by which the last sample must miss the model, to show a kink that it lacks
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
 SHORT, FINER = 0.3, 3.0  # of the width, a rough step that is not worth a call; and the factor between two widths
 FINE, NARROWEST = 0.03, 2e-3  # in units: the widths between which a rough search may stop
-HIDDEN_BY_KINKS = (
-    100.0  # times the solver's error in the objective: the most that kinks may hide, to count as a part of it
-)
+# Times the solver's error in the objective: the most that kinks may hide, to count as a part of it.
+HIDDEN_BY_KINKS = 100.0
 SLIGHT = 1e-3  # of the least curvature: the same, so that the minimum is placed to a twentieth of a unit
 SLIGHT_KINKS = 0.3  # of the objective's usual slope: the wall of a kinked valley changes it by about its own size
 FAR_OFF = 3.0  # times what curvature leaves unknown over the radius: a slope's error that one sample can mend

@@ -185,7 +185,7 @@ class CaseModel:
         return there, moved | dict(zip(self.design.cuts, there.cuts))
 
     def successor(self, there: Design, carried: Case, j: int, tolerance: float) -> Case:
-        """The top of the peak of `carried`; but itself if the peak has jumped, which is a kink and no curvature."""
+        """The top of the peak of `carried`; but itself if it had none, met another case or went vertex to vertex."""
         others, old = [case for case in there.cases if case is not carried], carried.peaks.get(j)
         top = self.cases.follow(there, carried, j, tolerance)
         return carried if old is None or top in others or (old.is_vertex and top.peaks[j].is_vertex) else top
