@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from ._engine import FEASIBLE
 from ._input.settings import Settings
 from ._outer.run import run_leader
 from ._problem.problem import Problem
 from ._problem.start import feasible_start
 from ._report.monitor import Monitor
-from ._report.status import Status, Stop
+from ._report.status import CAPS, Status, Stop
 from ._solvers.adjoint.leader import AdjointLeader
 from ._solvers.response.leader import ResponseLeader
 from ._solvers.response.problem import SolverProblem
@@ -30,8 +32,23 @@ def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     if settings.search == "global":
         raise ValueError("trust_region_dfo does not take search='global'; use it inside one of SciPy's global solvers.")
     rng = np.random.default_rng(settings.rng)
-    z = feasible_start(problem, monitor, rng)
-    return run_leader(lambda scaled: SingleLevel(scaled, settings, rng), problem, z, settings, monitor)
+    try:
+        z = feasible_start(problem, monitor, rng)
+        return run_leader(lambda scaled: SingleLevel(scaled, settings, rng), problem, z, settings, monitor)
+    except Stop as stop:
+        if stop.status in CAPS:
+            with suppress(Stop):
+                _report_lowest(problem, monitor)
+        raise
+
+
+def _report_lowest(problem: Problem, monitor: Monitor) -> None:
+    """With no follower, every value is real: one in a stencil or a rejected step may be the best."""
+    if problem.upper.lowest is None:
+        return
+    (x, values), best = problem.upper.lowest, monitor.best
+    if best is None or best.maxcv > FEASIBLE or values[0] < best.fun:
+        monitor.report(replace(problem.pair(problem.from_user(x), np.empty(0), values, values[:1]), x=x))
 
 
 def lower_solver_method(problem: Problem, settings: Settings, monitor: Monitor) -> str:

@@ -29,9 +29,7 @@ class Function:
     noise: Noise
     known_gradients: Callable[[Array], Array] | None = None  # of those; NaN where unknown
     length: float = 1.0  # over which the curvature changes by its own size
-    onto: Callable[[Array], Array] | None = (
-        None  # moves points to where they can be evaluated, if `region` is not exact
-    )
+    onto: Callable[[Array], Array] | None = None  # makes points fit to evaluate, if `region` is not exact
     terms: tuple[Composition, Callable[[Array], Array]] | None = None  # of `Terms`, with the rows of their columns
     resolution: float = 0.0  # the least move that it can see
 

@@ -19,6 +19,7 @@ from .terms import Composition
 
 QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
 NEARLY_ACTIVE = 1e-3  # in units: a constraint that is as near has been met by a step, up to its bend
+BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
 MISS = 5.0  # noise levels: what rounding adds to a prediction that is made of a few differences
 
 
@@ -87,9 +88,8 @@ class QuadraticModel:
             a, b = region.inequalities
             rows = np.concatenate([model.a[near], a[b - a @ at.x < 1e-9]]) @ region.hull
             sizes, self.multipliers = np.maximum(row_norms(rows), TINY), np.zeros(len(near))
-            self.multipliers[near] = (fit_multipliers(rows / sizes[:, None], model.g @ region.hull)[0] / sizes)[
-                : near.sum()
-            ]
+            forces = fit_multipliers(rows / sizes[:, None], model.g @ region.hull)[0] / sizes
+            self.multipliers[near] = forces[: near.sum()]
 
     def aimed(self) -> Hessians:
         """The curvature, ready to learn more of that which the next steps need."""
@@ -114,10 +114,8 @@ class QuadraticModel:
         """
         hessians = self.derivatives.hessians
         turn = hessians @ (at.x - self.stencil.centre.x)
-        expected, change = (
-            Derivatives(self.derivatives.gradients + turn + shift, hessians),
-            np.abs(turn) + np.abs(shift),
-        )
+        expected = Derivatives(self.derivatives.gradients + turn + shift, hessians)
+        change = np.abs(turn) + np.abs(shift)
         assumed = _assume_stencil(function, at, expected, change, axes) if self.is_quadratic else None
         self.adopt(assumed or take_stencil(function, at, self.derivatives, axes, planned), hessians)
         self.is_quadratic = _is_as_expected(self.derivatives.gradients, expected.gradients, turn + shift, self.stencil)
@@ -141,6 +139,15 @@ class QuadraticModel:
         """A stencil across a kink finds a curvature that is gone at a point farther out."""
         move = self.stencil.overstated_bend(self.derivatives)
         return move is not None and find_kink(self.function, self.stencil.centre, move, self.stencil.errors)
+
+    def is_blurred(self) -> bool:
+        """Whether fresh noise drowns the second differences, and neither faces nor constraints hold the answer."""
+        if not self.function.noise.is_random:
+            return False
+        stencil, least = self.stencil, BLURRED * self.errors[0]
+        is_on_face = self.function.region.room(stencil.centre.x, -stencil.steps) < 1
+        is_held = (is_on_face & (stencil.rises[:, 0] > least)).all() or self.multipliers.any()
+        return not is_held and largest(quadratic_forms(self.hessian()[None], stencil.steps)) < least
 
     def lagrangian(self, points: Array) -> Array:
         """With the multipliers of the last step, it is smooth."""

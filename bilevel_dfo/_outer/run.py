@@ -75,7 +75,7 @@ class _Run:
 
         def resume(point: Sample) -> Conclusion:
             watch(point, None)
-            return self.leader.descend(point, watch, is_first=True)
+            return self.leader.resume(point, watch)
 
         outcome = audited(self.leader, outcome, self._path, known, resume)
         self._watch(outcome.point, None)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._calls.outputs import Outputs
+from .._engine import FEASIBLE
 from .._linalg import Array, norm, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import nearest_step, roomy
@@ -181,7 +182,7 @@ def _chords(problem: Problem, z: Array) -> Array:
     """The set's length along each axis through a point deep inside it; inf where that is open or unknown."""
     x, y = z[: problem.nu], z[problem.nu :].copy()
     lengths = np.full(len(y), np.inf)
-    if problem.set_violation(x, y[None])[0] <= 1e-6:
+    if problem.set_violation(x, y[None])[0] <= FEASIBLE:
         for i in np.tile(np.arange(len(y)), 2):  # the first sweep only leaves the edge
             ahead, back = (_reach(problem, x, y, sign * np.eye(1, len(y), i)[0]) for sign in (1, -1))
             lengths[i] = ahead + back

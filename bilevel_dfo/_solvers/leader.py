@@ -65,6 +65,10 @@ class Leader(ABC, Generic[S]):
     def descend(self, start: S, watch: Watch, is_first: bool) -> Conclusion[S]:
         """A local solve. Those after the first are the global search's, which confirms the best of them."""
 
+    def resume(self, point: S, watch: Watch) -> Conclusion[S]:
+        """A local solve from the `point` with which the audit has refuted a claim."""
+        return self.descend(point, watch, is_first=True)
+
     def confirm(self, outcome: Conclusion[S], watch: Watch) -> Conclusion[S] | None:
         """`outcome` after the hardest challenge of the follower's answer; None if nothing is left of it."""
         return outcome

@@ -65,11 +65,13 @@ class AdjointLeader(Leader[Point]):
         return first_candidate(self.problem, z, respond, monitor, self.rng)
 
     def descend(self, start: Point, watch: Watch, is_first: bool) -> Conclusion[Point]:
-        if is_first and self._slopes is not None:  # the audit has refuted a claim, so trust no remembered curvature
-            self.branches.follower.needs_evidence = True
         if start.response.warm is None:  # an answer from a regression
             start = start if (solved := self.branches.first(start.response.z)).failed else solved
         return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESUMED_RADIUS)
+
+    def resume(self, point: Point, watch: Watch) -> Conclusion[Point]:
+        self.branches.follower.needs_evidence = True  # remembered curvature may be what misled the search
+        return super().resume(point, watch)
 
     def confirm(self, outcome: Conclusion[Point], watch: Watch) -> Conclusion[Point] | None:
         if (checked := self._challenge(outcome.point, EXHAUSTIVE)).failed:
@@ -83,7 +85,7 @@ class AdjointLeader(Leader[Point]):
 
     def _run(self, point: Point, effort: Effort, watch: Watch, radius: float) -> Conclusion[Point]:
         horizon, warm = max(1.0, largest(point.x)), point.response.warm
-        if warm is not None and warm.is_blurred and (outcome := self._averaged(point, watch)) is not None:
+        if warm is not None and warm.is_blurred() and (outcome := self._averaged(point, watch)) is not None:
             return outcome
         for _ in range(ROUNDS + ROUNDS_PER_VARIABLE * len(point.x)):
             end = self._search(point, watch, min(radius, self.radius), horizon)
@@ -92,9 +94,8 @@ class AdjointLeader(Leader[Point]):
                 point = other
                 continue
             if (point := self._challenge(end.point, effort)).failed:  # the follower's true answer is of no use
-                return Conclusion(
-                    end.point, objection(self.problem, point, Evidence(obstacle=Obstacle.FAILURES)), noise
-                )
+                stop = objection(self.problem, point, Evidence(obstacle=Obstacle.FAILURES))
+                return Conclusion(end.point, stop, noise)
             watch(point, None)
             if not (coincide(point.response, end.point.response) or is_like(point, end.point, noise)):
                 continue
@@ -172,11 +173,8 @@ class AdjointLeader(Leader[Point]):
         """A better point that the local model cannot see: on another piece of the response, or off a plateau."""
         point, noise = end.point, SIGNIFICANT * end.evidence.error + end.evidence.tolerance
         is_piece = self.settings.search == "local" and is_piecewise(self.branches, point)
-        if (
-            end.evidence.obstacle is Obstacle.RUNAWAY
-            or self._ripple
-            or not (is_piece or end.blind_direction is not None)
-        ):
+        may_hide = is_piece or end.blind_direction is not None
+        if end.evidence.obstacle is Obstacle.RUNAWAY or self._ripple or not may_hide:
             return None
 
         def confirm(found: Point) -> Point:

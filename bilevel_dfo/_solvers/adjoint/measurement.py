@@ -60,9 +60,8 @@ class Measurement:
     is_level: bool = False  # along some direction the curvature is lost in noise, or in the terms of higher order
 
     def holds_at(self, z: Array) -> bool:
-        change = norm(self.hessian @ self.face.coordinates @ (z - self.z)) - SIGNIFICANT * self.noise * largest(
-            self.dual
-        )
+        hidden = SIGNIFICANT * self.noise * largest(self.dual)
+        change = norm(self.hessian @ self.face.coordinates @ (z - self.z)) - hidden
         return is_near_enough(self.hessian, largest(z - self.z), change)
 
 

@@ -196,9 +196,8 @@ class ReducedModel:
         """Solve the lower level at `point` again; say whether it moved by so much that the models had to follow."""
         if not (sharper := self.branches.sharpen(self.point, accuracy)).failed:
             self.point = sharper
-        if (
-            has_moved := norm(self.point.response.z - self._z) > max(allowed, 10 * self.width)
-        ) and not self.follower_has_kinks:
+        has_moved = norm(self.point.response.z - self._z) > max(allowed, 10 * self.width)
+        if has_moved and not self.follower_has_kinks:
             self.follow()
         return has_moved
 

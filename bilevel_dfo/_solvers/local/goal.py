@@ -9,15 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from ..._engine import Ending, Sample
-from ..._linalg import Array, largest
+from ..._linalg import Array
 from ..._models.bundle import Bundle
 from ..._models.function import Function
-from ..._models.hessians import quadratic_forms
 from ..._models.quadratic import QuadraticModel
 from ..._models.stencil import plan_steps
 from ..._verdict.evidence import Evidence
-
-BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
 
 Observer = Callable[[Sample, float], None]  # sees the best point and the radius after each iteration
 
@@ -51,15 +48,6 @@ class WarmStart(QuadraticModel):
     def is_straight(self) -> bool:
         """Whether it is made of entries and constraints that are all linear, as a lasso is."""
         return self.is_quadratic and self.function.terms is not None and not self.derivatives.hessians.matrices.any()
-
-    @property
-    def is_blurred(self) -> bool:
-        """Whether fresh noise drowns the second differences, and neither faces nor constraints hold the answer."""
-        stencil, least = self.stencil, BLURRED * self.errors[0]
-        is_on_face = self.function.region.room(stencil.centre.x, -stencil.steps) < 1
-        is_held = (is_on_face & (stencil.rises[:, 0] > least)).all() or self.multipliers.any()
-        is_lost = largest(quadratic_forms(self.axes[None], stencil.steps)) < least
-        return self.function.noise.is_random and is_lost and not is_held
 
     def predicts_slopes(self, goal: Goal) -> bool:
         return self.is_quadratic and goal.shift is not None and not goal.confirm

@@ -141,7 +141,7 @@ class NewtonSearch(Search[Sample]):
         h = free_hessian(self._posed, step, self.function.region, self.best.x)
         size, error = abs(self.best.f) + self._goal.tie / NO_SLOPE, self._slope_error(step) + self._value_error()
         state.evidence = weigh_step(self._posed, step, h, size, error, self._goal.accuracy, self._merit)
-        if self.warm_start(0.0).is_blurred:
+        if model.is_blurred():
             state.evidence, state.criticality_steps = Evidence(obstacle=Obstacle.NOISE), 0
         return Retry(max(radius, LONG * model.width, RESTART_RADIUS))
 
@@ -265,10 +265,8 @@ class NewtonSearch(Search[Sample]):
         """The error of the step's predicted decrease."""
         move, given = step.move, self._goal.tie
         is_straight = abs(move @ self.model.hessian() @ move) <= 1e-3 * given * (move @ move)
-        tie = (
-            max(NO_SLOPE * self._posed.steepness_along(move, self.best.f), given * is_straight)
-            * self.is_nearly_feasible()
-        )
+        tie = max(NO_SLOPE * self._posed.steepness_along(move, self.best.f), given * is_straight)
+        tie *= self.is_nearly_feasible()
         return self._noise() * norm(move @ self.model.stencil.dual) + tie * step.length
 
     def _value_error(self) -> float:

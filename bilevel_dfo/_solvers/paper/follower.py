@@ -16,7 +16,7 @@ from ..._subproblem.directions import cross
 from ..._subproblem.polytope import Polytope
 from ..reduced import Candidate, LowerStatus, Reduced, Response
 from .lower_cache import LowerCache
-from .search import GTOL, InterpolationSearch, Sampler
+from .search import GTOL, InterpolationSearch, Sampler, first_radius
 
 PAPER_RADIUS = 1e-5  # the paper's delta
 
@@ -108,8 +108,9 @@ class PaperReduced(Reduced[Response], Sampler[Candidate[Response]]):
         if start.failed:
             return Response(x, y, start.values, LowerStatus.FAILED)
         kind = _InexactSearch if gtol > GTOL else InterpolationSearch[Sample]
-        search = kind(level, start, self._radius, self._final, gtol, known)
-        ending = trust_region(search, self._radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
+        radius = first_radius(self._radius, y)
+        search = kind(level, start, radius, self._final, gtol, known)
+        ending = trust_region(search, radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
         y, values = search.best.x, search.best.values
         return Response(x, y, values, LowerStatus.of(ending, problem.lower.holds(values)), search.evidence(ending))
 

@@ -12,7 +12,7 @@ from ..._report.monitor import Monitor
 from ..first_answer import first_candidate
 from ..reduced import Candidate, objection
 from .follower import PAPER_RADIUS, PaperReduced
-from .search import GTOL, InterpolationSearch
+from .search import GTOL, InterpolationSearch, first_radius
 
 
 def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
@@ -25,6 +25,7 @@ def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     start = first_candidate(problem, z, reduced.first, monitor, rng)
     monitor.report(reduced.pair(start))
     monitor.may_iterate()
+    radius = first_radius(radius, reduced.domain(start)[1])
     search = InterpolationSearch(reduced, start, radius, final, GTOL, stall=0.2)
 
     def watch(best: Candidate, radius: float) -> None:

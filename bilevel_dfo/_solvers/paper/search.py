@@ -21,7 +21,13 @@ from ..._verdict.verdict import concluded
 
 GTOL = 1e-5  # the paper's epsilon_g
 WIDE = 0.05  # of the first radius: the widest set that a stall brings
+VISIBLE = 1e-10  # of a point: a hundred times the shortest step that a polytope tells from rounding
 FINAL_RADII = 4.0  # the narrowest set of a criticality step, which leaves room for two failed steps
+
+
+def first_radius(wanted: float, z: Array) -> float:
+    """Steps that are lost in the rounding of `z` would make any point look critical."""
+    return max(wanted, VISIBLE * norm(z))
 
 
 class Sampler(ABC, Generic[S]):

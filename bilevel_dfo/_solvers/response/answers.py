@@ -53,13 +53,9 @@ class Answers(VectorFunction[Solved]):
             step, end = self._proposer.descend(composite, [], radius, None)
             end = end if end is not None and end.evidence.is_settled else None
         self._length = max(step.length, self._final)
-        if (
-            end is None
-            or not end.is_consistent
-            or end.warm.bundle
-            or end.warm.multipliers.any()
-            or len(end.warm.shares)
-        ):
+        if end is None or not end.is_consistent:
+            return step, None
+        if end.warm.bundle or end.warm.multipliers.any() or len(end.warm.shares):  # more than curvature holds it
             return step, None
         return step, Shape(end.warm.gradient(), end.warm.axes, np.empty((0, len(centre.x))), np.empty(0))
 

@@ -149,12 +149,8 @@ class PiecewiseSearch(Search[Solved]):
 
     def _renew(self) -> Retry | None:
         """Step 2: measure a patch again if it is too far away for the step, or for evidence."""
-        patches, proposal, length, count = (
-            self._patches,
-            self._proposal,
-            norm(self._proposal.step.move),
-            self._solves.count,
-        )
+        patches, proposal = self._patches, self._proposal
+        length, count = norm(proposal.step.move), self._solves.count
         is_last = proposal.evidence.is_settled or not proposal.step.decrease > 0
         for patch in sorted(proposal.binding, key=patches.distance, reverse=True):
             distance = max(patches.distance(patch), patch.width)
@@ -256,7 +252,7 @@ class PiecewiseSearch(Search[Solved]):
     def _last_step_gains(self) -> bool:
         """Try the gain that the model still sees, and move if it is real. Say whether the search goes on."""
         proposal, before = self._proposal, self._merit(self.best.values)
-        noise = 2 * self._merit.noise(proposal.composite.errors) + 100 * EPS * abs(self.best.f)
+        noise = self._proposer.least_gain(proposal.composite)
         if not (proposal.evidence.is_feasible and proposal.step.decrease > noise):
             return False
         self._solves.tol = self._solves.tightest

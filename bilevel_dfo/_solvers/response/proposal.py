@@ -111,6 +111,10 @@ class Proposer:
         values = composite.values(np.array([x, *beyond]))[:, 0]
         return float(np.nansum(np.abs(values - values[0])))
 
+    def least_gain(self, composite: Composite) -> float:
+        """That two real values can show, through the errors of their answers and through rounding."""
+        return 2 * self.merit.noise(composite.errors) + 100 * EPS * abs(composite.centre.f)
+
     def _weighed(self, proposal: Proposal, here: Sample, end: Solution, is_asked: bool) -> Evidence:
         """The evidence, with the errors of the answers, of the patches' slopes and of the search on the composite."""
         composite, centre, upper = proposal.composite, proposal.composite.centre, self._problem.upper
@@ -123,7 +127,7 @@ class Proposer:
         if not upper.holds(centre.values - 4 * composite.errors * np.append(0, upper.sides()[1])):
             gain = np.inf if end.best.violation <= centre.violation / 2 else here.violation - end.best.violation
             return Evidence(gain, 0.0, INFEASIBLE_SHARE * GAIN_REACH * centre.violation, is_feasible=False)
-        error = 2 * self.merit.noise(composite.errors) + 100 * EPS * abs(centre.f) + is_asked * end.evidence.error
+        error = self.least_gain(composite) + is_asked * end.evidence.error
         for patch in proposal.binding:  # a refined patch has only the error of a central difference left
             slope_error = composite.bend(patch, self.merit) * patch.width ** (2 if patch.refinement else 1)
             error = max(error, slope_error * min(proposal.step.length, GAIN_REACH))

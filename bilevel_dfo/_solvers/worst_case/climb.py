@@ -38,16 +38,17 @@ class Climb(Search[Sample]):
         self._left, self.rejections = np.inf, 0  # the rise that is still to be had
 
     def run(self, watch: Callable[[Sample, float], None]) -> Peak:
-        radii = [self._peak.radius]
+        last = first = self._peak.radius
 
         def note(point: Sample, radius: float) -> None:
-            radii.append(radius)
+            nonlocal last
+            last = radius
             watch(point, radius)
 
         rules = StepRules(0.1 * self._width()[0], FEW_STEPS + 3 * len(self._g))
-        if trust_region(self, radii[0], rules, note) is Ending.UNBOUNDED:
+        if trust_region(self, first, rules, note) is Ending.UNBOUNDED:
             raise Stop(Status.UNBOUNDED_L)
-        rank, radius = self._shape.faces_at(self._x, self.best.x), max(radii[-1], KEPT_RADIUS * radii[0])
+        rank, radius = self._shape.faces_at(self._x, self.best.x), max(last, KEPT_RADIUS * first)
         return replace(
             self._peak, radius=float(np.clip(radius, LEAST_RADIUS, 1.0)), curvature=self._h, pull=-self._g, travel=0.0,
             left=min(self._left, self._tolerance), is_vertex=rank == len(self._g), is_interior=rank == 0,

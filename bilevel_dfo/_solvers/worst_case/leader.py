@@ -13,7 +13,7 @@ from ..._input.settings import Settings
 from ..._linalg import Array, irregular, largest
 from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
-from ..._problem.start import spread_points
+from ..._problem.start import STARTS, spread_points
 from ..._report.monitor import Monitor
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
@@ -71,7 +71,7 @@ class RobustLeader(Leader[Design]):
 
     def _first_design(self, z: Array) -> Design:
         has_set = False
-        for start in chain([z], spread_points(self.region, z, 20, self.rng)):
+        for start in chain([z], spread_points(self.region, z, STARTS, self.rng)):
             if (design := self.cases.start(start)) is not None and not design.failed:
                 return design
             has_set |= design is not None
@@ -267,11 +267,8 @@ class _Descent:
         else:
             evidence = replace(evidence, is_feasible=self._holds(design))
         stop = judge(evidence, "f", f"{' or '.join(kinds)} constraints")
-        if (
-            stop is None
-            and (doubt := self._cases.obstacle(design))
-            and (stop := judge(Evidence(obstacle=doubt[0]), "f"))
-        ):
+        doubt = self._cases.obstacle(design) if stop is None else None
+        if doubt and (stop := judge(Evidence(obstacle=doubt[0]), "f")):
             stop = Stop(stop.status, doubt[1] + f" {stop.detail}" * self._cases.has_peaks)
         elif stop is not None and stop.status is Status.INFEASIBLE and statement.robust:
             advice = "That is the least found, and binding_cases has the cases in conflict."
