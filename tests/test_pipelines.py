@@ -252,6 +252,14 @@ def test_the_single_level_result_has_no_follower(capsys):
     assert "nfev" in table and "nfev_l" not in table + repr(result)
 
 
+@pytest.mark.parametrize("cap", [1, 2, 3, 5, 8, 13, 20, 30, 45, 60, 80])
+def test_a_capped_single_level_run_returns_the_lowest_value_that_it_has_seen(cap):
+    fun = Recorder(rosen)
+    result = trust_region_dfo(fun, [-1.2, 1], maxfev=cap)
+    assert result.status == Status.MAXFEV and result.nfev == len(fun.points) <= cap
+    assert result.fun == rosen(result.x) == min(map(rosen, fun.points))
+
+
 def test_tol_trades_accuracy_for_calls():
     rough, fine = (trust_region_dfo(lambda x: np.sum((x - 1) ** 4), [3.3, -2], tol=tol) for tol in (1e-1, 1e-8))
     assert rough.nfev < fine.nfev and fine.fun < rough.fun

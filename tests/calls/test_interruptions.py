@@ -217,8 +217,9 @@ run_batch(simulate, 1, workers=ThreadPoolExecutor(2).map, checkpoint="run.db")
     assert run_batch(identity, 1, checkpoint=tmp_path / "run.db").found == [0]
 
 
-def test_the_callers_signal_handler_is_put_back(tmp_path):
+@pytest.mark.parametrize("has_threads", [False, True])
+def test_the_callers_signal_handler_is_put_back(has_threads, tmp_path):
     before = signal.getsignal(signal.SIGINT)
     with ThreadPoolExecutor(2) as pool:
-        run_batch(identity, 1, workers=pool.map, checkpoint=tmp_path / "run.db")
+        run_batch(identity, 1, workers=pool.map if has_threads else 1, checkpoint=tmp_path / "run.db")
     assert signal.getsignal(signal.SIGINT) is before and signal.set_wakeup_fd(-1) == -1

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from common import Recorder, assert_solved
+from common import Recorder, assert_solved, solve_b
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from properties import for_all, rotation
@@ -111,3 +111,8 @@ def test_a_follower_that_starts_on_a_summit_leaves_it():
     )
     assert result.success
     assert result.xl**2 == pytest.approx(0.1, abs=1e-4)
+
+
+def test_a_lower_start_far_from_its_answer_gives_no_false_success():
+    result = solve_b(y0=1e12, method="conn-vicente")
+    assert not result.success or result.x[0] == pytest.approx(0.5, abs=1e-3)

@@ -240,3 +240,71 @@ def test_a_start_that_breaks_a_constraint_by_rounding_is_not_left_for_a_higher_p
         callback=lambda intermediate_result: reported.append(intermediate_result.fun),
     )
     assert result.success and max(reported) < 1 + 1e-6
+
+
+def solve_in_a_curved_valley(start):
+    """Both levels are convex in u, a bent form of x. The only solution is u = 0, worth 0."""
+    goal, weights = np.array([0.8258, 0.8712]), np.array([1, 18500])
+    mix = np.array([[-0.8553, 0.1506], [0.1237, 1.0418]])
+    upper_turn = np.array([[-0.8606, -0.5092], [-0.5092, 0.8606]])
+    lower_turn = np.array([[-0.4535, -0.8912], [-0.8912, 0.4535]])
+    unmix = np.linalg.inv(mix)
+
+    def response(x):
+        u = x - goal
+        return mix @ (u + np.array([0, 2 * u[0] ** 2 / (1 + 0.1 * u[0] ** 2)]))
+
+    def fu(x, y):
+        return weights @ (upper_turn @ (unmix @ y)) ** 2
+
+    def fl(x, y):
+        r = lower_turn @ (y - response(x))
+        return np.sum(np.hypot(1, 3 * r) - 1) + 0.05 * r @ r
+
+    result = minimize_bilevel(fu, fl, start, [0.1824, 0.2985], bounds=Bounds(goal - 4, goal + 4))
+    return result, fu(result.x, response(result.x))
+
+
+def test_curvature_from_elsewhere_in_a_stiff_curved_valley_is_no_evidence():
+    result, true_value = solve_in_a_curved_valley([0, 0])
+    assert result.success, result.message
+    assert true_value < 1e-3 and result.fun_l < 1e-8
+
+
+def solve_on_three_kinks(start):
+    """Two kinks of fu and one of the answer meet at `goal`. The reduced function is convex, and least there, at 0."""
+    goal = np.array([-1.3202, 0.7965, -0.8634, 0.9881])
+    mix = np.array(
+        [
+            [-0.1895, -1.2243, -0.2885, 0.1098],
+            [0.1048, -0.2567, 0.6741, 0.5624],
+            [0.4818, 0.2905, -0.5039, 0.6236],
+            [-1.094, 0.3154, -0.1073, 0.3096],
+        ]
+    )
+    turn = np.array(
+        [
+            [-0.6418, -0.1631, -0.4914, -0.5657],
+            [0.5445, -0.355, -0.748, 0.1344],
+            [-0.5153, 0.1145, -0.2858, 0.7998],
+            [-0.1616, -0.9134, 0.3426, 0.149],
+        ]
+    )
+    rows = np.array([[0.4713, 0.2606, -0.3303, -0.6782], [-0.0932, 1.0125, 0.4924, 0.6574]])
+    unmix, tilt = np.linalg.inv(mix), -0.2779 * rows[1]  # the tilt cancels a subgradient of the answer's kink
+
+    def solve(x):
+        floor = 4 * np.expm1((rows @ (x - goal) + [-0.5, 0]) / 4)
+        return np.append(mix @ (x - goal), np.maximum(floor, 0))
+
+    def fu(x, y):
+        r = turn @ (unmix @ y[:4])
+        return Terms(r @ r + y[4:].sum() + tilt @ (x - goal), absolute=r[:2])
+
+    return minimize_bilevel(fu, LowerSolver(solve), start, bounds=Bounds(goal - 40, goal + 40))
+
+
+def test_a_far_start_finds_the_point_where_kinks_of_fu_and_of_the_answer_meet():
+    result = solve_on_three_kinks([15.4109, -26.2025, -27.2148, -26.5303])
+    assert result.success, result.message
+    assert result.fun == pytest.approx(0, abs=1e-3)
