@@ -11,7 +11,8 @@ from ..._models.function import Function
 from ..._models.noise import CLEAR
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
-from ..._verdict.evidence import Evidence
+from ..._verdict.evidence import Evidence, Obstacle
+from ..._verdict.remaining_gain import HIDDEN
 from ..leader import Watch
 from ..local.goal import Goal
 from ..local.solve import solve_locally
@@ -67,7 +68,9 @@ def _on_answers(
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
-    return solves.points[end.point.answer], end.evidence
+    # Solves that differ by this much at one x have not placed the answer, so their scatter is no floor to stop at.
+    is_hidden = follower.error(end.point) > HIDDEN * follower.slope > 0 and end.evidence.gain > end.evidence.tolerance
+    return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
 def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: Watch) -> tuple[Point, Evidence]:
