@@ -6,6 +6,7 @@ import math
 import statistics
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from .._input.statement import Statement
 from .._linalg import Array
 from .._models.noise import Noise
 from .._models.terms import Composition
-from .._report.status import Status
+from .._report.status import Status, Stop
+from .batch import key_of
 from .evaluator import Channel, Evaluator
 from .simulation import Jacobians, Layout, Simulation
 
@@ -57,6 +59,9 @@ class Source:
         self._tame(table)
         self.has_failed |= bool(np.isnan(table[:, 0]).any())
         return table
+
+    def evaluated(self, points: Array) -> Array:
+        return points[[key_of(point[: self._width] + 0.0) in self.channel.records for point in points]]
 
     def _tame(self, table: Array) -> None:
         """Values like 1e30 among ordinary ones can only stand for a failure."""
@@ -102,7 +107,12 @@ class Outputs:
 
     def values(self, points: Array, with_entries: bool = False) -> Array:
         """`with_entries`, the objective of `Terms` is their smooth part, and their entries follow the residuals."""
-        table = self.main.values(points, with_entries and self._sign > 0)
+        try:
+            table = self.main.values(points, with_entries and self._sign > 0)
+        except Stop:  # a budget has ended the batch half way, and the lowest point may be among the first half
+            with suppress(Stop):
+                self.values(self.main.evaluated(points))
+            raise
         table[:, 0] *= self._sign
         if self.extra is not None or self._rows is not None:
             end = table.shape[1] - with_entries * sum(self._parts)
