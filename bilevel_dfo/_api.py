@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ._driver import Method, drive
+from ._input.integrality import with_kinds
 from ._input.linear import read_start
-from ._input.log_scale import with_log_scale
 from ._input.lower_solver import LowerSolver, read_lower, read_solver_statement, solver_settings
 from ._input.robust import read_robust
 from ._input.settings import read_settings
@@ -30,6 +30,7 @@ def minimize_bilevel(
     bounds: Any = None,
     constraints: Any = (),
     log_scale: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -65,6 +66,9 @@ def minimize_bilevel(
     log_scale : bool or array_like of bool, optional
         The upper variables that are searched by ratios, such as a regularisation weight. Each needs a positive start,
         and may not appear in a `LinearConstraint`. All values that you give or get are the plain ones.
+    integrality : bool or array_like of bool, optional
+        The upper variables that take whole numbers, at most 100. Each needs finite bounds; with (0, 1) it is a switch.
+        No function is called at a fraction. Success means that no neighbouring whole point proved better.
     tol : float, optional
         Sets ``options["final_tr_radius"]``.
     callback : callable, optional
@@ -127,13 +131,13 @@ def minimize_bilevel(
         settings = solver_settings(read_settings(options, tol, len(x0), 0), options)
         return drive(
             lower_solver_method,
-            with_log_scale(read_solver_statement(upper, fl, x0, y0, bounds, constraints), log_scale),
+            with_kinds(read_solver_statement(upper, fl, x0, y0, bounds, constraints), log_scale, integrality),
             settings,
             callback,
         )
     assert y0 is not None
     statement = read_statement(upper, read_objective(fl, args, len(x0), "fl"), x0, y0, bounds, constraints)
-    statement = with_log_scale(statement, log_scale)
+    statement = with_kinds(statement, log_scale, integrality)
     return drive(_method_named(method), statement, read_settings(options, tol, len(x0), len(y0)), callback)
 
 
@@ -148,6 +152,7 @@ def minimize_robust(
     bounds: Any = None,
     constraints: Any = (),
     log_scale: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
@@ -162,7 +167,7 @@ def minimize_robust(
         The starting design, and a value of the uncertain parameters. With `scenarios`, `p0` is None or one of them.
     scenarios : array_like, optional
         A finite uncertainty set, one `p` to a row, in place of "lower" bounds and constraints. At most 100,000 rows.
-    args, method, log_scale, tol, callback, options
+    args, method, log_scale, integrality, tol, callback, options
         As in `minimize_bilevel`. Both ``maxfev`` and ``maxfev_l`` cap the calls of `f`.
     bounds, constraints
         As in `minimize_bilevel`, without "coupling". The "lower" ones state the uncertainty set. Its nonlinear
@@ -185,7 +190,7 @@ def minimize_robust(
     >>> round(res.fun, 6), sorted(res.worst_cases[:, 0].tolist())
     (1.0, [-1.0, 1.0])
     """
-    statement = with_log_scale(read_robust(f, x0, p0, args, bounds, constraints, scenarios), log_scale)
+    statement = with_kinds(read_robust(f, x0, p0, args, bounds, constraints, scenarios), log_scale, integrality)
     settings = read_settings(options, tol, len(statement.x0), len(statement.y0), rows=statement.scenarios)
     return drive(_method_named(method), statement, settings, callback)
 

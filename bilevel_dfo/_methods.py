@@ -29,7 +29,7 @@ def default_method(problem: Problem, settings: Settings, monitor: Monitor) -> st
 
 
 def single_level(problem: Problem, settings: Settings, monitor: Monitor) -> str:
-    if settings.search == "global":
+    if settings.search == "global" and not problem.statement.whole:
         raise ValueError("trust_region_dfo does not take search='global'; use it inside one of SciPy's global solvers.")
     rng = np.random.default_rng(settings.rng)
     try:

@@ -12,8 +12,8 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from ._api import minimize_bilevel
 from ._driver import drive
+from ._input.integrality import with_kinds
 from ._input.linear import read_bounds, read_start
-from ._input.log_scale import with_log_scale
 from ._input.lower_solver import LowerSolver, read_lower
 from ._input.settings import read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
@@ -31,6 +31,7 @@ def trust_region_dfo(
     bounds: Any = None,
     constraints: Any = (),
     log_scale: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     **options: Any,
@@ -43,8 +44,8 @@ def trust_region_dfo(
     ----------
     fun, x0, args, bounds, constraints, tol, callback
         As in `scipy.optimize.minimize`. `fun` is never called outside the bounds and the linear constraints.
-    log_scale
-        As in `minimize_bilevel`. `scipy.optimize.minimize` passes it from its ``options``.
+    log_scale, integrality
+        As in `minimize_bilevel`. `scipy.optimize.minimize` passes them from its ``options``.
     **options
         Those of `minimize_bilevel` that concern one level. ``jac``, ``hess`` and ``hessp`` are ignored.
 
@@ -67,7 +68,7 @@ def trust_region_dfo(
     boxes += by_level(bounds, "bounds", ("upper",))["upper"]
     bounds = [Bounds(*read_bounds(item, len(x), "bounds")) for item in boxes]
     constraints = [item for item in given if not isinstance(item, Bounds)]
-    statement = with_log_scale(read_statement(objective, None, x, np.empty(0), bounds, constraints), log_scale)
+    statement = with_kinds(read_statement(objective, None, x, np.empty(0), bounds, constraints), log_scale, integrality)
     options = _own(options)
     if foreign := [name for name in options if name in FOLLOWER_OPTIONS]:
         raise ValueError(f"trust_region_dfo does not take the option {foreign[0]!r}: it has no lower level.")
@@ -83,12 +84,13 @@ def bilevel_method(
     options: Mapping[str, Any] | None = None,
     *,
     log_scale: ArrayLike | None = None,
+    integrality: ArrayLike | None = None,
 ) -> Callable[..., OptimizeResult]:
     """Make a ``method=`` for `scipy.optimize.minimize` that treats its objective as the leader's ``fu(xu, xl)``.
 
     Parameters
     ----------
-    fl, x0l, bounds, constraints, options, log_scale
+    fl, x0l, bounds, constraints, options, log_scale, integrality
         As in `minimize_bilevel`. The bounds and constraints that SciPy is given add to the upper level, its options
         override these, and its ``args`` go to both objectives.
 
@@ -112,7 +114,7 @@ def bilevel_method(
         by_level(bounds, "bounds", BOUND_LEVELS),
         by_level(constraints, "constraints", CONSTRAINT_LEVELS),
     )
-    return _BilevelMethod(fl, y0, bounds, constraints, dict(options or {}), log_scale)
+    return _BilevelMethod(fl, y0, bounds, constraints, dict(options or {}), log_scale, integrality)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,7 @@ class _BilevelMethod:
     constraints: dict[str, list]
     options: dict[str, Any]
     log_scale: ArrayLike | None = None
+    integrality: ArrayLike | None = None
 
     def __call__(
         self,
@@ -133,6 +136,7 @@ class _BilevelMethod:
         bounds: Any = None,
         constraints: Any = (),
         log_scale: ArrayLike | None = None,
+        integrality: ArrayLike | None = None,
         tol: float | None = None,
         callback: Callable[..., Any] | None = None,
         **options: Any,
@@ -153,6 +157,7 @@ class _BilevelMethod:
             bounds=bounds,
             constraints=constraints,
             log_scale=self.log_scale if log_scale is None else log_scale,
+            integrality=self.integrality if integrality is None else integrality,
             tol=tol,
             callback=callback,
             options=given,

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-KEYWORDS = ("log_scale",)  # of the entry points. SciPy takes them as options, so users try that here too
+KEYWORDS = ("log_scale", "integrality")  # of the entry points. SciPy takes them as options, so users try that here too
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Settings:
 
 def _hint(name: Any, known: list[str]) -> str:
     if name in KEYWORDS:
-        return "it is a keyword argument"
+        return f"it is a keyword argument: pass {name}=... beside options"
     return f"nearest: {difflib.get_close_matches(str(name), known, 1, 0)[0]!r}"
 
 

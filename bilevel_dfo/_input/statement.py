@@ -34,6 +34,7 @@ class Statement:
     robust: tuple[Constraint, ...] = ()  # they hold for every xl in the follower's set
     scenarios: Array | None = None  # a finite set, one xl to a row
     logarithms: tuple[int, ...] = ()  # the upper variables with log_scale
+    whole: tuple[int, ...] = ()  # those with integrality
     product_rows: tuple[Array, ...] = ()  # of linear constraints on [xu, xl] that are called as functions
 
     @property
@@ -56,6 +57,11 @@ class Statement:
 
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
+    if name == "fl" and isinstance(fun, list | tuple) and fun and all(map(callable, fun)):
+        raise TypeError(
+            "fl must be one callable. For followers who compete, pass a LowerSolver round their best responses: see "
+            "'Followers who compete' in docs/own-solver.md. The sum of their objectives would make them a cartel."
+        )
     if not callable(fun):
         raise TypeError(f"{name} must be callable, not {type(fun).__name__}.")
     return UserFunction(fun, args if isinstance(args, tuple) else (args,), _both(nu), name)

@@ -55,7 +55,7 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         problem.upper.allowed_violation(),
         lambda xs: leader.probe(xs, point),
         lambda other: leader.exact(other, point),
-        leader.solved(known),
+        [other for other in leader.solved(known) if problem.is_held_at(other.x)],
         np.array(path),
         step,
         lambda: problem.cost,

@@ -17,6 +17,10 @@ from .._report.status import CAPS, Status, Stop
 from .._solvers.leader import Conclusion, Leader, Watch
 from .audited import audited
 from .global_search import GlobalSearch
+from .integer.beyond import go_beyond
+from .integer.search import IntegerSearch
+
+NO_NEIGHBOUR = "No step or swap in the whole numbers is better."
 
 
 def run_leader(
@@ -29,11 +33,10 @@ def run_leader(
 
     def descend(scaled: Problem, z: Array, review: Review) -> Conclusion:
         runs[:] = [_Run(make(scaled), monitor)]
-        return runs[0].descend(z, review)
+        return runs[0].solve(z, review)
 
     try:
         outcome = in_fitting_units(problem, z, descend)
-        outcome = runs[0].widen(outcome)
     except Stop as stop:
         if runs and stop.status in CAPS:
             runs[0].return_to_feasible()
@@ -41,7 +44,7 @@ def run_leader(
         raise
     if outcome.objection is not None:
         raise outcome.objection
-    return runs[0].leader.remark(outcome.point)
+    return f"{NO_NEIGHBOUR * bool(problem.statement.whole)} {runs[0].leader.remark(outcome.point)}".strip()
 
 
 class _Run:
@@ -53,14 +56,44 @@ class _Run:
         self._last: Sample | None = None
         self._path = [leader.problem.z0[: leader.problem.nu]]  # from the user's start, whatever units came between
 
-    def descend(self, z: Array, review: Review) -> Conclusion:
+    def solve(self, z: Array, review: Review) -> Conclusion:
+        start = self.leader.first(z, self._monitor, self._watch)
+        self._watch(start, None)
+        self._monitor.may_iterate()
+        if self.leader.problem.statement.whole:
+            return self._over_whole_numbers(start, review)
+        return self._widened(self._descend(start, review))
+
+    def _over_whole_numbers(self, start: Sample, review: Review) -> Conclusion:
+        def settle(point: Sample) -> Conclusion:
+            self._path = [point.x]
+            return self._descend(point, review)
+
+        leader, search = self.leader, IntegerSearch(self.leader, start, self._watch, settle)
+        try:
+            outcome = search.run()
+            if leader.settings.search != "global":  # go on only if that is the way out of an infeasible corner
+                return go_beyond(search, outcome, lambda end: leader.problem.upper.holds(end.point.values))
+            outcome = go_beyond(search, outcome, lambda end: end.status is Status.UNBOUNDED)
+            if leader.problem.lattice.is_whole.all():
+                return outcome
+            with leader.problem.holding(outcome.point.x):
+                outcome = self._widened(outcome)
+            search.adopt(outcome)
+            return search.run()
+        finally:
+            if leader.settings.search == "global":
+                self._list_solutions(sorted(search.solutions, key=lambda point: point.f))
+
+    def _list_solutions(self, points: list[Sample]) -> None:
+        self._monitor.fields["solutions"] = [describe(self.leader.pair(point)) for point in points]
+
+    def _descend(self, start: Sample, review: Review) -> Conclusion:
         def watch(point: Sample, radius: float | None) -> None:
             self._watch(point, radius)
             review(self.leader.position(point), False)
 
-        start = self.leader.first(z, self._monitor, self._watch)
-        watch(start, None)
-        self._monitor.may_iterate()
+        review(self.leader.position(start), False)
         outcome = self.leader.descend(start, watch, is_first=True)
         self._watch(outcome.point, None)
         if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
@@ -90,7 +123,7 @@ class _Run:
             with suppress(Stop):
                 self._watch(self._feasible, None)
 
-    def widen(self, outcome: Conclusion) -> Conclusion:
+    def _widened(self, outcome: Conclusion) -> Conclusion:
         """Search globally if asked to; else only if that is the way out of an infeasible corner."""
         status, is_global = outcome.objection and outcome.objection.status, self.leader.settings.search == "global"
         if status is Status.UNBOUNDED or not (is_global or (status is not None and outcome.point.violation > FEASIBLE)):
@@ -108,7 +141,7 @@ class _Run:
         try:
             return checked(search.run())
         finally:
-            self._monitor.fields["solutions"] = [describe(self.leader.pair(point)) for point in search.solutions()]
+            self._list_solutions(search.solutions())
 
     def _watch(self, point: Sample, radius: float | None) -> None:
         self._monitor.fields.update(self.leader.fields(point))

@@ -25,6 +25,7 @@ class Coordinates:
     box: Polytope  # the user's
     logs: list[int]
     starts: Array  # of `logs`
+    whole: list[int]  # they reach the user as whole numbers, whatever rounding a step has left in them
 
     def unscaled(self, points: Array) -> Array:
         return self.origin + self.scale * points
@@ -36,6 +37,8 @@ class Coordinates:
         points = self.unscaled(points)
         if self.logs:
             points[..., self.logs] = self._exponential(points[..., self.logs])
+        if self.whole:
+            points[..., self.whole] = np.round(points[..., self.whole]) + 0.0
         return self.box.clip(points)
 
     def from_user(self, point: Array) -> Array:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
 
 from .._calls.outputs import Outputs
 from .._calls.threads import Environment
+from .._engine import FEASIBLE
 from .._input.linear import Rows
 from .._input.statement import Statement
 from .._linalg import Array, largest, padded
@@ -15,6 +18,7 @@ from .._models.function import Function
 from .._models.noise import Noise
 from .._report.result import Pair
 from .._subproblem.directions import nearest_step
+from .._subproblem.lattice import Lattice
 from .._subproblem.polytope import Polytope
 from .coordinates import Coordinates
 
@@ -38,8 +42,8 @@ class Problem:
         # The least move that the user's functions can see.
         self.resolution = np.spacing(np.abs(self.origin)) * (self.origin != 0) / self.scale
         self._user_region = region = statement.leader.lifted(after=self.nl) & statement.follower
-        logs = list(statement.logarithms)
-        self.coordinates = Coordinates(self.scale, self.origin, region, logs, statement.x0[logs])
+        logs, whole = [i for i in statement.logarithms if i not in statement.whole], list(statement.whole)
+        self.coordinates = Coordinates(self.scale, self.origin, region, logs, statement.x0[logs], whole)
         self.to_user, self.from_user = self.coordinates.to_user, self.coordinates.from_user
         self.z0 = self.from_user(np.concatenate([statement.x0, statement.y0]))
         self.leader = self.coordinates.leader(statement.leader)
@@ -47,6 +51,8 @@ class Problem:
         self._is_snapped = (self.origin != 0) & ~(region.a.any(axis=0) | region.a_eq.any(axis=0))
         self._is_snapped &= statement.moving is None
         self.fixed_region = self.leader.lifted(after=self.nl) & self._follower
+        spacing = np.isin(np.arange(len(self.scale)), whole) / self.scale
+        self.lattice, self.joint_lattice = Lattice(self.leader, spacing[: self.nu]), Lattice(self.fixed_region, spacing)
         self.is_minimax = statement.fl is None
         self.is_moving = statement.moving is not None
         coupled = self._follower.a[:, : self.nu].any() or self._follower.a_eq[:, : self.nu].any()
@@ -58,6 +64,32 @@ class Problem:
 
     def rescaled(self, scale: Array, origin: Array | None = None) -> Problem:
         return Problem(self.statement, self.upper, self.lower, self.environment, scale, origin)
+
+    @contextmanager
+    def holding(self, z: Array) -> Iterator[None]:
+        """Meanwhile `leader` and `fixed_region` keep the whole variables at those of `z`, which begins with x.
+
+        So a search sees a continuous problem. Values can still be had at any whole point.
+        """
+        old = self.leader, self.fixed_region
+        if self.statement.whole:
+            self.leader = self.lattice.held(z[: self.nu])
+            self.fixed_region = self.leader.lifted(after=self.nl) & self._follower
+        try:
+            yield
+        finally:
+            self.leader, self.fixed_region = old
+
+    def is_held_at(self, x: Array) -> bool:
+        """Whether a search on `leader` can reach the whole numbers of `x`."""
+        return not self.statement.whole or bool((self.leader.clip(x) == x)[self.lattice.is_whole].all())
+
+    def meets_own_constraints(self, xs: Array) -> Array:
+        """For each of `xs`, whether the nonlinear constraints on x alone hold. It takes no answer of the follower."""
+        if self.upper.extra is None or not len(xs):
+            return np.ones(len(xs), bool)
+        table = self.upper.extra.values(self.to_user(padded(xs, after=self.nl)))
+        return (table[:, 1:] <= FEASIBLE + 1e-9 * largest(self.upper.sides()[0])).all(axis=1) & (table[:, 0] == 0)
 
     def snap(self, points: Array, part: slice = slice(None)) -> Array:
         """The points (or their `part`) as the user's functions see them, so that differences use the true steps."""
@@ -82,10 +114,11 @@ class Problem:
 
     def values(self, level: Outputs, points: Array, with_entries: bool = False) -> Array:
         """A row of `level` for each point. Points that break a linear constraint fail without a call."""
-        points = self.fixed_region.clip(points)
+        whole_set = self.joint_lattice.region
+        points = whole_set.clip(points)
         inside = np.asarray(np.isfinite(points).all(axis=1))
-        if not self.fixed_region.is_box:
-            inside &= self.fixed_region.holds(points, 10.0) & self._user_region.holds(self.to_user(points), 100.0)
+        if not whole_set.is_box:
+            inside &= whole_set.holds(points, 10.0) & self._user_region.holds(self.to_user(points), 100.0)
         for i in np.flatnonzero(inside) if self.is_moving else ():
             region, y = self.follower_region(points[i, : self.nu]), points[i, self.nu :]
             y[:] = region.clip(y)
@@ -142,13 +175,13 @@ class Problem:
         return points
 
     def pair(self, x: Array, y: Array, upper: Array, lower: Array) -> Pair:
-        linear = max(self.leader.violation(x), self.follower_region(x).violation(y))
+        linear = max(self.lattice.region.violation(x), self.follower_region(x).violation(y))
         maxcv = np.nanmax([linear, *upper[1:], *lower[1:]])
         x, y = np.split(self.to_user(np.concatenate([x, y])), [self.nu])
         return Pair(x, y, float(upper[0]), float(lower[0]), float(maxcv))
 
     def follower_region(self, x: Array) -> Polytope:
-        return self._same_region or self._section(self.leader.clip(x).tobytes())
+        return self._same_region or self._section(self.lattice.region.clip(x).tobytes())
 
     def follower_rows(self, z: Array) -> tuple[Polytope, Array | None]:
         """The follower's linear constraints on [x, y], with the moving ones linearised at `z`.
@@ -177,7 +210,7 @@ class Problem:
         return self.leader.lifted(after=self.nl) & self.follower_rows(z)[0] if self.is_moving else self.fixed_region
 
     def moving_rows(self, x: Array) -> Rows:
-        return self._moving_rows(self.leader.clip(x).tobytes())
+        return self._moving_rows(self.lattice.region.clip(x).tobytes())
 
     def _call_moving(self, key: bytes) -> Rows:
         assert self.statement.moving is not None

@@ -38,7 +38,8 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
         origin[problem.coordinates.logs] = 0.0
         scaled = problem.rescaled(scale, origin)
         first = scaled.coordinates.scaled(z)
-        met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
+        with scaled.holding(first):
+            met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
         try:
             return solve(scaled, first if met is None else met, Review(problem, start, scaled, remaining))
         except _Misfit as misfit:

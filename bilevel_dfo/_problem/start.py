@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from .._linalg import Array, norm
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop
+from .._subproblem.lattice import Lattice
 from .._subproblem.polytope import Polytope
 from .problem import Problem
 
@@ -32,12 +33,14 @@ def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator)
     if z is not None:
         culprit = "The lower level" if problem.nl and not problem.is_minimax else "The objective"
         raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.")
-    level = "upper" if problem.leader.project(problem.z0[: problem.nu]) is None else "lower"
+    nearest = problem.lattice.nearest if problem.statement.whole else problem.leader.project
+    level = "upper" if nearest(problem.z0[: problem.nu]) is None else "lower"
     z = problem.fixed_region.clip(problem.z0)
-    z = problem.joint_region(z).least_violation(z)
+    z = problem.joint_lattice.rounded(problem.joint_region(z).least_violation(z))
     monitor.start = problem.pair(z[: problem.nu], z[problem.nu :], np.array([np.nan]), np.array([np.nan]))
     where = f" of the {level} level" if problem.nl else ""
-    raise Stop(Status.INFEASIBLE, f"No point was found that meets the linear constraints{where}.")
+    kind = "whole point" if problem.statement.whole else "point"
+    raise Stop(Status.INFEASIBLE, f"No {kind} was found that meets the linear constraints{where}.")
 
 
 def starts_from(problem: Problem, z: Array, rng: np.random.Generator) -> Iterator[Array]:
@@ -48,15 +51,42 @@ def starts_from(problem: Problem, z: Array, rng: np.random.Generator) -> Iterato
         for share, point in zip(chain(NEARER, [1] * STARTS), spread_points(problem.fixed_region, centre, STARTS, rng)):
             yield centre + share * (point - centre)
 
-    for point in chain([z], others()):
+    for point in _whole_starts(problem.joint_lattice, z, rng) if problem.statement.whole else chain([z], others()):
         if (met := meet_linear(problem, point)) is not None:
             yield met
-        elif not problem.is_moving:
+        elif not (problem.is_moving or problem.statement.whole):
             return
 
 
+def _whole_starts(lattice: Lattice, z: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """Distinct whole points: `z`; all that can be switched on, and off; then with ever more variables drawn anew."""
+
+    def wishes() -> Iterator[Array]:
+        region = lattice.region
+        yield from (z, np.where(lattice.is_whole, region.ub, z), np.where(lattice.is_whole, region.lb, z))
+        count = STARTS + 2 * int(lattice.is_whole.sum())
+        for k, point in enumerate(spread_points(region, region.clip(z), count, rng)):
+            yield np.where(rng.permutation(len(z)) <= 2 * len(z) * k / count, point, z)
+
+    seen = set()
+    for wish in wishes():
+        if (point := lattice.nearest(wish)) is None:
+            return
+        if point.tobytes() not in seen:
+            seen.add(point.tobytes())
+            yield point
+
+
 def meet_linear(problem: Problem, z: Array, attempts: int = 30) -> Array | None:
-    """A point near `z` where all linear constraints hold; x moves only if it must. It calls no objective."""
+    """A point near `z` where all linear constraints hold. It calls no objective.
+
+    x moves only if it must, and its whole variables never.
+    """
+    with problem.holding(z):
+        return _meet_linear(problem, z, attempts)
+
+
+def _meet_linear(problem: Problem, z: Array, attempts: int) -> Array | None:
     nu = problem.nu
     for _ in range(attempts if problem.is_moving else 2):
         if (x := problem.leader.project(z[:nu])) is None:

@@ -21,7 +21,17 @@ IDLE = 1e-8  # of a value: a smaller change over half a large start is the round
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> Array:
-    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
+    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed.
+
+    A whole variable gets one that covers its bounds, so that its size loosens no tolerance of the others.
+    """
+    lattice = problem.joint_lattice
+    cover = 2.0 ** np.ceil(np.log2(np.max([-lattice.region.lb, lattice.region.ub, np.ones(len(z))], axis=0)))
+    with problem.holding(z):
+        return np.where(lattice.is_whole, cover, _continuous_scale(problem, z, doubtful))
+
+
+def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Array:
     span, is_log = _spans(problem, z), np.isin(np.arange(len(z)), problem.coordinates.logs)
     size = np.where((np.abs(z) > 1e-12 * np.minimum(span, 1.0)) & ~is_log, np.abs(z), 0.0)
     size = _without_offsets(problem, z, size, (size > SLACK) & (span > SLACK) & doubtful)  # step 1

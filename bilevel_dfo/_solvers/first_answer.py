@@ -17,7 +17,7 @@ from .local.goal import Goal
 from .local.newton import NewtonSearch
 from .reduced import Candidate, LowerStatus, R
 
-OUTSIDE_STARTS = 5  # at which the follower has no feasible point; each takes a whole search
+OUTSIDE_STARTS = 5  # at which the follower has no feasible point; each takes a search, which moves no whole number
 INSIDE = 1e-2  # of a violation. On the very edge of the domain the follower's set is a degenerate point, so aim inside
 
 
@@ -33,7 +33,7 @@ def first_candidate(
         if not candidate.failed:
             return candidate
         failures.append(candidate)
-        if sum(failure.is_outside for failure in failures) > OUTSIDE_STARTS:
+        if sum(failure.is_outside for failure in failures) > OUTSIDE_STARTS and not problem.statement.whole:
             break
     statuses = [failure.response.status for failure in failures]
     if LowerStatus.UNBOUNDED in statuses:
@@ -61,9 +61,9 @@ def meet_nonlinear(problem: Problem, z: Array) -> Array:
         table[:, 1:] += margin
         return table
 
-    function = Function(evaluate, problem.fixed_region, problem.lower.new_noise(), onto=problem.place)
-    search = NewtonSearch(
-        function, Sample(z, evaluate(z[None])[0]), None, Goal(1e-3, 1e-8, 1.0, False, may_be_flat=False)
-    )
-    trust_region(search, 1.0, StepRules(final_radius=1e-8, max_iterations=50))
+    with problem.holding(z):
+        function = Function(evaluate, problem.fixed_region, problem.lower.new_noise(), onto=problem.place)
+        goal = Goal(1e-3, 1e-8, 1.0, False, may_be_flat=False)
+        search = NewtonSearch(function, Sample(z, evaluate(z[None])[0]), None, goal)
+        trust_region(search, 1.0, StepRules(final_radius=1e-8, max_iterations=50))
     return search.best.x

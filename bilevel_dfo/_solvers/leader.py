@@ -51,7 +51,7 @@ class Leader(ABC, Generic[S]):
 
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         self.problem, self.settings, self.rng = problem, settings, rng
-        self.unit = largest(problem.scale[: problem.nu])
+        self.unit = largest(problem.scale[: problem.nu][~problem.lattice.is_whole]) or 1.0
         self.radius = settings.initial_tr_radius / self.unit if settings.initial_tr_radius else 1.0
         usual = min(max(FINAL_CAP / self.unit, FINAL_RADIUS**2), FINAL_RADIUS)
         final = usual if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
@@ -80,6 +80,23 @@ class Leader(ABC, Generic[S]):
     @abstractmethod
     def probe(self, xs: Array, at: S) -> list[S]:
         """For the audit: real values at each of `xs`, as cheaply as what is known at `at` allows."""
+
+    def visit(self, xs: Array, at: S, guesses: Array) -> list[S]:
+        """Real values at whole points, which may lie far from `at`. `guesses` predict their vectors."""
+        return self.probe(xs, at)
+
+    def vector(self, point: S) -> Array:
+        """What the values at `point` are made of, beside x, such as the follower's answer."""
+        return np.empty(0)
+
+    @property
+    def looks(self) -> int:
+        """At how many points `composed` costs less than one `visit`; 0 if there is nothing to compose."""
+        return 0
+
+    def composed(self, xs: Array, vectors: Array) -> Array:
+        """The real objective and constraints, if the vectors at `xs` were those given."""
+        raise NotImplementedError
 
     def exact(self, point: S, at: S) -> S:
         """`point` with the follower solved tightly, and with the answers that it has at `at` tried there too."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._engine import Ending, Sample
 from .._input.settings import Settings
 from .._linalg import Array
+from .._models.function import Function
 from .._models.noise import SIGNIFICANT
 from .._models.response import COARSE_WIDTH
 from .._problem.problem import Problem
@@ -23,6 +24,7 @@ from .vector.entries import Entries, EntriesAt
 from .vector.interface import first_stencil
 from .vector.search import VectorSearch
 
+LOOKS = 100  # sums of modelled `Terms` for each move on whole numbers; they take our time only
 ACCURACY = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
 
 
@@ -31,8 +33,12 @@ class SingleLevel(Leader[Sample]):
         super().__init__(problem, settings, rng)
         given = settings.final_tr_radius
         self._finest = ACCURACY if given is None else max(given / self.unit, 1e-14)
-        self._function = problem.function(problem.upper, problem.upper.new_noise(), problem.z0)
+        self._noise = problem.upper.new_noise()
         self._whole: VectorSearch[EntriesAt] | None = None  # if it made the last claim
+
+    @property
+    def _function(self) -> Function:
+        return self.problem.function(self.problem.upper, self._noise, self.problem.z0)
 
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> Sample:
         if (start := self._function.sample(z)).failed:
@@ -40,8 +46,8 @@ class SingleLevel(Leader[Sample]):
         return start
 
     def descend(self, start: Sample, watch: Watch, is_first: bool) -> Conclusion[Sample]:
-        self._function = function = replace(self._function, noise=self.problem.upper.new_noise())
-        self._whole = None
+        self._noise, self._whole = self.problem.upper.new_noise(), None
+        function = self._function
         if function.terms:
             entries = Entries(function)
             stencil = first_stencil(entries, entries.at(start.x[None], None)[0], COARSE_WIDTH * self.radius)
@@ -70,6 +76,17 @@ class SingleLevel(Leader[Sample]):
         xs = self._function.place(xs)
         return [Sample(*row) for row in zip(xs, self._function.evaluate(xs))]
 
+    def vector(self, point: Sample) -> Array:
+        return self.problem.values(self.problem.upper, point.x[None], with_entries=True)[0]
+
+    @property
+    def looks(self) -> int:
+        return LOOKS * self.problem.has_vector
+
+    def composed(self, xs: Array, vectors: Array) -> Array:
+        form = self.problem.upper.composition
+        return np.column_stack([[form.value(row) for row in vectors], vectors[:, form.limits]])
+
     def in_place_of(self, at: Sample, lower: Sample) -> Sample:
         return lower
 
@@ -80,7 +97,7 @@ class SingleLevel(Leader[Sample]):
     def visible_step(self, point: Sample) -> float:
         if self._whole is not None and self._whole.is_noisy:
             return self._whole.state.width if self._whole.state.is_rough else PRINTED_STEP
-        return visible_step(self._function.noise)
+        return visible_step(self._noise)
 
     def position(self, point: Sample) -> Array:
         return point.x
@@ -91,7 +108,7 @@ class SingleLevel(Leader[Sample]):
     def remark(self, point: Sample) -> str:
         if self._whole is not None:
             return self._whole.remark("the objective", "its entries")
-        return noise_remark([("the objective", self._function.noise, point.values)])
+        return noise_remark([("the objective", self._noise, point.values)])
 
     def diagnosis(self) -> str:
-        return advice(obstacle_in(self._function.noise, None), "the objective")
+        return advice(obstacle_in(self._noise, None), "the objective")

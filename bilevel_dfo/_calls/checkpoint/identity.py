@@ -36,6 +36,8 @@ def identity(statement: Statement) -> dict[str, Array]:
         facts["robust constraints"] = [number for c in statement.robust for number in _numbers(c)]
     if statement.scenarios is not None:
         facts["scenarios"] = [len(statement.scenarios), zlib.crc32(statement.scenarios.tobytes())]
+    if statement.whole:
+        facts["whole variables"] = statement.whole
     return {name: np.array(value, dtype=float).ravel() + 0.0 for name, value in facts.items()}
 
 

@@ -50,6 +50,7 @@ class _Fitted(Problem):
     """The problem within a box, with fits in place of the noisy levels."""
 
     def __init__(self, problem: Problem, z: Array, reach: Array, fits: dict[Outputs, Fit]) -> None:
+        reach = reach * ~problem.joint_lattice.is_whole
         low, high, nu, statement = problem.to_user(z - reach), problem.to_user(z + reach), problem.nu, problem.statement
         leader, follower = Polytope.box(low[:nu], high[:nu]), Polytope.box(low[nu:], high[nu:]).lifted(nu)
         statement = replace(statement, leader=statement.leader & leader, follower=statement.follower & follower)

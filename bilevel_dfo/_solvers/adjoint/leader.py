@@ -29,6 +29,8 @@ from .exploration import Exploration, is_like, is_piecewise
 from .follower import FINEST
 from .nested import nested_search
 from .search import AdjointSearch
+from .sensitivity import Sensitivity
+from .tangent import Tangent
 
 SAMPLE_ACCURACY = 3e-2  # in units: the accuracy of the global search's samples
 PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, which one Newton step gives
@@ -210,6 +212,33 @@ class AdjointLeader(Leader[Point]):
             accuracy = PROBE_ERROR * min(norm(x - at.x), 1.0)
             answers.append(self.branches.along(answer, np.concatenate([x, guess]), accuracy))
         return self.branches.judge(answers)
+
+    def visit(self, xs: Array, at: Point, guesses: Array) -> list[Point]:
+        return [self._visit(x, at, guess) for x, guess in zip(xs, guesses)]
+
+    def _visit(self, x: Array, at: Point, guess: Array) -> Point:
+        """With evidence, since a switch may change the follower's curvature by any factor."""
+        follower, warm = self.branches.follower, at.response.warm or self._warm
+        with self.problem.holding(x):
+            answer = follower.solve(x, guess, warm, 0, distance=norm(guess - at.response.y))
+            if answer.status is LowerStatus.FAILED:  # the guess may be at fault
+                answer = follower.solve(x, self.problem.z0[len(x) :], None, 0)
+            rivals = [follower.solve(x, rival.y, rival.warm, SAMPLE_ACCURACY**2) for rival in at.rivals]
+            point = self.branches.choose([replace(answer, is_confirmed=True), *rivals])
+            return self._along_ties(point)
+
+    def _along_ties(self, point: Point) -> Point:
+        """Of the follower's equally good answers, the best for the leader."""
+        follower, answer = self.branches.follower, point.response
+        if point.failed or answer.warm is None or follower.noise.has_kinks or follower.noise.is_random:
+            return point
+        with self.problem.holding(point.x):
+            if not Tangent(Sensitivity(follower, answer).conditions(), self.problem.nu).has_ties:
+                return point
+            return self._search(point, lambda point, radius: None, self.radius, 1.0).point
+
+    def vector(self, point: Point) -> Array:
+        return point.response.y
 
     def exact(self, point: Point, at: Point) -> Point:
         branches, others = self.branches, [at.response, *at.rivals]

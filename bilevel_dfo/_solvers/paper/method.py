@@ -45,6 +45,7 @@ def _refuse_what_it_cannot_do(problem: Problem, settings: Settings) -> None:
     for name, asked in (
         ("coupling constraints", statement.has_coupling),
         ("robust constraints", statement.robust),
+        ("integrality", statement.whole),
         ("scenarios", statement.scenarios is not None),
         ("nonlinear upper constraints", statement.nonlinear["upper"]),
         ("search='global'", settings.search == "global"),

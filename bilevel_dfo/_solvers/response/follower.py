@@ -55,7 +55,8 @@ class SolverFollower:
 
     @property
     def points(self) -> list[Solved]:
-        return [self._point(answer) for answer in self.solves.answers.values()]
+        """Those at the whole numbers that are held."""
+        return [point for point in map(self._point, self.solves.answers.values()) if self.problem.is_held_at(point.x)]
 
     def _point(self, answer: Answer) -> Solved:
         if answer not in self._points:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._calls.solves import Answer
+from ..._input.lower_solver import CALLS_PER_SOLVE
 from ..._input.settings import Settings
 from ..._linalg import Array, largest
 from ..._problem.problem import Problem
@@ -71,6 +72,20 @@ class ResponseLeader(Leader[Solved]):
     def probe(self, xs: Array, at: Solved) -> list[Solved]:
         self.problem.solves.tol = at.answer.tol
         return self._follower.at(xs, end.predict if (end := self._ends.get(at)) else None)
+
+    def visit(self, xs: Array, at: Solved, guesses: Array) -> list[Solved]:
+        self.problem.solves.tol = self.problem.solves.tightest  # a loose solve may just hand its guess back
+        return self._follower.at(xs, lambda xs: guesses)
+
+    def vector(self, point: Solved) -> Array:
+        return point.answer.y
+
+    @property
+    def looks(self) -> int:
+        return CALLS_PER_SOLVE
+
+    def composed(self, xs: Array, vectors: Array) -> Array:
+        return self.problem.solves.values(self.problem.to_user(xs), vectors)
 
     def exact(self, point: Solved, at: Solved) -> Solved:
         self.problem.solves.tol = at.answer.tol

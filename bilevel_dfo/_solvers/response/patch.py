@@ -12,6 +12,7 @@ from ..._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_no
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import Prior, ResponseModel, Samples, likeliest, on_one_piece
 from ..._models.stencil import even_steps
+from ..._subproblem.polytope import Polytope
 from .follower import SKETCH, WIDEST, Predict, Solved, SolverFollower
 
 NARROWING = 30.0  # of a stencil that met a kink. As many widths aside, it has a good chance of meeting none
@@ -134,8 +135,12 @@ class Patch:
 
 class PatchBuilder:
     def __init__(self, follower: SolverFollower, rng: np.random.Generator) -> None:
-        self.follower, self._region, self._rng = follower, follower.problem.leader, rng
+        self.follower, self._rng = follower, rng
         self._sharpest = 0.0  # the largest bend that proved to be no kink, relative to the slope
+
+    @property
+    def _region(self) -> Polytope:
+        return self.follower.problem.leader
 
     def survey(self, seed: list[Solved]) -> Patch:
         """From a first, wide stencil."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..._input.settings import Settings
 from ..._linalg import Array, irregular, largest
 from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
-from ..._problem.start import STARTS, spread_points
+from ..._problem.start import starts_from
 from ..._report.monitor import Monitor
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
@@ -71,7 +70,7 @@ class RobustLeader(Leader[Design]):
 
     def _first_design(self, z: Array) -> Design:
         has_set = False
-        for start in chain([z], spread_points(self.region, z, STARTS, self.rng)):
+        for start in starts_from(self.problem, z, self.rng):
             if (design := self.cases.start(start)) is not None and not design.failed:
                 return design
             has_set |= design is not None
@@ -115,6 +114,14 @@ class RobustLeader(Leader[Design]):
             Design.of(wish, []) if x is None else Design.of(x, cases.moved(at.x, binding, x))
             for wish, x in zip(xs, admitted)
         ]
+
+    def visit(self, xs: Array, at: Design, guesses: Array) -> list[Design]:
+        """Bounds from below, as by `probe`. A design that may be better than `at` gets a glance at the whole set."""
+        designs = self.probe(xs, at)
+        for design in designs:
+            if not design.failed and design.rank < at.rank:
+                self._glance(self.exact(design, at))
+        return designs
 
     def _binding(self, design: Design) -> list[Case]:
         cases = self.cases

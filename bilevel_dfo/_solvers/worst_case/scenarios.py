@@ -31,7 +31,7 @@ class Scenarios(Cases):
 
     def table(self, xs: Array, ps: Array, with_entries: bool = False) -> Array:
         problem, nu = self.problem, self.problem.nu
-        inside = np.isfinite(xs).all(axis=1) & problem.leader.holds(xs, 10.0)
+        inside = np.isfinite(xs).all(axis=1) & problem.lattice.region.holds(xs, 10.0)
         designs = problem.to_user(padded(xs[inside], after=problem.nl))[:, :nu]
         found = problem.upper.values(np.column_stack([designs, ps[inside]]), with_entries)
         table = np.full((len(xs), found.shape[1]), np.nan)

@@ -79,7 +79,9 @@ class UncertaintySet:
                 return None
             if (p := self.nearest(met[:nu], met[nu:])) is not None:
                 return np.concatenate([met[:nu], p])
-            if (moved := self.domain(met).project(met)) is None or not largest(moved - z) > 0:
+            with self.problem.holding(met):
+                moved = self.domain(met).project(met)
+            if moved is None or not largest(moved - z) > 0:
                 return None
             z = moved
         return None

@@ -1,0 +1,38 @@
+"""The global search over whole numbers: the same model, from random starts and with more hope in the unknown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._linalg import Array
+from ..._solvers.leader import Conclusion
+from .search import OPTIMISM, IntegerSearch
+from .surrogate import RANGE
+
+PATIENCE = 20  # times n + 1 points without a gain end the search; or as many as all before them, if that is more
+EXHAUSTED = 20  # starts in a row that lead to no unsolved point: next to none is left
+
+
+def go_beyond(search: IntegerSearch, outcome: Conclusion, is_done: Callable[[Conclusion], bool]) -> Conclusion:
+    """From the local solution `outcome`, for as long as better ones turn up."""
+    n, rng = len(outcome.point.x), search.leader.rng
+    tries, gained_at, idle = 0, 0, 0
+    first = search.count
+    while tries - gained_at < max(PATIENCE * (n + 1), first + gained_at) and idle < EXHAUSTED and not is_done(outcome):
+        start = search.lattice.nearest(_kicked(search, rng))
+        proposal = None if start is None else search.proposer(2 * OPTIMISM * rng.random()).best_new(start)
+        tries, idle = tries + 1, (idle + 1) * (proposal is None)
+        if (proposal is not None and search.solves(proposal[1])) or (not tries % n and search.tries_another()):
+            outcome, gained_at = search.run(), tries
+    return outcome
+
+
+def _kicked(search: IntegerSearch, rng: np.random.Generator) -> Array:
+    """The best point, with a random share of its variables drawn anew."""
+    x, region, lattice = search.best.x, search.lattice.region, search.lattice
+    low = np.where(lattice.is_whole, region.lb - lattice.spacing / 2, np.maximum(region.lb, x - RANGE))
+    high = np.where(lattice.is_whole, region.ub + lattice.spacing / 2, np.minimum(region.ub, x + RANGE))
+    is_drawn = rng.permutation(len(x)) <= len(x) * rng.random()
+    return np.where(is_drawn, rng.uniform(low, high), x)

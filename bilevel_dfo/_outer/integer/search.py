@@ -1,0 +1,217 @@
+"""One search over whole points, which leaves the follower and the continuous variables to any leader.
+
+The numbered steps are those of docs/methods.md, "Whole numbers".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._audit.neighbours import batches, neighbours
+from ..._engine import Sample
+from ..._linalg import Array
+from ..._report.status import Status
+from ..._solvers.leader import Conclusion, Leader, Watch
+from .proposal import FINALISTS, Proposer, Rank, ranks
+from .surrogate import Forecast, Surrogate
+
+OPTIMISM = 1.5  # deviations. On the project's jobs 0 solves fewer, and 3 takes a third more solves
+SECOND_LOOK = 2  # solves that the model gets, once it has seen all neighbours
+TRIALS = 12  # descents at neighbours, at most: each costs a stencil and a few steps
+TRIAL_STEPS, TRIAL_GAIN = 3, 0.1  # it is given up when so many iterations close no more than this share of its gap
+ROUNDING = 1e-10  # of a value: a smaller gain is none
+
+
+class _Decided(Exception):
+    """A trial descent has passed the best point, or is not going to."""
+
+
+@dataclass(eq=False)
+class _Entry:
+    """A point with real values."""
+
+    point: Sample
+    rank: Rank
+    outcome: Conclusion | None = None  # of the descent that ended there
+
+
+class IntegerSearch:
+    def __init__(self, leader: Leader, start: Sample, watch: Watch, settle: Callable[[Sample], Conclusion]) -> None:
+        """`settle` is an audited descent, with the whole variables held."""
+        self.leader, self._watch, self._settle = leader, watch, settle
+        self.problem, self.lattice = leader.problem, leader.problem.lattice
+        self.surrogate, self._allowed = Surrogate(leader), leader.problem.upper.allowed_violation()
+        self._entries: dict[bytes, _Entry] = {}
+        self._descended: set[bytes] = set()  # the whole parts at which the continuous variables have been tried
+        self._noise = 0.0
+        self.solutions: list[Sample] = []
+        again = leader.visit(start.x[None], start, leader.vector(start)[None])[0]  # the first answer may be loose
+        self._best = self._keep(start if again.failed else again)
+
+    @property
+    def best(self) -> Sample:
+        return self._best.point
+
+    @property
+    def count(self) -> int:
+        return len(self._entries)
+
+    def run(self) -> Conclusion:
+        """To a point that no neighbour beats. Each check says whether it has found a better one."""
+        checks = (
+            self._settles,
+            self._checks_neighbours,
+            self._tries_neighbours,
+            lambda: self._follows_model(SECOND_LOOK),
+        )
+        while True:
+            self._follows_model(len(self.best.x))
+            if not any(check() for check in checks):
+                break
+        assert self._best.outcome is not None
+        if self._best.outcome.objection is None and self.best not in self.solutions:
+            self.solutions.append(self.best)
+        return self._best.outcome
+
+    def proposer(self, optimism: float) -> Proposer:
+        model, finalists = self.surrogate.around(self.best), self.leader.looks or FINALISTS
+        return Proposer(self.lattice, self.surrogate, model, self._allowed, finalists, optimism)
+
+    def solves(self, forecast: Forecast) -> bool:
+        """One batch and one iteration; say whether it has changed the best point."""
+        points = self.leader.visit(forecast.xs, self.best, forecast.vectors)
+        for point in points:
+            self._keep(point)
+        if len(points) == 1:
+            self.surrogate.note_miss(points[0], forecast)
+        has_moved = self._moves()
+        self._watch(self.best, 1 / self.leader.unit)
+        return has_moved
+
+    def adopt(self, outcome: Conclusion) -> bool:
+        """Take the end of a descent from the best point in its place; say whether another is now better."""
+        del self._entries[self.best.x.tobytes()]
+        self._best, self._noise = self._keep(outcome.point), outcome.noise
+        self._best.outcome = outcome
+        self._descended.add(self._whole_part(self.best.x))
+        return outcome.status is not Status.UNBOUNDED and self._moves()
+
+    def tries_another(self) -> bool:
+        """A trial descent from the lowest point at whose whole numbers there has been none."""
+        entries = sorted(self._entries.values(), key=lambda entry: entry.rank)
+        return self._tries([entry.point for entry in entries], 1)
+
+    def _follows_model(self, patience: int) -> bool:
+        """Steps 1 to 3, until the model sees no gain, or `patience` solves in a row bring none."""
+        before, failures = self._best, 0
+        while failures < max(patience, SECOND_LOOK) and not self._has_run_off:
+            if (proposal := self.proposer(OPTIMISM).best_new(self.best.x)) is None:
+                break
+            if self.surrogate.is_calibrated and not self._is_below(proposal[0], self._best.rank):
+                break
+            failures = 0 if self.solves(proposal[1]) else failures + 1
+        return self._best is not before
+
+    def _settles(self) -> bool:
+        """Step 4."""
+        if self._best.outcome is not None:
+            return False
+        with self.problem.holding(self.best.x):
+            outcome = self._settle(self.best)
+            for point in self.leader.solved([]):
+                self.surrogate.add(point)
+        return self.adopt(outcome)
+
+    @property
+    def _has_run_off(self) -> bool:
+        return self._best.outcome is not None and self._best.outcome.status is Status.UNBOUNDED
+
+    def _checks_neighbours(self) -> bool:
+        """Step 5."""
+        xs = np.array([x for x in self._neighbours() if x.tobytes() not in self._entries])
+        if not len(xs):
+            return False
+        proposer = self.proposer(OPTIMISM)
+        xs = xs[proposer.order(proposer.model.glance(xs))]
+        return any(self.solves(proposer.model.look(batch)) for batch in batches(xs))
+
+    def _neighbours(self) -> Array:
+        """Without those that the leader's own constraints rule out, which takes no solve."""
+        xs = neighbours(self.lattice, self.best.x)[: 0 if self._has_run_off else None]
+        if self._best.rank[0] or not self.lattice.is_whole.all():
+            return xs
+        return xs[self.problem.meets_own_constraints(xs)]
+
+    def _tries_neighbours(self) -> bool:
+        """Step 6: the continuous variables may have to follow a step, before it shows its worth."""
+        if self.lattice.is_whole.all():
+            return False
+        points = [self._entries[key].point for x in self._neighbours() if (key := x.tobytes()) in self._entries]
+        points = [point for point in points if not point.failed]
+        points.sort(key=lambda point: (np.count_nonzero((point.x != self.best.x)[self.lattice.is_whole]), point.f))
+        return self._tries(points[:TRIALS], TRIALS)
+
+    def _tries(self, points: list[Sample], most: int) -> bool:
+        starts = [point for point in points if not point.failed and self._whole_part(point.x) not in self._descended]
+        for start in starts[: 0 if self.lattice.is_whole.all() else most]:
+            self._descended.add(self._whole_part(start.x))
+            self._keep(self._trial_descent(start))
+            if self._moves():
+                return True
+        return False
+
+    def _trial_descent(self, start: Sample) -> Sample:
+        """It goes on only while it closes in on the best point."""
+        end, gaps = start, [self._gap(start)]
+
+        def watch(point: Sample, radius: float | None) -> None:
+            nonlocal end
+            end = point
+            self.surrogate.add(point)
+            self._watch(self.best, radius)
+            gaps.extend([] if radius is None else [self._gap(point)])
+            then = gaps[-TRIAL_STEPS - 1] if len(gaps) > TRIAL_STEPS else (np.inf, np.inf)
+            is_slow = self._gap(point) >= ((1 - TRIAL_GAIN) * then[0], (1 - TRIAL_GAIN) * then[1])
+            if is_slow or self._is_below(self._rank(point), self._best.rank):
+                raise _Decided
+
+        with self.problem.holding(start.x), suppress(_Decided):
+            end = self.leader.descend(start, watch, is_first=False).point
+        return end
+
+    def _gap(self, point: Sample) -> Rank:
+        rank = self._rank(point)
+        return rank[0] - self._best.rank[0], rank[1] - self._best.rank[1]
+
+    def _moves(self) -> bool:
+        """To the best of all points. One may owe its value to an answer that the best point has since bettered."""
+        before = self._best
+        while self._is_below((rival := min(self._entries.values(), key=lambda e: e.rank)).rank, self._best.rank):
+            checked = self.leader.exact(rival.point, self.best)
+            if rival.outcome is None or self._is_below(rival.rank, self._rank(checked)):
+                del self._entries[rival.point.x.tobytes()]
+                rival = self._keep(checked)
+            if self._is_below(rival.rank, self._best.rank):
+                self._best = rival
+                self._watch(self.best, None)
+        return self._best is not before
+
+    def _keep(self, point: Sample) -> _Entry:
+        self.surrogate.add(point)
+        self._entries[point.x.tobytes()] = entry = _Entry(point, self._rank(point))
+        return entry
+
+    def _rank(self, point: Sample) -> Rank:
+        return (np.inf, np.inf) if point.failed else tuple(ranks(point.values[None], self._allowed)[0])
+
+    def _is_below(self, one: Rank, other: Rank) -> bool:
+        if not np.isclose(one[0], other[0], rtol=ROUNDING, atol=0):
+            return one[0] < other[0]
+        return one[1] < other[1] - ROUNDING * abs(other[1]) - self._noise * (not other[0])
+
+    def _whole_part(self, x: Array) -> bytes:
+        return x[self.lattice.is_whole].tobytes()
