@@ -22,9 +22,11 @@ def go_beyond(search: IntegerSearch, outcome: Conclusion, is_done: Callable[[Con
     first = search.count
     while tries - gained_at < max(PATIENCE * (n + 1), first + gained_at) and idle < EXHAUSTED and not is_done(outcome):
         start = search.lattice.nearest(_kicked(search, rng))
-        proposal = None if start is None else search.proposer(2 * OPTIMISM * rng.random()).best_new(start)
+        proposer = search.proposer(2 * OPTIMISM * rng.random())
+        proposal = None if start is None else proposer.best_new(start)
         tries, idle = tries + 1, (idle + 1) * (proposal is None)
-        if (proposal is not None and search.solves(proposal[1])) or (not tries % n and search.tries_another()):
+        has_gained = proposal is not None and search.solves(proposer.model, proposal[1])
+        if has_gained or (not tries % n and search.tries_another()):
             outcome, gained_at = search.run(), tries
     return outcome
 

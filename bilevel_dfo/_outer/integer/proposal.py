@@ -40,6 +40,13 @@ class Proposer:
     allowed: Array  # the violation of each constraint
     finalists: int
     optimism: float  # deviations
+    reach: float  # the trust region's radius, as a share of each range
+
+    def lengths(self, xs: Array) -> Array:
+        """Of the moves to `xs`, in the measure of `reach`. The shortest steps of a variable count as none."""
+        centre = self.model.centre.x
+        is_short = np.abs(xs - centre) <= np.where(self.lattice.is_whole, self.lattice.spacing, 2 * CELL)
+        return (np.abs(self.model.offsets(xs)) * ~is_short).max(axis=1, initial=0.0)
 
     def hopes(self, forecast: Forecast) -> Array:
         """The `Rank` that each point may well have."""
@@ -67,7 +74,7 @@ class Proposer:
 
     def _best(self, xs: Array, found: list[tuple[Rank, Forecast]]) -> tuple[Array, Rank]:
         """The most hopeful of `xs`. The same of the unsolved ones joins `found`."""
-        xs = xs[self.lattice.may_hold(xs)]
+        xs = xs[self.lattice.may_hold(xs) & (self.lengths(xs) <= self.reach)]
         if len(xs) > self.finalists:
             xs = xs[self.order(self.model.glance(xs))[: self.finalists]]
         if not len(xs := self.lattice.fitted(xs)):

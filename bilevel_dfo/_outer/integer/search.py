@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from ..._linalg import Array
 from ..._report.status import Status
 from ..._solvers.leader import Conclusion, Leader, Watch
 from .proposal import FINALISTS, Proposer, Rank, ranks
-from .surrogate import Forecast, Surrogate
+from .surrogate import Forecast, LocalModel, Surrogate
 
-OPTIMISM = 1.5  # deviations. On the project's jobs 0 solves fewer, and 3 takes a third more solves
-SECOND_LOOK = 2  # solves that the model gets, once it has seen all neighbours
+OPTIMISM = 2.0  # deviations. On the project's jobs 0 solves fewer, and 3 takes a third more solves
+SPARE = 3  # solves without a gain that the model is allowed, beside one for each variable
 TRIALS = 12  # descents at neighbours, at most: each costs a stencil and a few steps
 TRIAL_STEPS, TRIAL_GAIN = 3, 0.1  # it is given up when so many iterations close no more than this share of its gap
 ROUNDING = 1e-10  # of a value: a smaller gain is none
@@ -47,7 +48,7 @@ class IntegerSearch:
         self.surrogate, self._allowed = Surrogate(leader), leader.problem.upper.allowed_violation()
         self._entries: dict[bytes, _Entry] = {}
         self._descended: set[bytes] = set()  # the whole parts at which the continuous variables have been tried
-        self._noise = 0.0
+        self._noise, self._reach = 0.0, np.inf
         self.solutions: list[Sample] = []
         again = leader.visit(start.x[None], start, leader.vector(start)[None])[0]  # the first answer may be loose
         self._best = self._keep(start if again.failed else again)
@@ -62,32 +63,29 @@ class IntegerSearch:
 
     def run(self) -> Conclusion:
         """To a point that no neighbour beats. Each check says whether it has found a better one."""
-        checks = (
-            self._settles,
-            self._checks_neighbours,
-            self._tries_neighbours,
-            lambda: self._follows_model(SECOND_LOOK),
-        )
+        patience = len(self.best.x) + SPARE
+        # Once it has seen all neighbours the model is at its best, and is asked for longer shots.
+        second_look = partial(self._follows_model, patience, 2 * OPTIMISM)
         while True:
-            self._follows_model(len(self.best.x))
-            if not any(check() for check in checks):
+            self._follows_model(patience, OPTIMISM)
+            if not (self._settles() or self._checks_neighbours() or self._tries_neighbours() or second_look()):
                 break
         assert self._best.outcome is not None
         if self._best.outcome.objection is None and self.best not in self.solutions:
             self.solutions.append(self.best)
         return self._best.outcome
 
-    def proposer(self, optimism: float) -> Proposer:
+    def proposer(self, optimism: float, reach: float = np.inf) -> Proposer:
         model, finalists = self.surrogate.around(self.best), self.leader.looks or FINALISTS
-        return Proposer(self.lattice, self.surrogate, model, self._allowed, finalists, optimism)
+        return Proposer(self.lattice, self.surrogate, model, self._allowed, finalists, optimism, reach)
 
-    def solves(self, forecast: Forecast) -> bool:
+    def solves(self, model: LocalModel, forecast: Forecast) -> bool:
         """One batch and one iteration; say whether it has changed the best point."""
         points = self.leader.visit(forecast.xs, self.best, forecast.vectors)
         for point in points:
             self._keep(point)
         if len(points) == 1:
-            self.surrogate.note_miss(points[0], forecast)
+            self.surrogate.note_miss(model.miss(points[0], forecast), forecast.deviations[0])
         has_moved = self._moves()
         self._watch(self.best, 1 / self.leader.unit)
         return has_moved
@@ -105,15 +103,19 @@ class IntegerSearch:
         entries = sorted(self._entries.values(), key=lambda entry: entry.rank)
         return self._tries([entry.point for entry in entries], 1)
 
-    def _follows_model(self, patience: int) -> bool:
+    def _follows_model(self, patience: int, optimism: float) -> bool:
         """Steps 1 to 3, until the model sees no gain, or `patience` solves in a row bring none."""
         before, failures = self._best, 0
-        while failures < max(patience, SECOND_LOOK) and not self._has_run_off:
-            if (proposal := self.proposer(OPTIMISM).best_new(self.best.x)) is None:
-                break
-            if self.surrogate.is_calibrated and not self._is_below(proposal[0], self._best.rank):
-                break
-            failures = 0 if self.solves(proposal[1]) else failures + 1
+        while failures < patience and not self._has_run_off:
+            proposer, centre = self.proposer(optimism, self._reach), self.best.x
+            hope, forecast = proposer.best_new(centre) or ((np.inf, np.inf), None)
+            if forecast is None or not self._is_below(hope, self._best.rank):
+                if self.surrogate.is_calibrated or not len(xs := self._unsolved_neighbours(proposer)):
+                    break
+                forecast = proposer.model.look(xs[:1])  # it knows too little to be believed, and a claim needs these
+            failures = 0 if self.solves(proposer.model, forecast) else failures + 1
+            if length := float(proposer.lengths(forecast.xs)[0]):
+                self._reach = length / 2 if failures else max(self._reach, 2 * length)
         return self._best is not before
 
     def _settles(self) -> bool:
@@ -132,12 +134,17 @@ class IntegerSearch:
 
     def _checks_neighbours(self) -> bool:
         """Step 5."""
-        xs = np.array([x for x in self._neighbours() if x.tobytes() not in self._entries])
+        model = (proposer := self.proposer(OPTIMISM)).model
+        return any(self.solves(model, model.look(xs)) for xs in batches(self._unsolved_neighbours(proposer)))
+
+    def _unsolved_neighbours(self, proposer: Proposer) -> Array:
+        """The most hopeful first."""
+        xs = self._neighbours()
+        xs = xs[[x.tobytes() not in self._entries for x in xs]]
         if not len(xs):
-            return False
-        proposer = self.proposer(OPTIMISM)
-        xs = xs[proposer.order(proposer.model.glance(xs))]
-        return any(self.solves(proposer.model.look(batch)) for batch in batches(xs))
+            return xs
+        model = proposer.model
+        return xs[proposer.order(model.look(xs) if len(xs) <= proposer.finalists else model.glance(xs))]
 
     def _neighbours(self) -> Array:
         """Without those that the leader's own constraints rule out, which takes no solve."""

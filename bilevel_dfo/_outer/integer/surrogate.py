@@ -46,8 +46,7 @@ class Surrogate:
     def is_new(self, xs: Array) -> Array:
         return np.array([self._cell(x) not in self._samples for x in xs], bool)
 
-    def note_miss(self, point: Sample, forecast: Forecast) -> None:
-        miss, deviation = abs(point.f - forecast.values[0, 0]), forecast.deviations[0]
+    def note_miss(self, miss: float, deviation: float) -> None:
         if np.isfinite(miss) and deviation > TINY**0.25:
             self._misses.append(miss / deviation)
 
@@ -86,14 +85,28 @@ class LocalModel:
         places = features(leader.problem, np.array([point.x for point in points]))
         self._origin, self._has_failed = places[0], np.array([point.failed for point in points])
         good = [point for point in points if not point.failed]
-        self._values = np.array([point.values for point in good])
+        self._values = np.array([point.values for point in good]) - self.centre.values
         self._vectors = np.array([leader.vector(point) for point in good])
-        self._values, self._vectors = self._values - self._values[0], self._vectors - self._vectors[0]
+        self._vectors -= leader.vector(self.centre)
+        self._usual = float(np.median(np.abs(self._values[1:, 0]))) if len(good) > 1 else 0.0
+        self._values[:, 0] = self._softened(self._values[:, 0])
         rises = self._vectors if leader.looks else self._values / np.maximum(np.abs(self._values).max(axis=0), TINY)
         self._kriging = Kriging.fit(places[~self._has_failed] - self._origin, rises)
         self._failures = None
         if self._has_failed.any():
             self._failures = Kriging.fit(places - self._origin, 1.0 * self._has_failed[:, None])
+
+    def miss(self, point: Sample, forecast: Forecast) -> float:
+        """Of the objective at the one point of `forecast`."""
+        real, predicted = np.array([point.f, forecast.values[0, 0]]) - self.centre.f
+        return float(abs(self._softened(real) - (self._softened(predicted) if self._leader.looks else predicted)))
+
+    def _softened(self, rises: Array) -> Array:
+        """Beyond the usual size they count by their logarithms, so that one wild value does not rule the model."""
+        return self._usual * np.arcsinh(rises / self._usual) if self._usual else rises
+
+    def offsets(self, xs: Array) -> Array:
+        return features(self._leader.problem, xs) - self._origin
 
     def glance(self, xs: Array) -> Forecast:
         """From the values alone, at no call."""
@@ -109,7 +122,7 @@ class LocalModel:
         return Forecast(xs, values, rough.deviations, vectors)
 
     def _weighed(self, xs: Array) -> tuple[Forecast, Array]:
-        places = features(self._leader.problem, xs) - self._origin
+        places = self.offsets(xs)
         weights, deviations = self._kriging.at(places)
         values = self.centre.values + weights @ self._values
         if self._failures is not None:

@@ -75,6 +75,10 @@ class Patch:
         """By how much the answer at `point` is above the model."""
         return point.answer.y - self.model(point.x[None])[0]
 
+    def is_level_with(self, point: Solved) -> bool:
+        """Whether fu has that value all over a wide stencil, as a count of errors may. Its steps are then no noise."""
+        return self.is_wide and len(self.seed) > 1 and all(other.f == point.f for other in self.seed)
+
     def gather(self, centre: Solved, heeds_bounds: bool) -> None:
         """Bring the members up to date with the answers that are known, for use near `centre`."""
         state = (self.follower.error(self.anchor), centre, self.follower.solves.count, heeds_bounds)

@@ -120,6 +120,9 @@ class Proposer:
         composite, centre, upper = proposal.composite, proposal.composite.centre, self._problem.upper
         if is_asked and not all(patch.is_complete for patch in proposal.binding):
             return Evidence(obstacle=Obstacle.FAILURES)
+        is_on_tread = upper.holds(centre.values) and any(patch.is_level_with(centre) for patch in proposal.binding)
+        if is_asked and is_on_tread and proposal.step.decrease <= 0:
+            return replace(proposal.evidence, gain=0.0)
         if is_asked and any(patch.has_kinks for patch in proposal.binding):
             return Evidence(obstacle=Obstacle.NOISE)
         if is_asked and not end.evidence.is_settled:
