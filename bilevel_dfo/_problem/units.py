@@ -25,10 +25,17 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> A
 
     A whole variable gets one that covers its bounds, so that its size loosens no tolerance of the others.
     """
-    lattice = problem.joint_lattice
-    cover = 2.0 ** np.ceil(np.log2(np.max([-lattice.region.lb, lattice.region.ub, np.ones(len(z))], axis=0)))
+    lattice, region = problem.joint_lattice, problem.joint_lattice.region
     with problem.holding(z):
-        return np.where(lattice.is_whole, cover, _continuous_scale(problem, z, doubtful))
+        scale = _continuous_scale(problem, z, doubtful)
+    # A switch that is off may pin a variable to 0 by a large penalty, so such a unit is measured with it on too.
+    if problem.statement.whole and (is_pinned := (z == 0) & (scale < 1 / SLACK) & doubtful).any():
+        far = lattice.nearest(np.where(lattice.is_whole, np.where(z > region.lb, region.lb, region.ub), z))
+        if far is not None and np.isfinite(problem.values(problem.lower, far[None])[0, 0]):
+            with problem.holding(far):
+                scale = np.where(is_pinned, np.maximum(scale, _continuous_scale(problem, far, is_pinned)), scale)
+    cover = 2.0 ** np.ceil(np.log2(np.max([-region.lb, region.ub, np.ones(len(z))], axis=0)))
+    return np.where(lattice.is_whole, cover, scale)
 
 
 def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Array:

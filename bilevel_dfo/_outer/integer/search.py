@@ -104,7 +104,7 @@ class IntegerSearch:
         return self._tries([entry.point for entry in entries], 1)
 
     def _follows_model(self, patience: int, optimism: float) -> bool:
-        """Steps 1 to 3, until the model sees no gain, or `patience` solves in a row bring none."""
+        """Steps 1 to 3, until the model sees no gain, or `patience` solves in a row leave the whole numbers as they are."""
         before, failures = self._best, 0
         while failures < patience and not self._has_run_off:
             proposer, centre = self.proposer(optimism, self._reach), self.best.x
@@ -113,9 +113,10 @@ class IntegerSearch:
                 if self.surrogate.is_calibrated or not len(xs := self._unsolved_neighbours(proposer)):
                     break
                 forecast = proposer.model.look(xs[:1])  # it knows too little to be believed, and a claim needs these
-            failures = 0 if self.solves(proposer.model, forecast) else failures + 1
+            has_gained = self.solves(proposer.model, forecast)
+            failures = failures + 1 if self._whole_part(self.best.x) == self._whole_part(centre) else 0
             if length := float(proposer.lengths(forecast.xs)[0]):
-                self._reach = length / 2 if failures else max(self._reach, 2 * length)
+                self._reach = max(self._reach, 2 * length) if has_gained else length / 2
         return self._best is not before
 
     def _settles(self) -> bool:

@@ -63,7 +63,8 @@ class RobustLeader(Leader[Design]):
             design.add(given.worst())
         cases.errors, worst = cases.noise.level(design.values), design.worst()
         watch(design, None)
-        cases.function(design.x, worst).measure_noise(Sample(design.x, worst.values))
+        with self.problem.holding(design.x):
+            cases.function(design.x, worst).measure_noise(Sample(design.x, worst.values))
         cases.errors = cases.noise.level(design.values)
         self._glance(design)
         return design
