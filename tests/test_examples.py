@@ -2,6 +2,7 @@
 
 import importlib
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -119,3 +120,15 @@ def test_the_tolls_are_the_best_at_a_wardrop_equilibrium(example, capsys):
         np.testing.assert_allclose(result.xl, equilibrium(result.x), atol=1e-3)
     assert tolled.fun == pytest.approx(best.fun, rel=1e-5)
     assert f"to {best.fun:.2f} minutes" in capsys.readouterr().out
+
+
+def test_the_new_links_are_the_best_of_all_plans_within_the_budget(example, tmp_path):
+    pytest.importorskip("matplotlib")
+    town = example("road_links")
+    result = town.main()
+    plans = [
+        plan for plan in map(np.array, product([0.0, 1.0], repeat=len(town.COST))) if town.COST @ plan <= town.BUDGET
+    ]
+    assert result.success, result.message
+    assert result.fun == pytest.approx(min(town.mean_time(plan, town.equilibrium(plan)) for plan in plans))
+    assert result.nfev_l < len(plans) / 4 and (tmp_path / "road-links.png").exists()

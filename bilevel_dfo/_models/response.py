@@ -102,6 +102,19 @@ def alike(samples: Samples) -> tuple[Array, float]:
     return np.flatnonzero(np.append(True, is_kept)), float(slopes[is_kept].max())
 
 
+def without_idle(samples: Samples) -> Samples:
+    """With no offset in a variable that never changed the vector where it alone differs, as the price of a closed site.
+
+    The kernel would give it a slope, from the errors of the others.
+    """
+    xs, kinds = samples.xs.copy(), np.unique(samples.ys, axis=0, return_inverse=True)[1].ravel()
+    for i in np.flatnonzero(np.ptp(xs, axis=0)) if kinds.max() + 1 < len(xs) else ():
+        lines = np.unique(np.delete(samples.xs, i, axis=1), axis=0, return_inverse=True)[1].ravel()
+        if len(set(zip(lines, kinds))) == lines.max() + 1 < len(xs):
+            xs[:, i] = xs[0, i]
+    return replace(samples, xs=xs)
+
+
 def on_one_piece(samples: Samples, certain: int, prior: Prior) -> tuple[list[int], float]:
     """The first `certain` samples, and each later one that those before it predict; and how unlikely that split is.
 

@@ -104,7 +104,7 @@ class IntegerSearch:
         return self._tries([entry.point for entry in entries], 1)
 
     def _follows_model(self, patience: int, optimism: float) -> bool:
-        """Steps 1 to 3, until the model sees no gain, or `patience` solves in a row leave the whole numbers as they are."""
+        """Steps 1 to 3, until the model sees no gain, or `patience` solves in a row change no whole number."""
         before, failures = self._best, 0
         while failures < patience and not self._has_run_off:
             proposer, centre = self.proposer(optimism, self._reach), self.best.x

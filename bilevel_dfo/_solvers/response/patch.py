@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_norms
 from ..._models.noise import CLEAR, SIGNIFICANT
-from ..._models.response import Prior, ResponseModel, Samples, likeliest, on_one_piece
+from ..._models.response import Prior, ResponseModel, Samples, likeliest, on_one_piece, without_idle
 from ..._models.stencil import even_steps
 from ..._subproblem.polytope import Polytope
 from .follower import SKETCH, WIDEST, Predict, Solved, SolverFollower
@@ -64,7 +64,7 @@ class Patch:
         """Expanded round the centre; but a straight piece is best known at its anchor."""
         points = sorted(self.members, key=lambda point: self.is_straight and point is not self.anchor)
         slope = self.prior.slope + self.prior.bend * (norm(points[0].x - self.anchor.x) + self.width)
-        samples = self._samples(points)
+        samples = self._samples(points) if self.is_wide else without_idle(self._samples(points))  # rounding idles too
         prior = likeliest(samples, replace(self._likely or self.prior, slope=slope))
         return ResponseModel(samples, [point.answer.y for point in points], prior)
 
