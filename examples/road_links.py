@@ -57,7 +57,7 @@ def mean_time(built, loads):
     return times(loads) @ loads / DEMAND.sum()
 
 
-def plan(callback=None):
+def plan(search="local", callback=None):
     return minimize_bilevel(
         mean_time,
         LowerSolver(equilibrium),
@@ -66,6 +66,7 @@ def plan(callback=None):
         constraints=LinearConstraint(COST, ub=BUDGET),
         integrality=True,
         callback=callback,
+        options={"search": search},
     )
 
 
@@ -89,13 +90,15 @@ def main():
     print("Build", ", ".join(f"{a}-{b}" for (a, b), x in zip(LINKS, res.x) if x), f"for {COST @ res.x:.0f} million.")
     print(f"The mean trip falls from {res.path[0].fun:.3f} to {res.fun:.3f} minutes.")
     print(f"{res.message} {res.nfev_l} solves.")
+    best = plan("global")
+    print(f"That is a local solution. The global search ends at {best.fun:.3f} minutes, after {best.nfev_l} solves.")
     figure, (before, after, curve) = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
     draw_town(before, res.path[0], "Today")
     draw_town(after, res, "With the new links")
     curve.step([point.nfev_l for point in res.path], [point.fun for point in res.path], where="post")
     curve.set(xlabel="equilibria solved", ylabel="best mean trip, minutes")
     save(figure, folder / "road-links.png")
-    return res
+    return res, best
 
 
 if __name__ == "__main__":

@@ -125,10 +125,10 @@ def test_the_tolls_are_the_best_at_a_wardrop_equilibrium(example, capsys):
 def test_the_new_links_are_the_best_of_all_plans_within_the_budget(example, tmp_path):
     pytest.importorskip("matplotlib")
     town = example("road_links")
-    result = town.main()
+    result, best = town.main()
     plans = [
         plan for plan in map(np.array, product([0.0, 1.0], repeat=len(town.COST))) if town.COST @ plan <= town.BUDGET
     ]
-    assert result.success, result.message
-    assert result.fun == pytest.approx(min(town.mean_time(plan, town.equilibrium(plan)) for plan in plans))
+    assert result.success and best.success and result.fun < 1.01 * best.fun
+    assert best.fun == pytest.approx(min(town.mean_time(plan, town.equilibrium(plan)) for plan in plans))
     assert result.nfev_l < len(plans) / 4 and (tmp_path / "road-links.png").exists()

@@ -119,7 +119,7 @@ def test_wide_bounds_bring_the_suggestion(log_scale, is_suggested):
 @for_all(size=st.sampled_from([1e-6, 1, 30]))
 def test_a_point_that_was_called_is_found_again(rng, size):
     starts = 10 ** rng.uniform(-9, 9, 3)
-    coordinates = Coordinates(np.array([0.5, 1, 4]), np.zeros(3), Polytope.everywhere(3), [0, 1, 2], starts)
+    coordinates = Coordinates(np.array([0.5, 1, 4]), np.zeros(3), Polytope.everywhere(3), [0, 1, 2], starts, [])
     x = coordinates.to_user(size * rng.uniform(-1, 1, 3))
     assert np.array_equal(coordinates.to_user(coordinates.from_user(x)), x)
 

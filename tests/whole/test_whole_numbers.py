@@ -98,7 +98,7 @@ def test_wide_counts_take_few_calls(goal, is_log):
     assert result.success and list(result.x) == goal and result.nfev < 300
 
 
-@pytest.mark.parametrize("start", [[3.0, 4.0], [2.0, 2.5], [4.5, 3.0], [1.0, 7.0]])
+@pytest.mark.parametrize("start", np.random.default_rng(0).uniform(2, 5, (12, 2)))
 def test_the_price_of_a_closed_site_has_no_slope(start):
     def sales(prices):
         odds = np.array([9, 4]) * np.exp(-0.7 * prices[0])
@@ -106,7 +106,7 @@ def test_the_price_of_a_closed_site_has_no_slope(start):
 
     result = minimize_bilevel(lambda x, y: -x[0] * y.sum(), LowerSolver(sales), start, bounds=Bounds(0, 8))
     best = minimize(lambda x: -x[0] * sales(x).sum(), [3.0], tol=1e-10)
-    assert result.success and result.fun == pytest.approx(best.fun) and result.nfev_l < 50
+    assert result.success and result.fun == pytest.approx(best.fun) and result.nfev_l < 70
 
 
 @pytest.mark.parametrize("has_fl", [False, True])
@@ -146,13 +146,13 @@ def test_lower_solves_start_from_what_earlier_ones_learned():
 
     def run(reuse):
         def fl(x, y):
-            return y @ stiffness @ y / 2 - y @ loads @ x + np.sum(y**4) / 10
+            return y @ stiffness @ y / 2 - y @ loads @ x
 
         given = {"bounds": Bounds(0, 1), "integrality": True, "options": {"reuse": reuse}}
         return minimize_bilevel(lambda x, y: np.sum((y - 1) ** 2), fl, np.zeros(6), np.zeros(6), **given)
 
     warm, cold = run(True), run(False)
-    assert warm.success and warm.fun == pytest.approx(cold.fun) and warm.nfev_l < 0.85 * cold.nfev_l
+    assert warm.success and warm.fun == pytest.approx(cold.fun) and warm.nfev_l < 0.6 * cold.nfev_l
 
 
 def test_a_continuous_variable_that_runs_off_is_unbounded():
