@@ -308,3 +308,17 @@ def test_a_far_start_finds_the_point_where_kinks_of_fu_and_of_the_answer_meet():
     result = solve_on_three_kinks([15.4109, -26.2025, -27.2148, -26.5303])
     assert result.success, result.message
     assert result.fun == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 5, 9])
+def test_lower_solves_that_scatter_over_a_unit_are_no_noise_floor(seed):
+    """The answer is y = x, but along the kink six digits hardly show it. The least value is 2."""
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(2, 2)))[0]
+
+    def fl(x, y):
+        across, along = turn @ (y - x)
+        return float(f"{1 + abs(across) + 1e-5 * along**2:.6g}")
+
+    result = minimize_bilevel(lambda x, y: float(f"{1 + np.sum((y - 1) ** 2) + x @ x:.6g}"), fl, [2, -1], [0, 0])
+    assert not result.success or (result.fun <= 2 and "roughness" not in result.message)

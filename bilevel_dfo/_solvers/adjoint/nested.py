@@ -12,7 +12,7 @@ from ..._models.noise import CLEAR
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import HIDDEN
+from ..._verdict.remaining_gain import HIDDEN, ROUNDING
 from ..leader import Watch
 from ..local.goal import Goal
 from ..local.solve import solve_locally
@@ -69,7 +69,8 @@ def _on_answers(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
     # Solves that differ by this much at one x have not placed the answer, so their scatter is no floor to stop at.
-    is_hidden = follower.error(end.point) > HIDDEN * follower.slope > 0 and end.evidence.gain > end.evidence.tolerance
+    is_scattered = follower.error(end.point) > HIDDEN * min(follower.slope, 1.0)
+    is_hidden = is_scattered and end.evidence.error > end.evidence.tolerance + ROUNDING * abs(end.point.f)
     return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
