@@ -20,8 +20,6 @@ from .global_search import GlobalSearch
 from .integer.beyond import go_beyond
 from .integer.search import IntegerSearch
 
-NO_NEIGHBOUR = "No step or swap in the whole numbers is better."
-
 
 def run_leader(
     make: Callable[[Problem], Leader], problem: Problem, z: Array, settings: Settings, monitor: Monitor
@@ -44,7 +42,7 @@ def run_leader(
         raise
     if outcome.objection is not None:
         raise outcome.objection
-    return f"{NO_NEIGHBOUR * bool(problem.statement.whole)} {runs[0].leader.remark(outcome.point)}".strip()
+    return f"{runs[0].remark} {runs[0].leader.remark(outcome.point)}".strip()
 
 
 class _Run:
@@ -54,6 +52,7 @@ class _Run:
         self.leader, self._monitor = leader, monitor
         self._feasible: Sample | None = None  # the lowest point seen at which the constraints hold
         self._last: Sample | None = None
+        self.remark = ""  # of the search over whole numbers
         self._path = [leader.problem.z0[: leader.problem.nu]]  # from the user's start, whatever units came between
 
     def solve(self, z: Array, review: Review) -> Conclusion:
@@ -70,19 +69,18 @@ class _Run:
             return self._descend(point, review)
 
         leader, search = self.leader, IntegerSearch(self.leader, start, self._watch, settle)
+        is_global = leader.settings.search == "global"
         try:
             outcome = search.run()
-            if leader.settings.search != "global":  # go on only if that is the way out of an infeasible corner
-                return go_beyond(search, outcome, lambda end: leader.problem.upper.holds(end.point.values))
-            outcome = go_beyond(search, outcome, lambda end: end.status is Status.UNBOUNDED)
-            if leader.problem.lattice.is_whole.all():
-                return outcome
-            with leader.problem.holding(outcome.point.x):
-                outcome = self._widened(outcome)
-            search.adopt(outcome)
-            return search.run()
+            outcome = go_beyond(search, outcome, is_global)
+            if is_global and not leader.problem.lattice.is_whole.all():
+                with leader.problem.holding(outcome.point.x):
+                    search.adopt(self._widened(outcome))
+                outcome = search.run()
+            self.remark = search.remark()
+            return outcome
         finally:
-            if leader.settings.search == "global":
+            if is_global:
                 self._list_solutions(sorted(search.solutions, key=lambda point: point.f))
 
     def _list_solutions(self, points: list[Sample]) -> None:

@@ -66,14 +66,15 @@ class Problem:
         return Problem(self.statement, self.upper, self.lower, self.environment, scale, origin)
 
     @contextmanager
-    def holding(self, z: Array) -> Iterator[None]:
-        """Meanwhile `leader` and `fixed_region` keep the whole variables at those of `z`, which begins with x.
+    def holding(self, z: Array, is_all: bool = False) -> Iterator[None]:
+        """Meanwhile `leader` and `fixed_region` keep the whole variables, or all of x, where `z` = [x, ...] has them.
 
         So a search sees a continuous problem. Values can still be had at any whole point.
         """
         old = self.leader, self.fixed_region
         if self.statement.whole:
-            self.leader = self.lattice.held(z[: self.nu])
+            x = z[: self.nu]
+            self.leader = Polytope.box(x, x) if is_all else self.lattice.held(x)
             self.fixed_region = self.leader.lifted(after=self.nl) & self._follower
         try:
             yield

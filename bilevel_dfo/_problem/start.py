@@ -31,7 +31,7 @@ def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator)
         if np.isfinite(lower[0]):
             return z
     if z is not None:
-        culprit = "The lower level" if problem.nl and not problem.is_minimax else "The objective"
+        culprit = "The lower level" if not problem.is_minimax else "The objective"
         raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.")
     nearest = problem.lattice.nearest if problem.statement.whole else problem.leader.project
     level = "upper" if nearest(problem.z0[: problem.nu]) is None else "lower"

@@ -28,8 +28,10 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> A
     lattice, region = problem.joint_lattice, problem.joint_lattice.region
     with problem.holding(z):
         scale = _continuous_scale(problem, z, doubtful)
-    # A switch that is off may pin a variable to 0 by a large penalty, so such a unit is measured with it on too.
-    if problem.statement.whole and (is_pinned := (z == 0) & (scale < 1 / SLACK) & doubtful).any():
+        is_shut = (problem.fixed_region.lb == problem.fixed_region.ub) & (region.ub - region.lb > 4 * SLACK * scale)
+    # A switch that is off may pin a variable to 0, by a row or a large penalty. Its unit is measured with that on too.
+    is_pinned = (z == 0) & ~lattice.is_whole & (is_shut | (scale < 1 / SLACK)) & doubtful
+    if problem.statement.whole and is_pinned.any():
         far = lattice.nearest(np.where(lattice.is_whole, np.where(z > region.lb, region.lb, region.ub), z))
         if far is not None and np.isfinite(problem.values(problem.lower, far[None])[0, 0]):
             with problem.holding(far):
@@ -91,7 +93,8 @@ def _spans(problem: Problem, z: Array) -> Array:
     if problem.lower.extra is not None:  # a nonlinear uncertainty set stands in for bounds that are missing or far
         across = _chords(problem, z)
         span = np.where(SLACK * across < span, across, span)
-    return np.append(problem.leader.ub - problem.leader.lb, span)
+    leader = problem.lattice.region  # not as it is held, where a closed switch may shut a variable
+    return np.append((leader.ub - leader.lb) * ~problem.lattice.is_whole, span)
 
 
 def _moves_like_the_others(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -30,11 +30,22 @@ class Lattice:
         return np.where(self.is_whole, self.region.clip(np.round(points / spacing) * spacing) + 0.0, points)
 
     def held(self, z: Array) -> Polytope:
-        """The set of the continuous variables, with the whole ones at those of `z`."""
-        region, z = self.region, self.rounded(z)
-        lb, ub = np.where(self.is_whole, z, region.lb), np.where(self.is_whole, z, region.ub)
-        free, free_eq = self._is_mixed(region.a), self._is_mixed(region.a_eq)
-        return Polytope(lb, ub, region.a[free], region.b[free], region.a_eq[free_eq], region.b_eq[free_eq])
+        """The set of the continuous variables, with the whole ones at those of `z`.
+
+        A row with one continuous variable becomes its bound, so that a closed switch lets exactly nothing through.
+        """
+        region, z, free = self.region, self.rounded(z), ~self.is_whole
+        a, b = region.a * free, region.b - region.a @ (z * ~free)
+        a_eq, b_eq = region.a_eq * free, region.b_eq - region.a_eq @ (z * ~free)
+        counts, is_kept = np.count_nonzero(a, axis=1), a_eq.any(axis=1)
+        single = a[counts == 1]
+        limits = b[counts == 1, None] / np.where(single != 0, single, 1.0)
+        lb = np.max([region.lb, *np.where(single < 0, limits, -np.inf)], axis=0)
+        ub = np.min([region.ub, *np.where(single > 0, limits, np.inf)], axis=0)
+        is_shut = (lb > ub) & np.isclose(lb, ub, rtol=ROUNDING, atol=ROUNDING)
+        z, is_fixed = np.where(is_shut, region.clip(lb), z), is_shut | ~free
+        lb, ub = np.where(is_fixed, z, lb), np.where(is_fixed, z, ub)
+        return Polytope(lb, ub, a[counts > 1], b[counts > 1], a_eq[is_kept], b_eq[is_kept])
 
     def holds(self, points: Array) -> Array:
         """For each of `points`, which are within the bounds."""
@@ -101,15 +112,10 @@ class Lattice:
     def _is_mixed(self, a: Array) -> Array:
         return np.asarray(a[:, ~self.is_whole].any(axis=1))
 
-    @cached_property
-    def _continuous(self) -> Polytope:
-        held, free = self.held(self.region.lb), ~self.is_whole
-        return Polytope(held.lb[free], held.ub[free], held.a[:, free], held.b, held.a_eq[:, free], held.b_eq)
-
     def _section(self, z: Array) -> Polytope:
         """`held`, in the continuous variables alone."""
-        base, held, whole = self._continuous, self.held(z), z * self.is_whole
-        return replace(base, b=base.b - held.a @ whole, b_eq=base.b_eq - held.a_eq @ whole).sharing(base)
+        held, free = self.held(z), ~self.is_whole
+        return Polytope(held.lb[free], held.ub[free], held.a[:, free], held.b, held.a_eq[:, free], held.b_eq)
 
 
 def pairs_of(steps: Array, is_wanted: Array) -> Array:

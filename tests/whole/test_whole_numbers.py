@@ -90,6 +90,64 @@ def test_a_site_is_opened_although_it_only_costs_until_its_capacity_is_raised():
     assert result.success and np.allclose(result.x, [1, 50])
 
 
+def test_the_one_site_of_many_that_is_worth_its_fixed_charge():
+    worth, rows = np.append(np.full(13, 0.1), 1.0), np.hstack([-10 * np.eye(14), np.eye(14)])
+    given = {"bounds": Bounds(0, np.repeat([1, 10], 14)), "constraints": LinearConstraint(rows, ub=0)}
+    result = trust_region_dfo(
+        lambda x: 2 * x[:14].sum() - worth @ x[14:], np.zeros(28), integrality=np.arange(28) < 14, **given
+    )
+    assert result.success and result.fun == pytest.approx(-8)
+
+
+@pytest.mark.parametrize("big", [1e4, 1e12])
+def test_nothing_flows_through_a_closed_switch(big):
+    def cost(x):
+        assert x[0] or not x[1]
+        return 5 * x[0] + (x[1] - 1) ** 2
+
+    given = {"bounds": [(0, 1), (0, big)], "constraints": LinearConstraint([-big, 1], ub=0), "integrality": [1, 0]}
+    result = trust_region_dfo(cost, [0, 0], **given)
+    assert result.success and (result.fun, result.maxcv) == (1, 0)
+
+
+@pytest.mark.parametrize("tilt", [0.02, 0.6])
+def test_a_switch_that_sends_the_follower_to_its_other_valley(tilt):
+    def fl(x, y):
+        return (y**2 - 1) ** 2 + tilt * (2 * x - 1) * y
+
+    result = minimize_bilevel(lambda x, y: y + x / 2, fl, 0, 1, bounds=[(0, 1)], integrality=True)
+    assert result.success and result.x[0] == 1 and result.xl[0] < -1
+
+
+def test_an_assignment_has_neighbours_although_no_swap_is_feasible():
+    costs, sums = (
+        np.array([9, 2, 7, 6, 4, 3, 5, 8, 1.0]),
+        np.vstack([np.tile(np.eye(3), 3), np.eye(3).repeat(3, axis=1)]),
+    )
+    given = {"bounds": Bounds(0, 1), "constraints": LinearConstraint(sums, 1, 1), "integrality": True}
+    result = trust_region_dfo(lambda x: costs @ x, np.eye(3).ravel(), **given)
+    assert result.success and result.fun == 9
+
+
+def test_a_point_with_no_feasible_neighbour_is_not_the_end():
+    given = {"bounds": Bounds(0, 1), "constraints": NonlinearConstraint(sum, 2, 2), "integrality": True}
+    result = trust_region_dfo(lambda x: -np.arange(6) @ x, [1, 1, 0, 0, 0, 0], **given)
+    assert result.success and result.fun == -9
+
+
+def test_a_count_leaves_a_plateau():
+    result = minimize_bilevel(
+        lambda x, y: y, LowerSolver(lambda x: (x // 10 - 7) ** 2), 3, bounds=[(0, 100)], integrality=True
+    )
+    assert result.success and result.fun == 0
+
+
+def test_a_neighbour_that_a_constraint_rules_out_by_a_hair_is_mentioned():
+    given = {"bounds": [(0, 9)], "constraints": {"coupling": LinearConstraint([0, 1], ub=5)}, "integrality": True}
+    result = minimize_bilevel(lambda x, y: -y, LowerSolver(lambda x: x + 1e-4), 0, **given)
+    assert result.x[0] == 4 and "by only 1e-04" in result.message
+
+
 @pytest.mark.parametrize(("goal", "is_log"), [([123456789, 17], False), ([12, 30000], True)])
 def test_wide_counts_take_few_calls(goal, is_log):
     warp = np.log if is_log else np.asarray

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._linalg import Array
+from ..._report.status import Status
 from ..._solvers.leader import Conclusion
 from .search import OPTIMISM, IntegerSearch
 from .surrogate import RANGE
@@ -15,12 +14,20 @@ PATIENCE = 20  # times n + 1 points without a gain end the search; or as many as
 EXHAUSTED = 20  # starts in a row that lead to no unsolved point: next to none is left
 
 
-def go_beyond(search: IntegerSearch, outcome: Conclusion, is_done: Callable[[Conclusion], bool]) -> Conclusion:
-    """From the local solution `outcome`, for as long as better ones turn up."""
+def go_beyond(search: IntegerSearch, outcome: Conclusion, is_asked: bool) -> Conclusion:
+    """From the local solution `outcome`, for as long as better ones turn up.
+
+    Unless that `is_asked`, only while the solution is infeasible or has no feasible neighbour.
+    """
+
+    def is_wanted() -> bool:
+        is_stuck = not search.problem.upper.holds(outcome.point.values) or search.is_alone
+        return outcome.status is not Status.UNBOUNDED and (is_asked or is_stuck)
+
     n, rng = len(outcome.point.x), search.leader.rng
     tries, gained_at, idle = 0, 0, 0
-    first = search.count
-    while tries - gained_at < max(PATIENCE * (n + 1), first + gained_at) and idle < EXHAUSTED and not is_done(outcome):
+    first, goes_on = search.count, is_wanted()
+    while goes_on and tries - gained_at < max(PATIENCE * (n + 1), first + gained_at) and idle < EXHAUSTED:
         start = search.lattice.nearest(_kicked(search, rng))
         proposer = search.proposer(2 * OPTIMISM * rng.random())
         proposal = None if start is None else proposer.best_new(start)
@@ -28,6 +35,7 @@ def go_beyond(search: IntegerSearch, outcome: Conclusion, is_done: Callable[[Con
         has_gained = proposal is not None and search.solves(proposer.model, proposal[1])
         if has_gained or (not tries % n and search.tries_another()):
             outcome, gained_at = search.run(), tries
+            goes_on = is_wanted()
     return outcome
 
 

@@ -5,25 +5,29 @@ The numbered steps are those of docs/methods.md, "Whole numbers".
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from ..._audit.neighbours import batches, neighbours
 from ..._engine import Sample
-from ..._linalg import Array
+from ..._linalg import Array, largest
 from ..._report.status import Status
 from ..._solvers.leader import Conclusion, Leader, Watch
+from ..._subproblem.lattice import Lattice
 from .proposal import FINALISTS, Proposer, Rank, ranks
 from .surrogate import Forecast, LocalModel, Surrogate
 
 OPTIMISM = 2.0  # deviations. On the project's jobs 0 solves fewer, and 3 takes a third more solves
 SPARE = 3  # solves without a gain that the model is allowed, beside one for each variable
-TRIALS = 12  # descents at neighbours, at most: each costs a stencil and a few steps
+SWAP_TRIALS = 6  # descents at the best swaps, beside one at every step: each costs a stencil and a few iterations
 TRIAL_STEPS, TRIAL_GAIN = 3, 0.1  # it is given up when so many iterations close no more than this share of its gap
+NEAR_MISS = 0.01  # of a constraint's change over a step: the error of an answer on printed values may reach this
 ROUNDING = 1e-10  # of a value: a smaller gain is none
 
 
@@ -38,6 +42,12 @@ class _Entry:
     point: Sample
     rank: Rank
     outcome: Conclusion | None = None  # of the descent that ended there
+    _neighbours: Array | None = None
+
+    def neighbours(self, lattice: Lattice) -> Array:
+        if self._neighbours is None:
+            self._neighbours = neighbours(lattice, self.point.x)
+        return self._neighbours
 
 
 class IntegerSearch:
@@ -48,6 +58,7 @@ class IntegerSearch:
         self.surrogate, self._allowed = Surrogate(leader), leader.problem.upper.allowed_violation()
         self._entries: dict[bytes, _Entry] = {}
         self._descended: set[bytes] = set()  # the whole parts at which the continuous variables have been tried
+        self._trials: Counter[bytes] = Counter()  # by move. One that has failed before comes last
         self._noise, self._reach = 0.0, np.inf
         self.solutions: list[Sample] = []
         again = leader.visit(start.x[None], start, leader.vector(start)[None])[0]  # the first answer may be loose
@@ -74,6 +85,21 @@ class IntegerSearch:
         if self._best.outcome.objection is None and self.best not in self.solutions:
             self.solutions.append(self.best)
         return self._best.outcome
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether the best point has no feasible neighbour, so that to beat them all says nothing."""
+        is_mixed = not self.lattice.is_whole.all()  # then the trial descents have mended what they could
+        return not any(is_mixed or not entry.rank[0] for entry in self._solved_neighbours())
+
+    def remark(self) -> str:
+        """What a message of success adds."""
+        lower = [entry.point for entry in self._solved_neighbours() if entry.rank[0] and entry.point.f < self.best.f]
+        near = [p.violation for p in lower if p.violation < NEAR_MISS * largest((p.values - self.best.values)[1:])]
+        text = "No step or swap in the whole numbers is better."
+        if near:
+            text += f" One that is lower breaks a constraint by only {min(near):.0e}; if that is noise, loosen it."
+        return text
 
     def proposer(self, optimism: float, reach: float = np.inf) -> Proposer:
         model, finalists = self.surrogate.around(self.best), self.leader.looks or FINALISTS
@@ -110,9 +136,13 @@ class IntegerSearch:
             proposer, centre = self.proposer(optimism, self._reach), self.best.x
             hope, forecast = proposer.best_new(centre) or ((np.inf, np.inf), None)
             if forecast is None or not self._is_below(hope, self._best.rank):
-                if self.surrogate.is_calibrated or not len(xs := self._unsolved_neighbours(proposer)):
+                if self.surrogate.is_calibrated:
                     break
-                forecast = proposer.model.look(xs[:1])  # it knows too little to be believed, and a claim needs these
+                # It knows too little to be believed. A claim needs the neighbours anyway; after them, go far.
+                if len(xs := self._unsolved_neighbours(proposer)):
+                    forecast = proposer.model.look(xs[:1])
+                if forecast is None:
+                    break
             has_gained = self.solves(proposer.model, forecast)
             failures = failures + 1 if self._whole_part(self.best.x) == self._whole_part(centre) else 0
             if length := float(proposer.lengths(forecast.xs)[0]):
@@ -149,7 +179,7 @@ class IntegerSearch:
 
     def _neighbours(self) -> Array:
         """Without those that the leader's own constraints rule out, which takes no solve."""
-        xs = neighbours(self.lattice, self.best.x)[: 0 if self._has_run_off else None]
+        xs = self._best.neighbours(self.lattice)[: 0 if self._has_run_off else None]
         if self._best.rank[0] or not self.lattice.is_whole.all():
             return xs
         return xs[self.problem.meets_own_constraints(xs)]
@@ -158,15 +188,21 @@ class IntegerSearch:
         """Step 6: the continuous variables may have to follow a step, before it shows its worth."""
         if self.lattice.is_whole.all():
             return False
-        points = [self._entries[key].point for x in self._neighbours() if (key := x.tobytes()) in self._entries]
-        points = [point for point in points if not point.failed]
-        points.sort(key=lambda point: (np.count_nonzero((point.x != self.best.x)[self.lattice.is_whole]), point.f))
-        return self._tries(points[:TRIALS], TRIALS)
+        points = sorted((entry.point for entry in self._solved_neighbours()), key=lambda point: point.f)
+        is_single = [np.count_nonzero((point.x != self.best.x)[self.lattice.is_whole]) == 1 for point in points]
+        swaps = [point for point, is_one in zip(points, is_single) if not is_one][:SWAP_TRIALS]
+        starts = [*compress(points, is_single), *swaps]
+        return self._tries(sorted(starts, key=lambda point: self._trials[self._whole_part(point.x - self.best.x)]))
 
-    def _tries(self, points: list[Sample], most: int) -> bool:
+    def _solved_neighbours(self) -> list[_Entry]:
+        entries = (self._entries.get(x.tobytes()) for x in self._neighbours())
+        return [entry for entry in entries if entry is not None and not entry.point.failed]
+
+    def _tries(self, points: list[Sample], most: int | None = None) -> bool:
         starts = [point for point in points if not point.failed and self._whole_part(point.x) not in self._descended]
         for start in starts[: 0 if self.lattice.is_whole.all() else most]:
             self._descended.add(self._whole_part(start.x))
+            self._trials[self._whole_part(start.x - self.best.x)] += 1
             self._keep(self._trial_descent(start))
             if self._moves():
                 return True

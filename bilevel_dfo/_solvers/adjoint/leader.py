@@ -217,7 +217,7 @@ class AdjointLeader(Leader[Point]):
         return [self._visit(x, at, guess) for x, guess in zip(xs, guesses)]
 
     def _visit(self, x: Array, at: Point, guess: Array) -> Point:
-        """With evidence, since a switch may change the follower's curvature by any factor."""
+        """With evidence and a challenge, since one step may change the follower's curvature and valleys at will."""
         follower, warm = self.branches.follower, at.response.warm or self._warm
         with self.problem.holding(x):
             answer = follower.solve(x, guess, warm, 0, distance=norm(guess - at.response.y))
@@ -225,16 +225,16 @@ class AdjointLeader(Leader[Point]):
                 answer = follower.solve(x, self.problem.z0[len(x) :], None, 0)
             rivals = [follower.solve(x, rival.y, rival.warm, SAMPLE_ACCURACY**2) for rival in at.rivals]
             point = self.branches.choose([replace(answer, is_confirmed=True), *rivals])
-            return self._along_ties(point)
+            return self._along_ties(self._challenge(point, LIGHT))
 
     def _along_ties(self, point: Point) -> Point:
         """Of the follower's equally good answers, the best for the leader."""
         follower, answer = self.branches.follower, point.response
         if point.failed or answer.warm is None or follower.noise.has_kinks or follower.noise.is_random:
             return point
-        with self.problem.holding(point.x):
-            if not Tangent(Sensitivity(follower, answer).conditions(), self.problem.nu).has_ties:
-                return point
+        if not Tangent(Sensitivity(follower, answer).conditions(), self.problem.nu).has_ties:
+            return point
+        with self.problem.holding(point.x, is_all=True):
             return self._search(point, lambda point, radius: None, self.radius, 1.0).point
 
     def vector(self, point: Point) -> Array:
