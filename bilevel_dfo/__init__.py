@@ -19,4 +19,4 @@ __all__ = [
     "plot_history",
     "trust_region_dfo",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"

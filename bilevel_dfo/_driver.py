@@ -38,6 +38,7 @@ def drive(method: Method, statement: Statement, settings: Settings, callback: Ca
         with ExitStack() as stack:
             run.open(stack)
             result = run.solve()
+            run.display.close(result.success)
         run.display.conclude(result)
     except BaseException as error:
         if run.monitor.best or run.monitor.start:
@@ -57,7 +58,7 @@ class _Run:
 
     def open(self, stack: ExitStack) -> None:
         evaluator, statement, settings = self._evaluator, self._statement, self._settings
-        if (workers := make_workers(settings, statement.for_workers())) is not None:
+        if (workers := make_workers(settings, evaluator.costly, evaluator.cheap)) is not None:
             evaluator.workers = stack.enter_context(closing(workers))
         if settings.checkpoint is not None:
             self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from bilevel_dfo import minimize_bilevel, minimize_robust
+from bilevel_dfo import LowerSolver, Terms, minimize_bilevel, minimize_robust
 from bilevel_dfo._driver import drive
 from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective, read_statement
@@ -178,3 +178,14 @@ def finished_run(kind, wrap, **options):
         "coupling": {"type": "ineq", "fun": lambda x, y: y[0] - 0.6},
     }
     return minimize_bilevel(wrap(fu), wrap(fl), X0, Y0, constraints=constraints, options=options)
+
+
+def second_release_run(kind, wrap, x0l=(0, 0), floor=-9, row=(0, 0, 1, 1), **options):
+    """The problems of data/second-v1-*.db. Never change them."""
+    if kind == "terms":
+        upper = wrap(lambda x, y: Terms(0.1 * x @ x, squares=y - [1, 0.2]))
+        lower = wrap(lambda x, y: Terms(squares=y - x, absolute=0.5 * y))
+        return minimize_bilevel(upper, lower, X0, Y0, options=options)
+    follower = LowerSolver(wrap(lambda x, x0, tol: np.tanh(x) + x / 2), warm_start=True, tol=(1e-3, 1e-9))
+    given = {"bounds": {"lower": Bounds(floor, 9)}, "constraints": {"coupling": LinearConstraint(row, ub=1)}}
+    return minimize_bilevel(fu, follower, X0, x0l, **given, options=options)

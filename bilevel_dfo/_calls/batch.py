@@ -6,11 +6,22 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
+from typing import Protocol
 
+from .._input.functions import UserFunction
 from .._linalg import Array
 from .._report.status import Status, Stop
 from .failure import Failure
 from .interrupts import Interrupts
+
+
+class Call(Protocol):
+    """From a point to its record, through these `functions` of the user's."""
+
+    @property
+    def functions(self) -> list[UserFunction]: ...
+
+    def __call__(self, z: Array, /) -> Array: ...
 
 
 def key_of(point: Array) -> bytes:

@@ -12,7 +12,7 @@ from functools import partial
 from .._input.settings import Settings
 from .._linalg import Array
 from .._report.status import Status, Stop
-from .batch import Batch, key_of
+from .batch import Batch, Call, key_of
 from .checkpoint.replay import Replay
 from .interrupts import Interrupts
 from .processes.workers import Workers
@@ -29,10 +29,11 @@ class Channel:
     """One function of a point, and all that it has returned. `name` and the records are stored in checkpoints."""
 
     name: str
-    call: Callable[[Array], Array]
+    call: Call
     limit: float = math.inf
     exhausted: Status = Status.MAXFEV
     costly: bool = False  # whether it goes to any workers; the others go only to forks
+    is_local: bool = False  # whether it goes to no workers and into no checkpoint
     count: int = 0
     records: dict[bytes, Array] = field(default_factory=dict)
 
@@ -46,8 +47,15 @@ class Evaluator:
         self.workers: Workers | None = None
         self.replay: Replay | None = None
         self.on_record: Callable[[], None] | None = None
+        self.costly: dict[str, Call] = {}  # by channel, for the workers
+        self.cheap: dict[str, Call] = {}
         self._has_caught_up = False
         self._sent: set[str] = set()  # the channels that workers have seen
+
+    def add(self, channel: Channel) -> Channel:
+        if not channel.is_local:
+            (self.costly if channel.costly else self.cheap)[channel.name] = channel.call
+        return channel
 
     def evaluate(self, channel: Channel, points: Array) -> list[Array]:
         """The records at `points`. If the budget covers only some, those are made before the run is stopped."""
@@ -56,26 +64,31 @@ class Evaluator:
         if missing:
             affordable = int(min(len(missing), channel.limit - channel.count))
             jobs = list(missing)[:affordable]
-            if self.replay is not None:
-                jobs = self._unstored(self.replay, channel, jobs)
+            if self.replay is not None and not channel.is_local:
+                jobs = self._unstored(self.replay, channel, {key: points[missing[key]] for key in jobs})
+            workers = None if channel.is_local else self.workers
+            workers = workers if workers is not None and (channel.costly or workers.takes_all) else None
+            run = self._run_here if workers is None else partial(self._run_on, workers)
             while jobs:
-                size = self._batch_size(channel, points.shape[1])
+                # A first call alone shows which generators the function draws from, before its copies all draw alike.
+                is_first = workers is not None and workers.draws.is_in_doubt and channel.name not in self._sent
+                size = 1 if is_first else max(1, min(BATCH_POINTS, BATCH_NUMBERS // max(points.shape[1], 1)))
                 with self.environment.user():
-                    self._run(channel, {key: points[missing[key]] + 0.0 for key in jobs[:size]})
+                    run(channel, {key: points[missing[key]] + 0.0 for key in jobs[:size]})
                 del jobs[:size]
             if affordable < len(missing):
                 raise Stop(channel.exhausted)
         return [channel.records[key] for key in keys]
 
-    def _unstored(self, replay: Replay, channel: Channel, keys: list[bytes]) -> list[bytes]:
+    def _unstored(self, replay: Replay, channel: Channel, points: dict[bytes, Array]) -> list[bytes]:
         """A stored record counts as a call, so that a resumed run decides as the unbroken one did."""
-        for key in keys:
-            if (record := replay.take(channel.name, key)) is not None:
+        for key, point in points.items():
+            if (record := replay.take(channel.name, point)) is not None:
                 channel.count += 1
                 channel.records[key] = record
                 if self.on_record is not None:
                     self.on_record()
-        if unstored := [key for key in keys if key not in channel.records]:
+        if unstored := [key for key in points if key not in channel.records]:
             replay.is_aside = isinstance(sys.exception(), Stop)
             replay.admit(len(unstored))
             if not self._has_caught_up:
@@ -83,19 +96,7 @@ class Evaluator:
                 self._has_caught_up = not replay.is_behind
         return unstored
 
-    def _workers_for(self, channel: Channel) -> Workers | None:
-        return self.workers if self.workers is not None and (channel.costly or self.workers.takes_all) else None
-
-    def _batch_size(self, channel: Channel, width: int) -> int:
-        workers = self._workers_for(channel)
-        if workers is not None and workers.draws.is_in_doubt and channel.name not in self._sent:
-            return 1  # shows which generators the function draws from, before its copies all draw alike
-        return max(1, min(BATCH_POINTS, BATCH_NUMBERS // max(width, 1)))
-
-    def _run(self, channel: Channel, points: dict[bytes, Array]) -> None:
-        if (workers := self._workers_for(channel)) is not None:
-            self._run_on(workers, channel, points)
-            return
+    def _run_here(self, channel: Channel, points: dict[bytes, Array]) -> None:
         for key, point in points.items():
             if self._is_late(channel):
                 raise Stop(Status.MAXTIME)
@@ -116,11 +117,14 @@ class Evaluator:
         batch.check()
 
     def _is_late(self, channel: Channel) -> bool:
-        return channel.count > 0 and time.monotonic() > self.deadline  # the start is always evaluated
+        """The start is always evaluated, and so is all that a replay needs on its way to the first new call."""
+        is_replaying = self.replay is not None and not self._has_caught_up and channel.is_local
+        return channel.count > 0 and not is_replaying and time.monotonic() > self.deadline
 
     def _keep(self, channel: Channel, key: bytes, point: Array, record: Array, interrupts_before: int) -> None:
         channel.records[key] = record
-        if self.replay is not None and self.interrupts.count == interrupts_before:  # else it may be false
-            self.replay.store(channel.name, key, point, record)
+        is_sound = self.interrupts.count == interrupts_before
+        if self.replay is not None and is_sound and not channel.is_local:
+            self.replay.store(channel.name, point, record)
         if self.on_record is not None:
             self.on_record()

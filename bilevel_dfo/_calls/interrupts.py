@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from .processes.keeper import ENDING_SIGNALS
+from .processes.signals import ENDING_SIGNALS
 
 SETTLE = 0.25  # seconds in which a signal that has ended a call will have reached the caller too, on a busy machine
 SETTLE_SHARE = 0.02  # of its time is all that a call with a value waits for that

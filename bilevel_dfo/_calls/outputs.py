@@ -37,11 +37,13 @@ class Source:
         constraints: Sequence[Constraint],
         limit: float = math.inf,
         exhausted: Status = Status.MAXFEV,
+        is_local: bool = False,
     ) -> None:
         self._evaluator, self._width, self._simulation = evaluator, width, Simulation(objective, constraints)
-        self.channel = Channel(name, self._simulation, limit, exhausted, costly=objective is not None)
-        self._jacobians = Channel(f"{name}_jac", Jacobians(constraints)) if any(c.jac for c in constraints) else None
-        self.has_gradients = self._jacobians is not None
+        self.channel = evaluator.add(Channel(name, self._simulation, limit, exhausted, objective is not None, is_local))
+        jacobians = Jacobians([c.jac for c in constraints if c.jac])
+        self._jacobians = evaluator.add(Channel(f"{name}_jac", jacobians, is_local=is_local))
+        self.has_gradients = bool(jacobians.functions)
         self.layout: Layout | None = None
         self.has_failed = False
         self._sizes: deque[float] = deque(maxlen=9)
@@ -76,7 +78,7 @@ class Source:
     def gradients(self, z: Array) -> Array:
         assert self.layout is not None
         gradients = np.full((len(self.layout.sides), len(z)), np.nan)
-        if self._jacobians is not None:
+        if self.has_gradients:
             record = self._evaluator.evaluate(self._jacobians, z[None, : self._width])[0]
             gradients[:, : self._width] = self.layout.gradients(record, self._width)
         gradients[:, self._width :] = 0

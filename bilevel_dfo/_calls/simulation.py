@@ -24,6 +24,10 @@ class Simulation:
     objective: UserFunction | None
     constraints: Sequence[Constraint]
 
+    @property
+    def functions(self) -> list[UserFunction]:
+        return [function for function in (self.objective, *(c.fun for c in self.constraints)) if function]
+
     def __call__(self, z: Array) -> Array:
         value, pieces = 0.0, np.empty(0)
         if self.objective is not None:
@@ -44,22 +48,21 @@ class Simulation:
 class Jacobians:
     """Returns the given Jacobians, one after another, with a column for each variable; NaN where one is silent."""
 
-    constraints: Sequence[Constraint]
+    functions: list[UserFunction]
 
     def __call__(self, z: Array) -> Array:
         blocks = []
-        for constraint in self.constraints:
-            if (jac := constraint.jac) is not None:
-                given = jac(z)
-                given = np.atleast_2d(floats(given.toarray() if issparse(given) else given, f"what {jac.name} returns"))
-                widths = len(z[jac.pieces[-1]]), len(z)
-                given = given.T if widths[0] == 1 and given.shape[1] not in widths and len(given) == 1 else given
-                if given.ndim != 2 or given.shape[1] not in widths:
-                    wanted = " or ".join(map(str, sorted(set(widths))))
-                    raise ValueError(f"{jac.name} must return {wanted} columns; it returned shape {given.shape}.")
-                block = padded(given, before=len(z) - given.shape[1])
-                block[:, : len(z) - given.shape[1]] = np.nan
-                blocks.append(block.ravel())
+        for jac in self.functions:
+            given = jac(z)
+            given = np.atleast_2d(floats(given.toarray() if issparse(given) else given, f"what {jac.name} returns"))
+            widths = len(z[jac.pieces[-1]]), len(z)
+            given = given.T if widths[0] == 1 and given.shape[1] not in widths and len(given) == 1 else given
+            if given.ndim != 2 or given.shape[1] not in widths:
+                wanted = " or ".join(map(str, sorted(set(widths))))
+                raise ValueError(f"{jac.name} must return {wanted} columns; it returned shape {given.shape}.")
+            block = padded(given, before=len(z) - given.shape[1])
+            block[:, : len(z) - given.shape[1]] = np.nan
+            blocks.append(block.ravel())
         return np.concatenate(blocks)
 
 
@@ -98,7 +101,8 @@ class Layout:
         table = np.full((len(records), self.length), np.nan)
         for row, record in zip(table, records):
             if np.isfinite(record[0]):
-                if len(record) != self.length or (self.length > self._end and not self._has_same_parts(record)):
+                has_other_parts = self.length > self._end and _lengths_of_parts(record[self._end :]) != self.parts
+                if len(record) != self.length or has_other_parts:
                     raise self._mismatch(record)
                 row[:] = record
         values = self._sign * (table[:, self._source] - self.sides)
@@ -106,9 +110,6 @@ class Layout:
             return values
         smooth = self._end + len(PARTS)
         return np.column_stack([table[:, smooth], values[:, 1:], table[:, smooth + 1 :]])
-
-    def _has_same_parts(self, record: Array) -> bool:
-        return _lengths_of_parts(record[self._end :]) == self.parts
 
     def _mismatch(self, record: Array) -> ValueError:
         at = 1

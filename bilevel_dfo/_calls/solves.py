@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
@@ -34,6 +34,10 @@ class SolveCall:
     solve: UserFunction
     takes_start: bool
     takes_tol: bool
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        return [self.solve]
 
     def __call__(self, point: Array) -> Array:
         x = point[self.solve.pieces[0]].copy()
@@ -110,13 +114,13 @@ class Solves(Solver):
         )
         assert statement.fl is not None
         call = SolveCall(statement.fl, solver.warm_start, solver.tol is not None)
-        self.channel = Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, costly=True)
+        self.channel = evaluator.add(Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, costly=True))
         # Calls of fu are not worth a worker, and a checkpoint would hold a whole predicted answer for each.
-        cheap = Evaluator(settings)
-        cheap.environment, cheap.deadline = evaluator.environment, np.inf
-        own = Source(cheap, "leader", nu, None, statement.nonlinear["upper"]) if statement.nonlinear["upper"] else None
-        main = Source(cheap, "upper", nu + MAX_ANSWER, statement.fu, statement.nonlinear["coupling"], settings.maxfev)
-        self.upper = Outputs(main, own)
+        source, nonlinear = partial(Source, evaluator, is_local=True), statement.nonlinear
+        own = source("leader", nu, None, nonlinear["upper"]) if nonlinear["upper"] else None
+        self.upper = Outputs(
+            source("upper", nu + MAX_ANSWER, statement.fu, nonlinear["coupling"], settings.maxfev), own
+        )
 
     @property
     def count(self) -> int:

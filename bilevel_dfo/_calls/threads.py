@@ -2,47 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import threading
+import time
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-
-class _BlasLimit:
-    """The limit is process-wide, so its users are counted process-wide: the package's only shared state.
-
-    It is on while some solve runs and none is inside the user's code.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._solves = self._in_user_code = 0
-        self._libraries: list[Any] | None = None
-        self._saved: list[tuple[Any, int]] | None = None
-        if hasattr(os, "register_at_fork"):  # a child must not inherit a held lock
-            lock = self._lock
-            os.register_at_fork(before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release)
-
-    def count(self, solves: int = 0, in_user_code: int = 0) -> None:
-        with self._lock:
-            self._solves += solves
-            self._in_user_code += in_user_code
-            wanted = self._solves > 0 and self._in_user_code == 0
-            if wanted and self._saved is None:
-                if self._libraries is None:
-                    self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
-                self._saved = [(library, n) for library in self._libraries if (n := library.num_threads or 1) > 1]
-                for library, _ in self._saved:
-                    library.set_num_threads(1)
-            elif not wanted and self._saved is not None:
-                for library, n in self._saved:
-                    library.set_num_threads(n)
-                self._saved = None
-
-
-_LIMIT = _BlasLimit()
+# BLAS has one limit for the process, and lets one thread set it. So only the main thread does, and not while a solve
+# runs in another. These two sets are all the state that solves share.
+_LIMITING: set[Environment] = set()
+_IN_OTHER_THREADS: set[Environment] = set()
 
 
 class Environment:
@@ -50,7 +21,8 @@ class Environment:
 
     def __init__(self) -> None:
         self.errors: Any = np.geterr()
-        self.solves = 0
+        self.is_solving = False
+        self._users_limits: Any = None
 
     def solver(self) -> _SolverCode:
         return _SolverCode(self)
@@ -58,19 +30,30 @@ class Environment:
     def user(self) -> _UserCode:
         return _UserCode(self)
 
+    @cached_property
+    def _blas(self) -> ThreadpoolController:
+        """The libraries that would use several threads."""
+        blas = ThreadpoolController().select(user_api="blas")
+        return blas.select(filepath=[entry["filepath"] for entry in blas.info() if entry["num_threads"] != 1])
 
-class ThreadSettings:
-    """What the calling thread has set for itself alone, and a worker should have too."""
+    def limit(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            _IN_OTHER_THREADS.add(self)
+            while _LIMITING:  # until the main thread's next call of the user's code
+                time.sleep(1e-3)
+        elif len(self._blas):
+            _LIMITING.add(self)
+            if _IN_OTHER_THREADS:
+                _LIMITING.discard(self)
+            else:
+                self._users_limits = self._blas.limit().__enter__()  # first, so that Ctrl-C cannot lose them
+                self._blas.limit(limits=1)
 
-    def __init__(self, forks: bool) -> None:
-        self._errors: Any = np.geterr()
-        libraries = ThreadpoolController().select(user_api="openmp").lib_controllers if forks else []
-        self._openmp = [(library, library.num_threads) for library in libraries]
-
-    def apply(self) -> None:
-        np.seterr(**self._errors)
-        for library, n in self._openmp:
-            library.set_num_threads(n)
+    def lift(self) -> None:
+        if self._users_limits is not None:
+            self._users_limits.__exit__(None, None, None)
+            self._users_limits = None
+        _LIMITING.discard(self)
 
 
 class _CarriedStopIteration(Exception):
@@ -84,30 +67,33 @@ class _SolverCode:
         self._errstate = np.errstate(all="ignore")  # failed points travel as NaN
 
     def __enter__(self) -> None:
-        self._environment.errors = np.geterr()
-        self._environment.solves += 1
-        _LIMIT.count(solves=1)
+        self._environment.errors, self._environment.is_solving = np.geterr(), True
+        self._environment.limit()
         self._errstate.__enter__()
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._errstate.__exit__(kind, error, traceback)
-        _LIMIT.count(solves=-1)
-        self._environment.solves -= 1
+        self._environment.is_solving = False
+        self._environment.lift()
+        _IN_OTHER_THREADS.discard(self._environment)
         if isinstance(error, _CarriedStopIteration):
             raise error.args[0] from error.args[0].__cause__
 
 
 class _UserCode:
     def __init__(self, environment: Environment) -> None:
-        self._environment = environment
+        self._environment, self._was_solving = environment, environment.is_solving
         self._errstate = np.errstate(**environment.errors)
 
     def __enter__(self) -> None:
-        _LIMIT.count(in_user_code=1)
+        self._environment.is_solving = False
+        self._environment.lift()
         self._errstate.__enter__()
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._errstate.__exit__(kind, error, traceback)
-        _LIMIT.count(in_user_code=-1)
-        if isinstance(error, StopIteration) and self._environment.solves:
-            raise _CarriedStopIteration(error)
+        if self._was_solving:
+            self._environment.is_solving = True
+            self._environment.limit()
+            if isinstance(error, StopIteration):
+                raise _CarriedStopIteration(error)

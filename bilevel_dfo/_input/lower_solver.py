@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import inspect
 import math
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.sparse import find
 
 from .._linalg import Array
 from .functions import UserFunction
-from .linear import floats, read_start
+from .linear import floats, read_bounds, read_start
 from .settings import Settings
 from .statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
 
@@ -75,10 +77,16 @@ class SolverStatement(Statement):
     first_guess: Array | None
     answer_bounds: list  # as given
 
-    def for_workers(self) -> Statement:
-        """Only `solve` is sent to them, so nothing else needs to be picklable."""
-        assert self.fl is not None
-        return replace(self, fu=self.fl, nonlinear={level: [] for level in self.nonlinear})
+    def fingerprints(self) -> list[list[int]]:
+        """Checksums of `x0l`, of the "lower" bounds and of the coupling matrices, all of which may be long."""
+        sides = [
+            side for b in self.answer_bounds if not callable(b) for side in read_bounds(b, None, "bounds['lower']")
+        ]
+        sides = [side[:1] if (side == side[0]).all() else side for side in sides]
+        functions = (constraint.fun.fun for constraint in self.nonlinear["coupling"])
+        entries = [part for f in functions if isinstance(f, _Product) for part in find(f.a)]
+        groups = [self.first_guess] * (self.first_guess is not None), [*sides, [len(self.answer_bounds)]], entries
+        return [[zlib.crc32((np.asarray(array, "<f8") + 0.0).tobytes()) for array in group] for group in groups]
 
 
 def read_lower(fl: Any, x0l: Any) -> Array | None:

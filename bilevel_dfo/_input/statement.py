@@ -52,9 +52,6 @@ class Statement:
         polytopes = (self.leader, self.follower)
         return [*(p.a for p in polytopes), *(p.a_eq for p in polytopes), self.coupling.a, *self.product_rows]
 
-    def for_workers(self) -> Statement:
-        return self
-
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
     if name == "fl" and isinstance(fun, list | tuple) and fun and all(map(callable, fun)):

@@ -75,9 +75,13 @@ class Display:
             self._bar = self._tqdm(total=1.0, desc=cap, file=outlet, bar_format=layout, dynamic_ncols=True)
         return None if self._bar is None else self._tick
 
-    def close(self) -> None:
+    def close(self, has_converged: bool = False) -> None:
+        """A notebook paints a bar red unless it is full."""
         if self._bar is not None:
             self._draw()
+            if has_converged:
+                self._bar.n, self._bar.desc = 1.0, "the run"
+                self._bar.refresh()
             self._bar.close()
             self._bar = None
 

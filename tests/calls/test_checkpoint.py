@@ -162,14 +162,14 @@ def test_a_file_in_use_by_another_thread_is_refused_and_stays_locked(file, tmp_p
 
 def test_the_file_can_be_read_and_copied_during_the_run(file, tmp_path):
     def look(x, y):
-        shutil.copy(file, tmp_path / "copy.db")
-        if x[0] == 2:  # closing the copy's descriptor must not have let another run in
+        shutil.copytree(file.parent, tmp_path / "copy", dirs_exist_ok=True)
+        if x[0] == 2:  # closing the copies' descriptors must not have let another run in
             with script(f"run_batch(never, 1, checkpoint={str(file)!r})", tmp_path) as process:
                 assert "in use" in process.communicate()[1]
         return sql(file, "SELECT count(*) FROM evaluations")[0][0]
 
     assert run_batch(look, 3, checkpoint=file).found == [0, 1, 2]
-    assert run_batch(never, 2, checkpoint=tmp_path / "copy.db").found == [0, 1]
+    assert run_batch(never, 2, checkpoint=tmp_path / "copy" / file.name).found == [0, 1]
 
 
 @pytest.mark.parametrize("lets_go", [3, 4])

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from long_runs import X0, Y0, Logged, assert_same, fl, fu, identity, linux, run_batch, solve, wait_for
 from scipy.optimize import NonlinearConstraint
+from scipy.stats import qmc
 
 from bilevel_dfo import Status, minimize_bilevel, minimize_robust
 
@@ -58,6 +59,14 @@ def local_error():
 
 def draw(x, y, model):
     return model["noise"].random()
+
+
+def draw_by_sobol(x, y, rng):
+    return qmc.Sobol(1, rng=rng).random(1)[0, 0]
+
+
+def draw_from_a_child(x, y, seed):
+    return np.random.default_rng(seed.spawn(1)[0]).random()
 
 
 def draw_from_a_global(x, y):
@@ -191,6 +200,18 @@ def test_a_generator_in_args_gives_each_call_its_own_draws(kind, make):
     with engine(kind) as workers:
         first, second = (run_batch(draw, 9, ({"noise": rng},), workers=workers).found for _ in range(2))
     assert len({*first, *second}) == 18
+
+
+@pytest.mark.parametrize("kind", ["int", "executor"])
+@pytest.mark.parametrize(
+    ("function", "make"), [(draw_by_sobol, np.random.default_rng), (draw_from_a_child, np.random.SeedSequence)]
+)
+def test_the_children_of_a_generator_differ_too(kind, function, make):
+    source = make(1)
+    with engine(kind) as workers:
+        first, second = (run_batch(function, 20, (source,), workers=workers).found for _ in range(2))
+    assert len({*first, *second}) == 40
+    assert (source if make is np.random.SeedSequence else source.bit_generator.seed_seq).entropy == 1
 
 
 def test_seeded_draws_do_not_depend_on_the_number_of_workers():

@@ -60,6 +60,13 @@ def test_the_bar_follows_the_nearest_cap(capsys):
     assert "no cap" in capsys.readouterr().err
 
 
+def test_the_bar_of_a_run_that_succeeds_is_finished(monkeypatch):
+    tqdm, ends = pytest.importorskip("tqdm.auto").tqdm, []
+    close = tqdm.close
+    monkeypatch.setattr(tqdm, "close", lambda bar: ends.append(bar.n / bar.total) or close(bar))
+    assert solve(progress=True).success and ends[0] == 1  # a notebook paints any other red
+
+
 def test_the_bar_is_closed_by_an_exception(capsys):
     pytest.importorskip("tqdm")
     with pytest.raises(AssertionError):

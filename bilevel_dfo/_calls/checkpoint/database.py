@@ -13,6 +13,7 @@ from pathlib import Path
 
 from ..._input.settings import warn
 from ..._linalg import Array
+from .identity import OF_A_SOLVER
 from .rows import Row, carve, checksum, sound_row, to_blob
 from .run_lock import RunLock
 
@@ -50,7 +51,7 @@ class Checkpoint:
                 stack.callback(self._disconnect)
                 self._open()
                 lock.is_ours, self._resources = True, stack.pop_all()
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             raise self._explained(error) from error
 
     def close(self) -> None:
@@ -160,7 +161,7 @@ class Checkpoint:
 
     def _check_problem(self, rows: list[Row], may_lack: bool) -> None:
         stored = {row.name: row.blobs[0] for row in rows}
-        names = stored if may_lack else self._identity | stored
+        names = [*stored, *(name for name in self._identity if not may_lack and name not in OF_A_SOLVER)]
         if different := [name for name in names if stored.get(name) != self._identity.get(name)]:
             raise self._refusal(f"is from another problem: they differ in their {different[0]}")
 
@@ -208,7 +209,7 @@ class Checkpoint:
             last = piece[-1][0]
 
     def _explained(self, error: Exception) -> Exception:
-        if _code(error) in ("BUSY", "LOCKED"):
+        if isinstance(error, BlockingIOError) or _code(error) in ("BUSY", "LOCKED"):
             return self._refusal("is in use by another run or program", "Wait for that to end, or give another path.")
         return OSError(f"checkpoint '{self.path}' cannot be opened for writing: {error}.")
 

@@ -7,9 +7,12 @@ import zlib
 import numpy as np
 
 from ..._input.functions import Constraint
+from ..._input.lower_solver import SolverStatement
 from ..._input.robust import Product
 from ..._input.statement import Statement
 from ..._linalg import Array
+
+OF_A_SOLVER = "first answer", "bounds on the answer", "coupling matrices"  # files of release 0.1 lack these
 
 
 def identity(statement: Statement) -> dict[str, Array]:
@@ -38,6 +41,8 @@ def identity(statement: Statement) -> dict[str, Array]:
         facts["scenarios"] = [len(statement.scenarios), zlib.crc32(statement.scenarios.tobytes())]
     if statement.whole:
         facts["whole variables"] = statement.whole
+    if isinstance(statement, SolverStatement):
+        facts |= dict(zip(OF_A_SOLVER, statement.fingerprints()))
     return {name: np.array(value, dtype=float).ravel() + 0.0 for name, value in facts.items()}
 
 

@@ -19,9 +19,9 @@ class Parted(BaseException):
 
 
 class Replay:
-    def __init__(self, checkpoint: Checkpoint, leg_start: int) -> None:
+    def __init__(self, checkpoint: Checkpoint, leg_start: int, nu: int) -> None:
         """The last leg's rows are those with numbers above `leg_start`."""
-        self._checkpoint = checkpoint
+        self._checkpoint, self._nu = checkpoint, nu
         self._records: dict[tuple[str, bytes], bytes] = {}
         self._ahead: set[tuple[str, bytes]] = set()  # the leg's points that the run has not asked for yet
         self.last = max(leg_start, checkpoint.last_number("evaluations"))  # the number of the last row
@@ -29,7 +29,7 @@ class Replay:
         aside = {to_array(row.blobs[0])[0] for row in checkpoint.rows("solutions") if row.name == ASIDE}
         self.is_aside = False  # whether the run is tidying up after a stop, with calls that a longer one would not make
         for number, source, (point, record) in checkpoint.rows("evaluations"):
-            entry = source, key_of(to_array(point))
+            entry = self._entry(source, to_array(point))
             self._records[entry] = record
             self._holes -= number > leg_start
             if number > leg_start and number not in aside:
@@ -39,10 +39,14 @@ class Replay:
     def is_behind(self) -> bool:
         return bool(self._ahead)
 
-    def take(self, source: str, key: bytes) -> Array | None:
-        """The record that is stored for the point with this key."""
-        self._ahead.discard((source, key))
-        record = self._records.get((source, key))
+    def _entry(self, source: str, point: Array) -> tuple[str, bytes]:
+        """A solve is known by its xu and its tolerance, whatever warm start follows them."""
+        return source, key_of(point[: self._nu + 1 if source == "solve" else None] + 0.0)
+
+    def take(self, source: str, point: Array) -> Array | None:
+        """The record that is stored for `point`."""
+        self._ahead.discard(entry := self._entry(source, point))
+        record = self._records.get(entry)
         return None if record is None else to_array(record)
 
     def admit(self, calls: int) -> None:
@@ -52,13 +56,13 @@ class Replay:
             if self._holes < 0:
                 raise Parted
 
-    def store(self, source: str, key: bytes, point: Array, record: Array) -> None:
+    def store(self, source: str, point: Array, record: Array) -> None:
         self.last += 1
         if self.is_aside:
             self._checkpoint.add("solutions", ASIDE, to_blob(np.array([self.last])))
         self._checkpoint.add("evaluations", source, to_blob(point), to_blob(record), number=self.last)
         if self.is_behind:  # the run may yet start a new leg, with empty caches
-            self._records[source, key] = to_blob(record)
+            self._records[self._entry(source, point)] = to_blob(record)
 
     def begin_leg(self) -> None:
         self._ahead.clear()

@@ -35,7 +35,7 @@ class Solutions:
             elif row.name == BEST:
                 rows = [*(old for old in rows if old[:8] == row.blobs[0][:8]), row.blobs[0]]
                 self._follow(Pair(x, y, *values))
-        self.replay = Replay(checkpoint, leg_start)
+        self.replay = Replay(checkpoint, leg_start, len(statement.x0))
         self._repeats = deque(row for row in rows if to_array(row)[0] == self.replay.last)  # the replay's last reports
 
     def note(self, pair: Pair) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from ..._linalg import Array
 from ..batch import Outcome, attempt
 
-KINDS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
+KINDS = (np.random.Generator, np.random.BitGenerator, np.random.SeedSequence, np.random.RandomState, random.Random)
 
 
 class Draws:
@@ -51,13 +51,15 @@ class Draws:
     def move_on(self) -> None:
         """Advance the caller's own generators, so that its next run draws other numbers."""
         for i in self.used:
-            _seed(self._generators[i], self._origins[i])
+            if isinstance(generator := self._generators[i], np.random.SeedSequence):
+                generator.spawn(1)
+            else:
+                _seed(generator, self._origins[i])
 
 
 def branch_global_state(serial: int) -> None:
     """Give the worker with this number its own stream of `numpy.random`'s functions, which a fork would repeat."""
-    generator = np.random.mtrand._rand
-    _seed(generator, _state(generator) + str(serial).encode())
+    np.random.seed([*np.frombuffer(np.random.bytes(16), np.uint32), serial])  # noqa: NPY002
 
 
 def _generators_in(roots: Iterable[Any]) -> list[Any]:
@@ -68,7 +70,8 @@ def _generators_in(roots: Iterable[Any]) -> list[Any]:
             continue
         seen.add(id(item))
         if issubclass(type(item), KINDS):
-            found.append(item)
+            found.append(item)  # and its seed: `spawn`, which SciPy's samplers use, changes nothing else
+            todo.append(getattr(getattr(item, "bit_generator", item), "seed_seq", None))
         else:
             todo.extend(filter(gc.is_tracked, _held_by(item) if type(item) is FunctionType else gc.get_referents(item)))
     return found
@@ -86,24 +89,23 @@ def _held_by(function: FunctionType) -> list[Any]:
 
 def _state(generator: Any) -> bytes:
     if isinstance(generator, random.Random):
-        state = repr(generator.getstate())
+        state: Any = generator.getstate()
     elif isinstance(generator, np.random.RandomState):
-        state = _text(generator.get_state(legacy=False))
+        state = generator.get_state(legacy=False)
     else:
-        state = _text(getattr(generator, "bit_generator", generator).state)
-    return blake2b(state.encode(), digest_size=16).digest()
-
-
-def _text(state: Any) -> str:
-    return json.dumps(state, default=np.ndarray.tolist)
+        state = getattr(generator, "bit_generator", generator).state
+    return blake2b(json.dumps(state, default=lambda numbers: numbers.tolist()).encode(), digest_size=16).digest()
 
 
 def _seed(generator: Any, salt: bytes) -> None:
+    """In place, since the user's code holds it."""
     seed = int.from_bytes(blake2b(salt, digest_size=16).digest())
     if isinstance(generator, random.Random):
         generator.seed(seed)
     elif isinstance(generator, np.random.RandomState):
-        generator.set_state(dict(type(generator._bit_generator)(seed).state))
+        generator.set_state(getattr(np.random, generator.get_state(legacy=False)["bit_generator"])(seed).state)
+    elif isinstance(generator, np.random.SeedSequence):
+        np.random.SeedSequence.__init__(generator, seed)
     else:
         bits = getattr(generator, "bit_generator", generator)
         bits.state = type(bits)(seed).state

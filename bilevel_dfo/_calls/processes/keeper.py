@@ -20,10 +20,11 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
+from .signals import ENDING_SIGNALS, send
+
 POLL = 0.1  # seconds. A pipe alone does not show a death, since forks may hold its other end
 GLANCE = 0.002  # seconds between looks at processes that are about to end
 PR_SET_CHILD_SUBREAPER = 36  # of <linux/prctl.h>
-ENDING_SIGNALS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name))
 
 
 def keep(
@@ -42,8 +43,7 @@ def keep(
                 break
             _reap(worker)
         _end(worker, grace)
-        with suppress(OSError):
-            control.send(worker.exitcode)
+        send(control, worker.exitcode)
     finally:
         kill_group(os.getpid())
 

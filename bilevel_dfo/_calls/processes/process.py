@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import contextvars
 import math
 import multiprocessing
 import os
 import signal
-import sys
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -19,9 +15,10 @@ from typing import Any
 
 from ..._linalg import Array
 from ..batch import Outcome
-from .keeper import ENDING_SIGNALS, keep, kill_group
+from .keeper import keep, kill_group
+from .serve import READY
+from .signals import ENDING_SIGNALS, blocked, send
 
-UNLIMITED_STACK = 2**30  # bytes of address space that stand in for `ulimit -s unlimited`; a thread would get 2 MB
 CLEARING = 5.0  # seconds that a keeper may take to kill what has ignored its grace
 
 
@@ -43,52 +40,36 @@ def start_context() -> Any:
 class WorkerProcess:
     """Has one job at a time, so that it is known which point killed it."""
 
-    def __init__(self, context: Any, work: Callable[[Connection], None], timeout: float, grace: float) -> None:
+    def __init__(
+        self, context: Any, work: Callable[[Connection], None], kit: bytes, timeout: float, grace: float
+    ) -> None:
+        """`kit` is sent once the worker listens: a write to one that cannot start would wait for ever."""
         self._timeout, self._grace = timeout, grace
+        self._kit: bytes | None = kit
         (self._jobs, jobs), (self._control, control) = context.Pipe(), context.Pipe()
         self._far_ends = jobs, control
         self._keeper = context.Process(
             target=keep, args=(context, work, jobs, control, os.getpid(), grace), daemon=False
         )
-        self._started: Future[None] = Future()
-        self._known: set[str] = set()
         self._begun = self._overran = self._is_stopping = False
         self.deadline = math.inf
 
     def start(self) -> None:
-        """From a new thread: in a fork of a thread that has used OpenMP, that waits for helpers which are not there."""
-        starter = threading.Thread(target=contextvars.copy_context().run, args=(self._start,))
-        usual = threading.stack_size(_stack_size())  # the thread's stack becomes the worker's
-        try:
-            starter.start()
-        finally:
-            threading.stack_size(usual)
-        self._started.result()
-
-    def _start(self) -> None:
-        if not self._started.set_running_or_notify_cancel():
-            return
+        """From the calling thread, so that a fork has its settings, its stack and its place in an import."""
         caller = multiprocessing.current_process()
         is_daemon, caller.daemon = caller.daemon, False  # a daemon may have no children, lest they outlive it
         try:
-            if sys.platform != "win32":  # until the worker is ready for them
-                signal.pthread_sigmask(signal.SIG_BLOCK, ENDING_SIGNALS)
-            self._keeper.start()
-        except BaseException as error:
-            self._started.set_exception(error)
+            with blocked(*ENDING_SIGNALS):  # until the worker is ready for them
+                self._keeper.start()
         finally:
-            if is_daemon:
-                caller.daemon = True
-        for end in self._far_ends:
-            end.close()
-        if not self._started.done():
-            self._started.set_result(None)
+            caller.daemon = is_daemon
+            for end in self._far_ends:
+                end.close()
 
-    def submit(self, name: str, packed: bytes, point: Array, used: frozenset[int]) -> None:
-        self._begun = False
-        with suppress(OSError):  # it has died, which `collect` will find
-            self._jobs.send((name, None if name in self._known else packed, point, used))
-        self._known.add(name)
+    def submit(self, name: str, point: Array, used: frozenset[int]) -> None:
+        self._begun, self._job = False, (name, point, used)
+        if self._kit is None:
+            send(self._jobs, self._job)
 
     @property
     def pipes(self) -> list[Connection]:
@@ -104,7 +85,13 @@ class WorkerProcess:
                 if isinstance(message := self._jobs.recv(), Outcome):
                     self.deadline = math.inf
                     return message
-                self._begun, self.deadline, ready = True, time.monotonic() + self._timeout, []
+                if message == READY:
+                    send(self._jobs, self._kit)
+                    send(self._jobs, self._job)
+                    self._kit = None
+                else:
+                    self._begun, self.deadline = True, time.monotonic() + self._timeout
+                ready = []
         except (EOFError, OSError):
             self.stop()
         if has_ended:
@@ -125,13 +112,12 @@ class WorkerProcess:
     def stop(self) -> None:
         """Have the keeper end it, without waiting."""
         self._is_stopping, self.deadline = True, math.inf
-        with suppress(OSError):
-            self._control.send(None)
+        send(self._control, None)
 
     def close(self) -> None:
         """Wait until it has gone, with its programs."""
         self.stop()
-        if not self._started.cancel() and self._started.exception() is None:
+        if self._keeper.pid is not None:
             deadline = time.monotonic() + self._grace + CLEARING
             with suppress(OSError):
                 while self._keeper.is_alive() and not self._control.poll(0.1) and time.monotonic() < deadline:
@@ -141,13 +127,3 @@ class WorkerProcess:
             self._keeper.join()
         for end in (self._jobs, self._control, *self._far_ends):
             end.close()
-
-
-def _stack_size() -> int:
-    """That of the main thread, which simulators in Fortran may fill. 0 is the platform's choice."""
-    if sys.platform != "linux":
-        return 0
-    import resource
-
-    limit = resource.getrlimit(resource.RLIMIT_STACK)[0]
-    return UNLIMITED_STACK if limit == resource.RLIM_INFINITY else limit

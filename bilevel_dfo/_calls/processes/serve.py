@@ -2,60 +2,48 @@
 
 from __future__ import annotations
 
-import io
 import os
 import pickle
 import signal
 import sys
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..._input.functions import UserFunction
-from ..._linalg import Array
-from ..batch import Outcome, key_of
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from ..batch import Call, Outcome, key_of
 from ..failure import Failure
-from ..threads import ThreadSettings
 from .draws import Draws, branch_global_state
-from .keeper import ENDING_SIGNALS
+from .signals import ENDING_SIGNALS
 
-BEGUN = "begun"  # the message that comes before each outcome
+READY, BEGUN = "ready", "begun"  # the messages that come first, and before each outcome
+OMP_PAUSE_SOFT = 1  # of OpenMP 5.0: it keeps all settings
 
 
-@dataclass(frozen=True)
-class Kit:
-    """The user's functions and `args`, which may be large. A worker gets them once, and calls refer to them."""
+class Kit(NamedTuple):
+    """A worker gets it once, since `args` may be large."""
 
-    parts: list[Any]
+    calls: dict[str, Call]  # by channel
     draws: Draws
 
-    def pack(self, call: Callable[[Array], Array]) -> tuple[bytes, str]:
-        """`call` without the parts, and the names of the user's functions in it."""
-        places, names, file = {id(part): i for i, part in enumerate(self.parts)}, [], io.BytesIO()
 
-        class Packer(pickle.Pickler):
-            def persistent_id(self, item: Any) -> int | None:
-                if isinstance(item, UserFunction):
-                    names.append(item.name)
-                return places.get(id(item))
+def rest_openmp() -> list[Any]:
+    """Before a fork, end GNU OpenMP's idle helpers, for which the fork would wait. They start again when needed.
 
-        Packer(file).dump(call)
-        return file.getvalue(), " or ".join(dict.fromkeys(names))
-
-    def unpack(self, packed: bytes) -> Callable[[Array], Array]:
-        parts = self.parts
-
-        class Unpacker(pickle.Unpickler):
-            def persistent_load(self, place: int) -> Any:
-                return parts[place]
-
-        return Unpacker(io.BytesIO(packed)).load()
+    Returns the libraries that are too old for that (before GCC 9). A worker runs those on one thread.
+    """
+    libraries = ThreadpoolController().select(prefix="libgomp").lib_controllers
+    pauses = [getattr(library.dynlib, "omp_pause_resource_all", None) for library in libraries]
+    return [library for library, pause in zip(libraries, pauses) if pause is None or pause(OMP_PAUSE_SOFT) != 0]
 
 
-def serve(kit: Kit | bytes, settings: ThreadSettings, serial: int, jobs: Connection) -> None:
-    """Answer jobs until a signal comes. It unwinds the user's function, and what that makes of it is not sent."""
+def serve(kit: Kit | None, errors: Any, stuck: list[Any], serial: int, jobs: Connection) -> None:
+    """Answer jobs until a signal comes. It unwinds the user's function, and what that makes of it is not sent.
+
+    A fork has the `kit` already. `errors` is the caller's `numpy.geterr()`, and `stuck` is from `rest_openmp`.
+    """
     signals: list[int] = []
 
     def stop(number: int, _: object) -> None:
@@ -67,23 +55,23 @@ def serve(kit: Kit | bytes, settings: ThreadSettings, serial: int, jobs: Connect
         signal.signal(number, stop)
     if sys.platform != "win32":
         signal.pthread_sigmask(signal.SIG_UNBLOCK, ENDING_SIGNALS)
-    settings.apply()
+    np.seterr(**errors)
+    for library in stuck:
+        library.set_num_threads(1)
     branch_global_state(serial)
-    calls: dict[str, Callable[[Array], Array]] = {}
     pid = os.getpid()
     with suppress(EOFError, ConnectionError):  # the caller is gone
+        jobs.send(READY)
+        pickled = jobs.recv()
         while True:
-            name, packed, point, used = jobs.recv()
+            name, point, used = jobs.recv()
             try:
-                kit = kit if isinstance(kit, Kit) else pickle.loads(kit)
-                assert isinstance(kit, Kit)
-                if name not in calls:
-                    calls[name] = kit.unpack(packed)
+                kit, pickled = kit or pickle.loads(pickled), b""
             except Exception as error:
                 jobs.send(Outcome(key_of(point), _unloadable(error)))
                 continue
             jobs.send(BEGUN)
-            outcome = kit.draws.attempt(name, calls[name], point, used)
+            outcome = kit.draws.attempt(name, kit.calls[name], point, used)
             if os.getpid() != pid:  # a fork in the user's function has left it by an exception
                 os._exit(1)
             if signals:

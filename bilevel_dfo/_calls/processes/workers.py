@@ -14,9 +14,8 @@ import numpy as np
 
 from ..._input.functions import UserFunction
 from ..._input.settings import Settings
-from ..._input.statement import Statement
 from ..._linalg import Array
-from ..batch import Batch, Outcome, attempt, key_of
+from ..batch import Batch, Call, Outcome, attempt, key_of
 from .draws import Draws
 from .pool import Pool
 from .process import start_context
@@ -35,27 +34,18 @@ class Workers(Protocol):
     def close(self) -> None: ...
 
 
-def make_workers(settings: Settings, statement: Statement) -> Workers | None:
-    """None for a run in the caller. Nothing is started before the first batch."""
-    costly = _functions(statement, () if statement.fl is None else ("lower", "coupling"))
+def make_workers(settings: Settings, costly: dict[str, Call], cheap: dict[str, Call]) -> Workers | None:
+    """For the calls of these channels; None for a run in the caller. Nothing is started before the first batch."""
     if callable(settings.workers):
-        return UserMap(settings.workers, Draws(costly))
+        return UserMap(settings.workers, Draws(costly.values()))
     if settings.workers == 1 and settings.timeout == np.inf:
         return None
     forks = start_context().get_start_method() == "fork"
     if settings.workers != 1 or not forks:  # forks need no pickle, but a parallel script should run on any platform
-        _require_picklable(costly)
-    sent = _functions(statement, statement.nonlinear) if forks else costly
-    kit = Kit([part for function in sent for part in (function.fun, function.args)], Draws(sent))
+        _require_picklable([function for call in costly.values() for function in call.functions])
+    sent = costly | cheap if forks else costly
     size = _cpu_count() if settings.workers == -1 else int(settings.workers)
-    return Pool(size, kit, settings.timeout, patient=settings.checkpoint is not None)
-
-
-def _functions(statement: Statement, levels: Iterable[str]) -> list[UserFunction]:
-    """The objectives, the robust constraints, and the nonlinear constraints of `levels`."""
-    constraints = (part for level in levels for c in statement.nonlinear[level] for part in (c.fun, c.jac))
-    robust = (c.fun for c in statement.robust)
-    return [function for function in (statement.fu, statement.fl, *robust, *constraints) if function is not None]
+    return Pool(size, Kit(sent, Draws(sent.values())), settings.timeout, patient=settings.checkpoint is not None)
 
 
 def _cpu_count() -> int:
