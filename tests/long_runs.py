@@ -57,7 +57,7 @@ def identity(x, y):
     return x[0]
 
 
-def never(*_):
+def never(*_, **__):
     raise AssertionError("A stored evaluation was repeated.")
 
 

@@ -59,7 +59,8 @@ def test_threads_in_a_worker_get_no_huge_stacks_under_an_unlimited_one(tmp_path)
 import threading
 if len(sys.argv) == 1:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    os.execvp("sh", ["sh", "-c", 'ulimit -s unlimited; ulimit -v 4000000; exec "$@" again', "-", sys.executable, __file__])
+    limited = 'ulimit -s unlimited; ulimit -v 4000000; exec "$@" again'
+    os.execvp("sh", ["sh", "-c", limited, "-", sys.executable, __file__])
 def simulate(x, y):
     together = threading.Barrier(7, timeout=60)
     for _ in range(6):

@@ -26,10 +26,14 @@ class Draws:
     is deterministic and must stay so.
     """
 
-    def __init__(self, roots: Iterable[Any]) -> None:
-        self._generators = _generators_in(roots)
+    def __init__(self, roots: list[Any], salt: bytes = b"", used: frozenset[int] = frozenset()) -> None:
+        self._roots, self._generators, self.used = roots, _generators_in(roots), used
         self._origins = [_state(generator) for generator in self._generators]
-        self.used: frozenset[int] = frozenset()
+        self._salt = salt or b"".join(self._origins)
+
+    def __reduce__(self) -> tuple:
+        """Another process looks for them again, since it has globals of its own."""
+        return Draws, (self._roots, self._salt, self.used)
 
     @property
     def is_in_doubt(self) -> bool:
@@ -38,20 +42,22 @@ class Draws:
     def attempt(self, name: str, call: Callable[[Array], Array], point: Array, used: frozenset[int]) -> Outcome:
         """Make a call in another process than the caller's, which knows that the generators in `used` are."""
         self.used |= used
-        for i in self.used:
-            _seed(self._generators[i], self._origins[i] + name.encode() + point.tobytes())
+        for i, generator in self._with_use(True):
+            _seed(generator, self._salt + f"{i} {name}".encode() + point.tobytes())
         outcome = attempt(call, point)
-        unused = (i for i in range(len(self._generators)) if i not in self.used)
-        self.used |= {i for i in unused if _state(self._generators[i]) != self._origins[i]}
+        self.used |= {i for i, generator in self._with_use(False) if _state(generator) != self._origins[i]}
         return replace(outcome, used=self.used)
+
+    def _with_use(self, is_used: bool) -> list[tuple[int, Any]]:
+        return [(i, generator) for i, generator in enumerate(self._generators) if (i in self.used) == is_used]
 
     def learn(self, outcome: Outcome) -> None:
         self.used |= outcome.used
 
     def move_on(self) -> None:
         """Advance the caller's own generators, so that its next run draws other numbers."""
-        for i in self.used:
-            if isinstance(generator := self._generators[i], np.random.SeedSequence):
+        for i, generator in self._with_use(True):
+            if isinstance(generator, np.random.SeedSequence):
                 generator.spawn(1)
             else:
                 _seed(generator, self._origins[i])

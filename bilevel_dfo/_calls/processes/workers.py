@@ -37,7 +37,7 @@ class Workers(Protocol):
 def make_workers(settings: Settings, costly: dict[str, Call], cheap: dict[str, Call]) -> Workers | None:
     """For the calls of these channels; None for a run in the caller. Nothing is started before the first batch."""
     if callable(settings.workers):
-        return UserMap(settings.workers, Draws(costly.values()))
+        return UserMap(settings.workers, Draws([*costly.values()]))
     if settings.workers == 1 and settings.timeout == np.inf:
         return None
     forks = start_context().get_start_method() == "fork"
@@ -45,7 +45,7 @@ def make_workers(settings: Settings, costly: dict[str, Call], cheap: dict[str, C
         _require_picklable([function for call in costly.values() for function in call.functions])
     sent = costly | cheap if forks else costly
     size = _cpu_count() if settings.workers == -1 else int(settings.workers)
-    return Pool(size, Kit(sent, Draws(sent.values())), settings.timeout, patient=settings.checkpoint is not None)
+    return Pool(size, Kit(sent, Draws([*sent.values()])), settings.timeout, patient=settings.checkpoint is not None)
 
 
 def _cpu_count() -> int:
