@@ -1,12 +1,17 @@
-"""Workers have the caller's settings, and the caller is left as it was. Each test runs a script of its own."""
+"""Workers have the caller's settings, and the caller is left as it was."""
 
+import os
+import subprocess
 import sys
 import textwrap
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from long_runs import identity, linux, run_batch, script
+from long_runs import fu, identity, linux, run_batch, script, solve
 from scipy.optimize import OptimizeWarning
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from bilevel_dfo._calls.processes import pool
 
@@ -18,6 +23,48 @@ def output(code, directory):
     """Its standard output and error. The limit only turns a hang into a failure."""
     with script(textwrap.dedent(code), directory) as process:
         return process.communicate(timeout=200)
+
+
+def blas_threads():
+    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+
+@pytest.mark.parametrize("has_main", [False, True])
+def test_solves_side_by_side_leave_blas_to_the_user(has_main):
+    seen, together = [], threading.Barrier(2)
+
+    def run():
+        together.wait()
+        solve(lambda x, y: seen.append(blas_threads()) or time.sleep(1e-3) or fu(x, y), maxiter=4)
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        before, futures = blas_threads(), [pool.submit(run) for _ in range(2 - has_main)]
+        for finish in [run] * has_main + [future.result for future in futures]:
+            finish()
+        assert before and all(threads == before for threads in [*seen, blas_threads()])
+
+
+def test_the_solver_limits_every_blas_and_then_lets_other_threads_do_so():
+    code = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from bilevel_dfo._calls.threads import Environment
+
+def counts():
+    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+def limited():
+    with threadpool_limits(1, "blas"):
+        return counts()
+
+with Environment().solver():
+    inside = counts()
+loaded = {line.split()[-1] for line in open("/proc/self/maps") if "openblas" in line}
+assert inside == ThreadPoolExecutor().submit(limited).result() == [1] * len(loaded) and min(counts()) > 1
+"""
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs two cores")
+    subprocess.run([sys.executable, "-c", code], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
 
 
 def test_a_script_that_spawns_without_a_guard_is_told_so_whatever_the_size_of_args(tmp_path):

@@ -1,10 +1,5 @@
 """The promises that both methods keep."""
 
-import os
-import subprocess
-import sys
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -210,44 +205,6 @@ def test_nested_and_threaded_solves(method):
         assert _blas_threads() == before and all(threads == before for _, threads in seen)
     for result in results + [inner for inner, _ in seen]:
         assert (result.x, result.xl, result.nfev, result.nfev_l) == (alone.x, alone.xl, alone.nfev, alone.nfev_l)
-
-
-@pytest.mark.parametrize("has_main", [False, True])
-def test_solves_side_by_side_leave_blas_to_the_user(has_main):
-    seen, together = [], threading.Barrier(2)
-
-    def run():
-        together.wait()
-        solve_b(lambda x, y: seen.append(_blas_threads()) or time.sleep(1e-3) or fu(x, y))
-
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
-        before, futures = _blas_threads(), [pool.submit(run) for _ in range(2 - has_main)]
-        for finish in [run] * has_main + [future.result for future in futures]:
-            finish()
-        assert before and all(threads == before for threads in [*seen, _blas_threads()])
-
-
-def test_the_solver_limits_every_blas_and_then_lets_other_threads_do_so():
-    code = """
-from concurrent.futures import ThreadPoolExecutor
-from threadpoolctl import threadpool_info, threadpool_limits
-from bilevel_dfo._calls.threads import Environment
-
-def counts():
-    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
-
-def limited():
-    with threadpool_limits(1, "blas"):
-        return counts()
-
-with Environment().solver():
-    inside = counts()
-loaded = {line.split()[-1] for line in open("/proc/self/maps") if "openblas" in line}
-assert inside == ThreadPoolExecutor().submit(limited).result() == [1] * len(loaded) and min(counts()) > 1
-"""
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
-        pytest.skip("needs /proc and two cores")
-    subprocess.run([sys.executable, "-c", code], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"}, check=True)
 
 
 def test_user_functions_keep_the_users_floating_point_setting(method):

@@ -25,6 +25,7 @@ from .serve import Kit, rest_openmp, serve
 GRACE = 2.0  # seconds for a call to end, or to clean up, before force is used
 FALSE_STARTS = 3  # for each worker, in a row. More are no accident: the processes cannot start at all
 WINDOWS_WORKERS = 30  # it waits on 63 pipes at most, and each has two
+GUARD = ' They import your script, so put its work under `if __name__ == "__main__":`.'
 
 
 class Pool:
@@ -104,9 +105,7 @@ class Pool:
     def _retry(self, batch: Batch, key: bytes, loss: Loss) -> None:
         self._false_starts += 1
         if self._false_starts > FALSE_STARTS * self._size:
-            advice = ' They import your script, so put its work under `if __name__ == "__main__":`.' * (
-                not self.takes_all
-            )
+            advice = "" if self.takes_all else GUARD
             raise RuntimeError(f"The processes for workers or timeout cannot start: the last {loss.cause}.{advice}")
         self._submit(batch, key)
 

@@ -23,7 +23,7 @@ from ..._subproblem.lattice import Lattice
 from .proposal import FINALISTS, Proposer, Rank, ranks
 from .surrogate import Forecast, LocalModel, Surrogate
 
-OPTIMISM = 2.0  # deviations. On the project's jobs 0 solves fewer, and 3 takes a third more solves
+OPTIMISM = 2.0  # deviations. With 0 a twentieth fewer runs reach the best point; 3 takes a fifth more solves
 SPARE = 3  # solves without a gain that the model is allowed, beside one for each variable
 SWAP_TRIALS = 6  # descents at the best swaps, beside one at every step: each costs a stencil and a few iterations
 TRIAL_STEPS, TRIAL_GAIN = 3, 0.1  # it is given up when so many iterations close no more than this share of its gap
@@ -57,6 +57,7 @@ class IntegerSearch:
         self.problem, self.lattice = leader.problem, leader.problem.lattice
         self.surrogate, self._allowed = Surrogate(leader), leader.problem.upper.allowed_violation()
         self._entries: dict[bytes, _Entry] = {}
+        self._visited: dict[bytes, bytes] = {}  # where each point ended up: a large origin rounds continuous variables
         self._descended: set[bytes] = set()  # the whole parts at which the continuous variables have been tried
         self._trials: Counter[bytes] = Counter()  # by move. One that has failed before comes last
         self._noise, self._reach = 0.0, np.inf
@@ -108,8 +109,8 @@ class IntegerSearch:
     def solves(self, model: LocalModel, forecast: Forecast) -> bool:
         """One batch and one iteration; say whether it has changed the best point."""
         points = self.leader.visit(forecast.xs, self.best, forecast.vectors)
-        for point in points:
-            self._keep(point)
+        for x, point in zip(forecast.xs, points):
+            self._visited[x.tobytes()] = self._keep(point).point.x.tobytes()
         if len(points) == 1:
             self.surrogate.note_miss(model.miss(points[0], forecast), forecast.deviations[0])
         has_moved = self._moves()
@@ -171,7 +172,7 @@ class IntegerSearch:
     def _unsolved_neighbours(self, proposer: Proposer) -> Array:
         """The most hopeful first."""
         xs = self._neighbours()
-        xs = xs[[x.tobytes() not in self._entries for x in xs]]
+        xs = xs[[self._entry_at(x) is None for x in xs]]
         if not len(xs):
             return xs
         model = proposer.model
@@ -195,8 +196,10 @@ class IntegerSearch:
         return self._tries(sorted(starts, key=lambda point: self._trials[self._whole_part(point.x - self.best.x)]))
 
     def _solved_neighbours(self) -> list[_Entry]:
-        entries = (self._entries.get(x.tobytes()) for x in self._neighbours())
-        return [entry for entry in entries if entry is not None and not entry.point.failed]
+        return [entry for entry in map(self._entry_at, self._neighbours()) if entry and not entry.point.failed]
+
+    def _entry_at(self, x: Array) -> _Entry | None:
+        return self._entries.get(self._visited.get(x.tobytes(), x.tobytes()))
 
     def _tries(self, points: list[Sample], most: int | None = None) -> bool:
         starts = [point for point in points if not point.failed and self._whole_part(point.x) not in self._descended]
