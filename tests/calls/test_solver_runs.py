@@ -45,7 +45,7 @@ def test_no_solve_is_repeated_from_another_warm_start(change, file):
 
 @pytest.mark.parametrize(
     ("change", "name"),
-    [({"x0l": (0, 1)}, "first answer"), ({"floor": -8}, "bounds on the answer"), ({"row": (0, 0, 1, 2)}, "coupling")],
+    [({"x0l": (0, 1)}, "x0l"), ({"floor": -8}, "bounds on the answer"), ({"row": (0, 0, 1, 2)}, "coupling")],
 )
 def test_another_problem_is_refused(change, name, file):
     second_release_run("solver", lambda function: function, checkpoint=file, maxfev_l=4)

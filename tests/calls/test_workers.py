@@ -13,7 +13,7 @@ from long_runs import X0, Y0, Logged, assert_same, fl, fu, identity, linux, run_
 from scipy.optimize import NonlinearConstraint
 from scipy.stats import qmc
 
-from bilevel_dfo import Status, minimize_bilevel, minimize_robust
+from bilevel_dfo import Status, minimize_bilevel, minimize_robust, trust_region_dfo
 
 KINDS = ["int", "map", "eager", "threads", "futures", "Pool.map", "imap_unordered", "executor"]
 NOISE = np.random.default_rng(0)
@@ -223,6 +223,19 @@ def test_seeded_draws_do_not_depend_on_the_number_of_workers():
 @pytest.mark.parametrize("function", [draw_from_a_global, draw_from_numpy])
 def test_global_generators_do_not_draw_alike(function):
     assert len(set(run_batch(function, 30, workers=3).found)) == 30
+
+
+@pytest.mark.parametrize("kind", ["Pool.map", "executor"])
+def test_numpys_global_generator_does_not_draw_alike_under_a_map(kind):
+    seen = []
+    with engine(kind) as workers:
+
+        def noting(function, points):
+            seen.extend(outcomes := list(workers(function, points)))
+            return outcomes
+
+        trust_region_dfo(partial(draw_from_numpy, y=0), np.zeros(10), workers=noting, maxfev=40)
+    assert len({outcome.value[0] for outcome in seen}) == len(seen) > 20
 
 
 def test_a_generator_that_is_only_copied_keeps_a_function_deterministic():

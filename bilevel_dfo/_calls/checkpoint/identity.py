@@ -12,7 +12,7 @@ from ..._input.robust import Product
 from ..._input.statement import Statement
 from ..._linalg import Array
 
-OF_A_SOLVER = "first answer", "bounds on the answer", "coupling matrices"  # files of release 0.1 lack these
+OF_A_SOLVER = "x0l", "bounds on the answer", "coupling matrices"  # files of release 0.1 lack these
 
 
 def identity(statement: Statement) -> dict[str, Array]:

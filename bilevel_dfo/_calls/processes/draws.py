@@ -27,7 +27,7 @@ class Draws:
     """
 
     def __init__(self, roots: list[Any], salt: bytes = b"", used: frozenset[int] = frozenset()) -> None:
-        self._roots, self._generators, self.used = roots, _generators_in(roots), used
+        self._roots, self._generators, self.used = roots, [np.random, *_generators_in(roots)], used
         self._origins = [_state(generator) for generator in self._generators]
         self._salt = salt or b"".join(self._origins)
 
@@ -37,7 +37,7 @@ class Draws:
 
     @property
     def is_in_doubt(self) -> bool:
-        return len(self.used) < len(self._generators)
+        return len(self.used | {0}) < len(self._generators)
 
     def attempt(self, name: str, call: Callable[[Array], Array], point: Array, used: frozenset[int]) -> Outcome:
         """Make a call in another process than the caller's, which knows that the generators in `used` are."""
@@ -96,7 +96,7 @@ def _held_by(function: FunctionType) -> list[Any]:
 def _state(generator: Any) -> bytes:
     if isinstance(generator, random.Random):
         state: Any = generator.getstate()
-    elif isinstance(generator, np.random.RandomState):
+    elif hasattr(generator, "get_state"):  # a RandomState, or the module `numpy.random`
         state = generator.get_state(legacy=False)
     else:
         state = getattr(generator, "bit_generator", generator).state
@@ -108,7 +108,7 @@ def _seed(generator: Any, salt: bytes) -> None:
     seed = int.from_bytes(blake2b(salt, digest_size=16).digest())
     if isinstance(generator, random.Random):
         generator.seed(seed)
-    elif isinstance(generator, np.random.RandomState):
+    elif hasattr(generator, "get_state"):
         generator.set_state(getattr(np.random, generator.get_state(legacy=False)["bit_generator"])(seed).state)
     elif isinstance(generator, np.random.SeedSequence):
         np.random.SeedSequence.__init__(generator, seed)

@@ -96,7 +96,8 @@ class Pool:
         is_first, self._false_starts = not self._losses, 0
         self._losses.setdefault(batch.name, set()).add(loss.cause)
         if is_first:
-            where = np.array2string(batch.points[key], threshold=12)
+            end = self._kit.calls[batch.name].functions[0].pieces[-1].stop  # a solve's point goes on with its tolerance
+            where = np.array2string(batch.points[key][:end], threshold=12)
             warn(
                 f"A call of {self._names(batch.name)} {loss.cause}, at {where}. Its worker is replaced, and the point "
                 "counts as failed. So do later ones, with no further warning."
