@@ -216,7 +216,8 @@ def test_the_children_of_a_generator_differ_too(kind, function, make):
 
 def test_seeded_draws_do_not_depend_on_the_number_of_workers():
     two, three = (run_batch(draw, 9, ({"noise": np.random.default_rng(1)},), workers=n).found for n in (2, 3))
-    assert two == three
+    np.random.random()  # noqa: NPY002
+    assert two == three == run_batch(draw, 9, ({"noise": np.random.default_rng(1)},), workers=2).found
 
 
 @linux
@@ -236,6 +237,12 @@ def test_numpys_global_generator_does_not_draw_alike_under_a_map(kind):
 
         trust_region_dfo(partial(draw_from_numpy, y=0), np.zeros(10), workers=noting, maxfev=40)
     assert len({outcome.value[0] for outcome in seen}) == len(seen) > 20
+
+
+def test_a_run_that_draws_nothing_leaves_numpys_global_generator_alone():
+    before = np.random.get_state()  # noqa: NPY002
+    run_batch(identity, 4, workers=2)
+    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
 def test_a_generator_that_is_only_copied_keeps_a_function_deterministic():

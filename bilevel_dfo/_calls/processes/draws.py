@@ -5,7 +5,7 @@ from __future__ import annotations
 import gc
 import json
 import random
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from hashlib import blake2b
 from types import CodeType, FrameType, FunctionType, ModuleType
@@ -26,14 +26,13 @@ class Draws:
     is deterministic and must stay so.
     """
 
-    def __init__(self, roots: list[Any], salt: bytes = b"", used: frozenset[int] = frozenset()) -> None:
+    def __init__(self, roots: list[Any], salts: Sequence[bytes] = (), used: frozenset[int] = frozenset()) -> None:
         self._roots, self._generators, self.used = roots, [np.random, *_generators_in(roots)], used
-        self._origins = [_state(generator) for generator in self._generators]
-        self._salt = salt or b"".join(self._origins)
+        self._salts = salts or [_state(generator) for generator in self._generators]
 
     def __reduce__(self) -> tuple:
         """Another process looks for them again, since it has globals of its own."""
-        return Draws, (self._roots, self._salt, self.used)
+        return Draws, (self._roots, self._salts, self.used)
 
     @property
     def is_in_doubt(self) -> bool:
@@ -43,9 +42,9 @@ class Draws:
         """Make a call in another process than the caller's, which knows that the generators in `used` are."""
         self.used |= used
         for i, generator in self._with_use(True):
-            _seed(generator, self._salt + f"{i} {name}".encode() + point.tobytes())
-        outcome = attempt(call, point)
-        self.used |= {i for i, generator in self._with_use(False) if _state(generator) != self._origins[i]}
+            _seed(generator, self._salts[i % len(self._salts)] + f"{i} {name}".encode() + point.tobytes())
+        before, outcome = {i: _state(generator) for i, generator in self._with_use(False)}, attempt(call, point)
+        self.used |= {i for i, state in before.items() if _state(self._generators[i]) != state}
         return replace(outcome, used=self.used)
 
     def _with_use(self, is_used: bool) -> list[tuple[int, Any]]:
@@ -60,7 +59,7 @@ class Draws:
             if isinstance(generator, np.random.SeedSequence):
                 generator.spawn(1)
             else:
-                _seed(generator, self._origins[i])
+                _seed(generator, self._salts[i])
 
 
 def branch_global_state(serial: int) -> None:
@@ -100,7 +99,7 @@ def _state(generator: Any) -> bytes:
         state = generator.get_state(legacy=False)
     else:
         state = getattr(generator, "bit_generator", generator).state
-    return blake2b(json.dumps(state, default=lambda numbers: numbers.tolist()).encode(), digest_size=16).digest()
+    return blake2b(json.dumps(state, default=lambda numbers: numbers.tobytes().hex()).encode(), digest_size=16).digest()
 
 
 def _seed(generator: Any, salt: bytes) -> None:
