@@ -74,7 +74,7 @@ def test_a_script_that_spawns_without_a_guard_is_told_so_whatever_the_size_of_ar
         sys.modules["bilevel_dfo._calls.processes.pool"].FALSE_STARTS = 1
         run_batch(never, 1, (np.ones(10**6),), timeout=1)
     """
-    assert "put its work under" in output(code, tmp_path)[1].splitlines()[-2]
+    assert "before its first call. They import your script, so put" in output(code, tmp_path)[1].splitlines()[-2]
 
 
 def test_workers_have_the_settings_of_the_calling_thread(tmp_path):

@@ -106,7 +106,7 @@ class WorkerProcess:
         with suppress(EOFError, OSError):
             code = self._control.recv() if self._control.poll() else None
         if code is None:
-            return "was killed"
+            return "was killed" if self._begun else "ended before its first call"
         return f"died of signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
 
     def stop(self) -> None:
