@@ -21,6 +21,7 @@ from .._subproblem.polytope import Polytope
 
 FINAL_RADIUS = 1e-5  # the paper's delta, here in units
 FINAL_CAP = 1e-2  # on the same in the user's units: a large start may be an offset, as with a pressure in pascals
+FINEST = 1e-9  # in units: the default final radius of a lower solve
 
 SOUND = 1e4  # times the start: on a way to infinity, rounding has broken no constraint so far out
 RESUMED_RADIUS = 0.3  # in units, from a point that is already good
@@ -28,6 +29,12 @@ PRINTED_STEP = 1e-2  # in units: over less, six digits show little of a slope
 NOISY_STEP = 1e-1  # the same for fresh noise, which is seldom below a thousandth of what a unit changes
 
 Watch = Callable[[Any, float | None], None]  # sees each new point: with the radius after an iteration, else with None
+
+
+def lower_radii(problem: Problem, settings: Settings) -> tuple[float, float]:
+    """The first and the final radius of a lower solve, in units."""
+    unit, first, final = largest(problem.scale[problem.nu :]), settings.initial_tr_radius_l, settings.final_tr_radius_l
+    return first / unit if first else 1.0, FINEST if final is None else max(final / unit, 1e-14)
 
 
 def visible_step(*noises: Noise) -> float:

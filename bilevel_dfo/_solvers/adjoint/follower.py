@@ -17,6 +17,7 @@ from ..._problem.problem import Problem
 from ..._subproblem.merit import TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import STIFF, curvature_range
+from ..leader import lower_radii
 from ..local.goal import Goal, Observer, WarmStart
 from ..local.newton import NO_SLOPE
 from ..local.solve import solve_locally
@@ -25,7 +26,6 @@ from ..reduced import LowerStatus, Response
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
 MIXED_ERROR = 0.1 * QUADRATIC  # relative, of mixed derivatives over a unit
 PREDICTED_REACH = 20.0  # times the leader's move: the farthest that the model may send the answer
-FINEST = 1e-9  # in units: the default final radius of a lower solve
 MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
@@ -62,11 +62,9 @@ class Follower:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self._settings = problem, settings
         self.noise = problem.lower.new_noise()
-        unit = largest(problem.scale[problem.nu :])
-        self.radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
+        self.radius, self.finest = lower_radii(problem, settings)
         self.obstacle: Obstacle | None = None  # the last that a solve has met
         self.needs_evidence = False
-        self.finest = FINEST if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
 
     def function(self, x: Array) -> Function:
         problem, nu, region = self.problem, self.problem.nu, self.problem.follower_region(x)

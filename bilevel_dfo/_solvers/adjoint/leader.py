@@ -18,7 +18,7 @@ from ..._report.status import Status
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.verdict import advice, concluded, noise_remark, obstacle_in
 from ..first_answer import first_candidate, meet_nonlinear
-from ..leader import NOISY_STEP, PRINTED_STEP, RESUMED_RADIUS, SOUND, Conclusion, Leader, Watch, visible_step
+from ..leader import FINEST, NOISY_STEP, PRINTED_STEP, RESUMED_RADIUS, SOUND, Conclusion, Leader, Watch, visible_step
 from ..local.goal import WarmStart
 from ..reduced import LowerStatus, objection
 from .averaged import MOST_VARIABLES, AveragedSearch, ripple_of
@@ -26,7 +26,6 @@ from .branches import Branches, Point, coincide
 from .challenge import challenge
 from .challenge_starts import EXHAUSTIVE, LIGHT, Effort
 from .exploration import Exploration, is_like, is_piecewise
-from .follower import FINEST
 from .nested import nested_search
 from .search import AdjointSearch
 from .sensitivity import Sensitivity

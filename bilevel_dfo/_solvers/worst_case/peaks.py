@@ -17,6 +17,7 @@ from ..._report.result import Pair
 from ..._report.status import Status, Stop
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Obstacle
+from ..leader import FINEST, lower_radii
 from ..local.goal import Goal
 from ..local.solve import solve_locally
 from .climb import Climb
@@ -29,7 +30,6 @@ MERGING = 0.2  # a climb that has come all but this share of the way to a higher
 KEPT_MOVE = 0.1  # in units: a peak that moves farther leaves its old place behind as a case
 RIDGE_STEP = 1e-3  # in units, for the slope of a peak on a kink, which must be climbed again at each point
 STUMBLES = 2  # a climb with more rejected steps may have ended on a kink
-FINEST = 1e-9  # in units
 CLEAR_OF_PEAK = 0.25  # of the way to the nearest known peak: the first step from a new start
 
 
@@ -43,9 +43,8 @@ class FollowedCases(Cases):
 
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
-        self.shape, unit = UncertaintySet(problem), largest(problem.scale[problem.nu :])
-        self._radius = settings.initial_tr_radius_l / unit if settings.initial_tr_radius_l else 1.0
-        self._finest = FINEST if settings.final_tr_radius_l is None else max(settings.final_tr_radius_l / unit, 1e-14)
+        self.shape = UncertaintySet(problem)
+        self._radius, self._finest = lower_radii(problem, settings)
         self._noises: dict[int, Noise] = {}  # of each value as a function of p
         self._sampler: SetSampler | None = None
 
