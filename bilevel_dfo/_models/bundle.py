@@ -17,8 +17,10 @@ from .hessians import Hessians
 from .noise import CLEAR, PRECISE, SIGNIFICANT
 from .stencil import Derivatives, Stencil, even_steps
 
-CLEARANCE = 15.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
-DEPTH = 0.15  # how far inside its piece a patch lies, as a share of its distance from the iterate
+# A patch is used CLEARANCE / DEPTH widths from its stencil, and the noise in its values grows by the square of that.
+# At 100 widths, minima on six-digit values are four times less accurate than at these 17; at 10, more patches are lost.
+CLEARANCE = 5.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
+DEPTH = 0.3  # how far inside its piece a patch lies, as a share of its distance from the iterate
 APPROACH = 0.1  # at most this share of its distance is left when a patch is renewed
 FARTHEST = 0.1  # in units, for a patch that is placed by a guess
 SLOPE_WIDTH = 200.0  # times noise / slope: differences are then good to a percent
