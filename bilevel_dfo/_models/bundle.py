@@ -33,6 +33,7 @@ RENEWALS = 10  # at one point; each may bring other patches into play
 ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN = (5**0.5 - 1) / 2
 CROSSED = 0.01  # of the change that the slopes predict: a check that misses by more has crossed a kink
+SHARP = 0.015  # of the slopes: curvature that turns them by more in a width may be a kink. At 0.05 some kinks pass
 PATCHES = 4  # times n + 1, as many as meet at a vertex: the idle ones that are kept
 
 
@@ -69,6 +70,7 @@ class Bundle:
         self.function, self.patches = replace(function, terms=None), list[QuadraticPiece]()
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
+        self._doubted: Hessians | None = None  # that of the last stencil, if a kink may have made it
         self._draws = 0
         self._thin = 0.0  # the height of a piece that no patch could be fitted into
         if function.noise.is_stale(at.f):
@@ -147,20 +149,30 @@ class Bundle:
             return largest((check.values - patch.at(check.x)[0]) / (noise + 0.5 * MISFIT * bend))
 
         best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=misfit)
-        slope = largest(best.derivatives.gradients)
-        if not misfit(best) <= 1:
+        slope, doubted, self._doubted = largest(best.derivatives.gradients), self._doubted, None
+        if not misfit(best) <= 1 and doubted is not None and misfit(again := QuadraticPiece(stencil, doubted)) <= 1:
+            best = again  # curvature is the same at another place; a kink is not
+            self._remember(doubted)
+        elif not misfit(best) <= 1:
             # A kink changes slopes by their own size; curvature, by the width's share of it.
             error = largest(check.values - best.at(check.x)[0])
             if not (is_last or error <= CROSSED * slope * norm(move) / n**0.5 + PRECISE * self._bend * (move @ move)):
                 return None
             best = QuadraticPiece(stencil, stencil.with_mixed(stencil.with_diagonal(best.hessians)))
-            if not (is_last or misfit(best) <= 2):
-                return None
-            self._shapes = [best.hessians, *self._shapes][: n + 2]
-            self._bend = max(largest(shape.matrices) for shape in self._shapes)
+            is_sharp = largest(best.hessians.matrices) * width > SHARP * slope
+            if misfit(best) <= 2 and not is_sharp:
+                self._remember(best.hessians)
+            else:
+                self._doubted = best.hessians
+                if not is_last:
+                    return None
         self.slope = max(slope, 0.5 * self.slope)
         error = largest(check.values - best.at(check.x)[0]) + largest(self.errors)
         return replace(best, roughness=error / max(move @ move, TINY))
+
+    def _remember(self, shape: Hessians) -> None:
+        self._shapes = [shape, *self._shapes][: len(shape.objective) + 2]
+        self._bend = max(largest(shape.matrices) for shape in self._shapes)
 
     def columns_at(self, z: Array) -> Array:
         """The values of each patch."""

@@ -58,4 +58,6 @@ def noise_remark(objectives: list[tuple[str, Noise, Array]]) -> str:
     noisy = [noise.describe(values, name) for name, noise, values in objectives if noise.matters]
     is_drawn = any(noise.is_random and not noise.is_printed for _, noise, _ in objectives)
     remedy = " If that comes from random draws, more of them would lower it." * is_drawn
+    if any(noise.matters and noise.has_kinks for _, noise, _ in objectives):
+        remedy += " Among kinks that are not declared as Terms, fun may be off by thousands of times that."
     return f"It stopped at the noise floor, about {' and '.join(noisy)}.{remedy}" if noisy else ""
