@@ -8,7 +8,7 @@ import numpy as np
 
 from .._calls.outputs import Outputs
 from .._engine import FEASIBLE
-from .._linalg import Array, norm, row_norms
+from .._linalg import Array, largest, norm, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import nearest_step, roomy
 from .problem import Problem
@@ -125,7 +125,9 @@ def _without_offsets(problem: Problem, z: Array, size: Array, is_large: Array) -
         while todo.any():
             which = np.flatnonzero(todo)
             slope, bend, _ = _probe(problem, level, z, which, reach[which])
-            is_idle = (slope + bend * reach[which]) * reach[which] < IDLE * value * (reach == size / 2)[which]
+            # The value may be 0 by chance. All these variables are large, so what a move by 1 does is no large amount.
+            usual = max(value, largest((slope + bend)[slope < 1e100]))
+            is_idle = (slope + bend * reach[which]) * reach[which] < IDLE * usual * (reach == size / 2)[which]
             slope[is_idle] = bend[is_idle] = 0
             distance = np.where(slope < 1e100, slope / bend, 0.0)  # to the parabola's minimum; NaN if nothing changes
             is_beyond = distance < reach[which] / 2

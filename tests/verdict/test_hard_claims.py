@@ -322,3 +322,41 @@ def test_lower_solves_that_scatter_over_a_unit_are_no_noise_floor(seed):
 
     result = minimize_bilevel(lambda x, y: float(f"{1 + np.sum((y - 1) ** 2) + x @ x:.6g}"), fl, [2, -1], [0, 0])
     assert not result.success or (result.fun <= 2 and "roughness" not in result.message)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_offsets_are_found_from_a_start_where_the_leader_is_worth_zero(seed):
+    """Along the equality, x changes fu by rounding alone, and a value of 0 cannot tell how small that is."""
+    rng = np.random.default_rng(seed)
+    solution, answer, row = 10 ** rng.uniform(4, 6, 4), 10 ** rng.uniform(3, 5, 4), rng.normal(size=4)
+
+    def fl(x, y):
+        return np.sum(np.hypot(1, 3 * (r := y - answer - (x - solution)))) + 0.05 * r @ r
+
+    result = minimize_bilevel(
+        lambda x, y: np.sum((y - answer) ** 2) + row @ (x - solution),
+        fl,
+        solution + rng.uniform(-1.5, 1.5, 4),
+        answer,
+        constraints=LinearConstraint(row, row @ solution, row @ solution),
+    )
+    assert result.success and result.x == pytest.approx(solution, rel=0, abs=1e-3)
+    assert result.nfev + result.nfev_l < 2000
+
+
+def test_six_digits_place_a_minimum_where_many_kinks_meet():
+    """The least value is 1. Stencils that cross the kinks must not pass for curvature, which would hide the gain."""
+    gaps = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        goal, turn = rng.uniform(0.5, 1.5, 8), np.linalg.qr(rng.normal(size=(5, 5)))[0]
+
+        def fun(x, goal=goal, turn=turn):
+            smooth, hinged = turn @ (x - goal)[:5], (x - goal)[5:]
+            hinges = 3 * np.maximum(-hinged, 0) + 3 * np.maximum(-hinged - 0.01, 0)
+            return 1 + smooth @ smooth + np.sum(0.2 * hinged**2 + hinged + hinges)
+
+        result = trust_region_dfo(lambda x, fun=fun: float(f"{fun(x):.6g}"), np.zeros(8))
+        assert result.success and "thousands of times" in result.message
+        gaps.append(fun(result.x) - 1)
+    assert max(gaps) < 4e-3, gaps
