@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._audit.noise import PRINTED
 from .._calls.outputs import Outputs
 from .._engine import FEASIBLE
-from .._linalg import Array, largest, norm, row_norms
+from .._linalg import Array, largest, norm, printed_format, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import nearest_step, roomy
 from .problem import Problem
@@ -49,10 +50,20 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     is_chance = _moves_like_the_others(problem, z, guess, unsure)
     scale, unsure = np.where(is_chance, guess.plain, scale), unsure & ~is_chance
     limits = np.where(size > 0, np.minimum(size, scale), SMALLEST), guess.largest
-    upper = _lengths(problem, problem.upper, z, scale, unsure, *limits)  # step 3
-    again = unsure & (guess.is_small | ~_agree(upper, scale)) & (not problem.is_minimax)
-    lower = _lengths(problem, problem.lower, z, np.where(np.isfinite(upper), upper, scale), again, *limits)
-    lengths = agreed_lengths(upper, lower, guess.plain)
+
+    def measured(trial: Array, which: Array) -> Array:
+        upper = _lengths(problem, problem.upper, z, trial, which, *limits)
+        again = which & (guess.is_small | ~_agree(upper, trial)) & (not problem.is_minimax)
+        lower = _lengths(problem, problem.lower, z, np.where(np.isfinite(upper), upper, trial), again, *limits)
+        return agreed_lengths(upper, lower, guess.plain)
+
+    lengths = measured(scale, unsure)  # step 3
+    # Printed values hide a variable whose unit is far too small, and no search would ever move it.
+    if (is_unseen := unsure & np.isinf(lengths) & (guess.largest > SLACK)).any() and _may_be_printed(problem):
+        trial = np.where(is_unseen, np.minimum(guess.largest, SLACK**2), np.where(np.isinf(lengths), scale, lengths))
+        farther = measured(trial, is_unseen)
+        lengths = np.where(is_unseen & (farther < LARGEST), farther, lengths)  # a slighter effect is rounding
+    lengths = np.where(np.isinf(lengths), guess.plain, lengths)
     return 2.0 ** np.round(np.log2(np.clip(np.where(unsure & ~_agree(lengths, scale), lengths, scale), 1e-150, 1e150)))
 
 
@@ -74,15 +85,20 @@ class Guess:
         plain = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.maximum(size, 1.0))
         is_small = (size > 0) & (size < plain / np.where(is_boxed, SLACK**2, SLACK))
         is_unsure = (span > 0) & (is_small | (~is_boxed & ((size == 0) | np.isfinite(span))))
-        highest = np.where(is_small, plain, np.minimum(quarter, LARGEST))
-        return cls(np.where(is_small & ~is_boxed, size, plain), plain, highest, is_small, is_unsure)
+        scale = np.where(is_small & ~is_boxed, size, plain)
+        return cls(scale, plain, np.minimum(quarter, LARGEST), is_small, is_unsure)
 
 
 def agreed_lengths(upper: Array, lower: Array, plain: Array) -> Array:
-    """The length nearest to `plain` that the levels allow: both must agree on a change, if both have measured one."""
-    one = np.minimum(upper, lower)
-    both = np.where(np.isfinite(upper + lower), np.median([upper, lower, plain], axis=0), one)
-    return np.where(np.isfinite(one), both, plain)
+    """The length nearest to `plain` that the levels allow: both must agree on a change. Inf if neither has one."""
+    return np.where(np.isfinite(upper + lower), np.median([upper, lower, plain], axis=0), np.minimum(upper, lower))
+
+
+def _may_be_printed(problem: Problem) -> bool:
+    """Whether a level has returned no value with all its digits so far."""
+    levels = (level.main.channel.records.values() for level in (problem.upper, problem.lower))
+    digits = ([printed_format(record[0])[0] for record in records if np.isfinite(record[0])] for records in levels)
+    return any(max(counts, default=PRINTED.stop) < PRINTED.stop for counts in digits)
 
 
 def _spans(problem: Problem, z: Array) -> Array:

@@ -76,6 +76,21 @@ def test_starts_that_mislead_about_the_units(start):
     assert_solved(solve_b(lambda x, y: fu(x, y) + (x[0] - 0.5) ** 4, fl, *start), 0.5, 0.5)
 
 
+@pytest.mark.parametrize("start", [0, 1e-2, -1e-6])
+@pytest.mark.parametrize("unit", [3e3, 1e5])
+def test_a_small_start_of_a_variable_with_a_large_unit(start, unit):
+    """Over a unit of 1, six digits show no effect of it at either level."""
+
+    def upper(x, y):
+        return 1 + (y[0] + y[1] - 2) ** 2 + 3 * abs(y[0] - y[1])
+
+    def lower(x, y):
+        return 1 + np.sum((y - x / [1, unit]) ** 2)
+
+    result = minimize_bilevel(printed(upper), printed(lower), [-1, start], [0, 0])
+    assert result.success and result.x / [1, unit] == pytest.approx([1, 1], abs=0.05)
+
+
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(("upper", "lower"), [(1e-3, 0), (0, 1e-6), (1e-3, 1e-6)])
 def test_random_noise(upper, lower, seed):

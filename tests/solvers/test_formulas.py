@@ -143,7 +143,7 @@ def test_the_guess_of_a_unit(span, size, unit, is_unsure):
 
 def test_a_unit_changes_only_as_far_as_both_levels_agree():
     upper, lower = np.array([1e3, 1e3, 1e-3, np.inf]), np.array([1e2, 1e-2, np.inf, np.inf])
-    assert agreed_lengths(upper, lower, np.ones(4)).tolist() == [1e2, 1, 1e-3, 1]
+    assert agreed_lengths(upper, lower, np.ones(4)).tolist() == [1e2, 1, 1e-3, np.inf]
 
 
 def test_even_factors_level_the_columns_but_keep_above_the_sizes():
