@@ -99,7 +99,8 @@ class VectorSearch(Search[S]):
         if state.has_failed and function.has_few_pieces(self._members):
             return None
         prior, width = state.prior, state.width
-        is_kinked = state.has_failed and prior.kinks >= max(KINKED * prior.slope, prior.bend * width**0.5)
+        is_doubted = state.has_failed or self.is_noisy  # the noise may be known from an earlier descent
+        is_kinked = is_doubted and prior.kinks >= max(KINKED * prior.slope, prior.bend * width**0.5)
         view = self._view(max(radius, width * is_kinked))  # step 2
         step, shape = view.step, view.shape
         is_long = step.length > self._final * (ON_KINK if shape is not None and len(shape.normals) else LAST_STEP)
@@ -259,7 +260,9 @@ class VectorSearch(Search[S]):
             if not self.is_noisy:
                 return None
             is_wall = state.prior.kinks * width**0.5 > SLIGHT_KINKS * state.prior.slope
-            if hidden <= min(HIDDEN_BY_KINKS * view.noise, SLIGHT * least) and not is_wall:
+            is_like_noise = hidden <= HIDDEN_BY_KINKS * view.noise and not is_wall
+            state.has_slight_kinks |= is_like_noise
+            if is_like_noise and hidden <= SLIGHT * least:
                 state.evidence, state.is_rough = Evidence(0.0, max(hidden, view.noise)), True
                 return None
         state.width /= FINER
