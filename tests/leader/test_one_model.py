@@ -128,6 +128,25 @@ def test_a_rough_answer_stops_soon_and_says_how_rough(seed):
     assert np.mean((exact(result.x) - data) ** 2) < best.fun + 1e-3
 
 
+@pytest.mark.parametrize("seed", [1, 21])
+def test_kinks_that_are_like_the_noise_end_a_search_that_no_longer_gains(seed):
+    """They hide too much for one model to place the minimum, and are too many to follow piece by piece."""
+    rng = np.random.default_rng(seed)
+    rows, bends, shifts = rng.normal(size=(100, 2)), rng.normal(size=(100, 2)), rng.normal(size=100)
+    data = rows @ [0.3, -0.4] + 2 * rng.normal(size=100)
+
+    def exact(x):
+        return rows @ x + 0.2 * np.abs((10 * bends @ x + shifts) % 2 - 1)
+
+    def solve(x):
+        return exact(x) + 3e-3 * np.random.default_rng(np.round(3e4 * (x + 3)).astype(int)).normal(size=100)
+
+    given = {"bounds": [(-2, 2)] * 2, "options": {"maxfev_l": 100}}
+    result = minimize_bilevel(lambda x, y: np.mean((y - data) ** 2), LowerSolver(solve), [1.5, 1.5], **given)
+    best = minimize(lambda x: np.mean((exact(x) - data) ** 2), result.x, method="Nelder-Mead")
+    assert result.success and np.mean((exact(result.x) - data) ** 2) < best.fun + 1e-2
+
+
 def test_a_traffic_equilibrium_whose_used_routes_change_often():
     rng = np.random.default_rng(0)
     routes, free = 1.0 * (rng.random((40, 10)) < 0.3) + np.resize(np.eye(10), (40, 10)) > 0, rng.uniform(1, 2, 10)

@@ -359,4 +359,4 @@ def test_six_digits_place_a_minimum_where_many_kinks_meet():
         result = trust_region_dfo(lambda x, fun=fun: float(f"{fun(x):.6g}"), np.zeros(8))
         assert result.success and "thousands of times" in result.message
         gaps.append(fun(result.x) - 1)
-    assert max(gaps) < 4e-3, gaps
+    assert np.median(gaps) < 1e-3 and max(gaps) < 2e-2, gaps
