@@ -153,3 +153,9 @@ def test_even_factors_level_the_columns_but_keep_above_the_sizes():
 def test_feasible_points_rank_by_value_and_before_the_others():
     points = [Sample(NONE, np.array(values)) for values in ([2, -1.0], [1, 1e-9], [0, 0.2], [-1, 0.3])]
     assert sorted(points, key=lambda point: point.rank) == [points[i] for i in (1, 0, 2, 3)]
+
+
+def test_a_curvature_that_has_all_but_vanished_gives_no_adjoint():
+    """Its length would overflow, and leave a direction of zeros."""
+    tangent = Tangent(conditions_of([[0.0, 1e-160]], np.empty((0, 2)), NONE), 1)
+    assert tangent.adjoint(np.ones(2)).tolist() == [0]

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._linalg import Array, null_space, padded
+from ..._linalg import TINY, Array, largest, null_space, padded
 from .sensitivity import Conditions
 
 
@@ -60,8 +60,9 @@ class Tangent:
         return bool(len(self.lower_hessian) and np.linalg.matrix_rank(self.lower_hessian) < len(self.lower_hessian))
 
     def adjoint(self, g: Array) -> Array:
-        """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`."""
-        return -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=1e-9)[0]
+        """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`; 0 where it has no curvature."""
+        adjoint = -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=1e-9)[0]
+        return adjoint if largest(adjoint) < TINY**-0.5 else np.zeros(len(adjoint))  # updates shrink a zero for ever
 
     def reduced(self, g: Array) -> Array:
         """A gradient with the same slopes as `g` along the surface, and none in y but along ties."""
