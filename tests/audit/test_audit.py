@@ -13,6 +13,7 @@ from scipy.optimize import NonlinearConstraint
 
 import bilevel_dfo
 from bilevel_dfo import LowerSolver, Status, minimize_bilevel, minimize_robust, trust_region_dfo
+from bilevel_dfo._audit import minimum
 from bilevel_dfo._audit.claim import Claim
 from bilevel_dfo._audit.minimum import less_infeasible_point, lower_point
 from bilevel_dfo._audit.runaway import end_of_fall
@@ -200,3 +201,21 @@ def test_failures_are_not_named_where_no_call_failed(monkeypatch, leader):
         leader, "descend", lambda *a, **k: Conclusion(descend(*a, **k).point, Stop(Status.EVALUATION_FAILED), 0.0)
     )
     assert ROUTES[leader]().status == Status.NOT_CONVERGED
+
+
+def test_a_large_poll_keeps_no_model_of_the_follower_at_its_worse_points(monkeypatch):
+    """At 300 + 300 variables those took 1.2 GB."""
+    polled, poll = [], minimum.poll
+
+    def solve():
+        def fl(x, y):
+            return np.sum((y - x) ** 2) + 0.1 * np.sum(y**4)
+
+        return bilevel_dfo.minimize_bilevel(lambda x, y: np.sum((x - 1) ** 2) + y @ y, fl, np.full(6, 2.0), np.zeros(6))
+
+    usual = solve()
+    monkeypatch.setattr("bilevel_dfo._solvers.adjoint.leader.PROBES", 1)
+    monkeypatch.setattr(minimum, "poll", lambda claim: polled.extend(poll(claim)) or polled)
+    result = solve()
+    assert polled and all(point.response.warm is None for point in polled)
+    assert result.success and (result.fun, result.nfev_l) == (usual.fun, usual.nfev_l)

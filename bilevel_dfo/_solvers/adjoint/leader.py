@@ -33,6 +33,7 @@ from .tangent import Tangent
 
 SAMPLE_ACCURACY = 3e-2  # in units: the accuracy of the global search's samples
 PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, which one Newton step gives
+PROBES = 32  # of an audit, at a time: each holds a model of the follower, of megabytes at 300 variables
 ROUNDS, ROUNDS_PER_VARIABLE = 20, 5  # of search and challenge; each has found a better point or a truer answer
 STEPS = 1000  # for each upper variable and one more: the cap on evaluations comes first
 
@@ -205,6 +206,9 @@ class AdjointLeader(Leader[Point]):
 
     def probe(self, xs: Array, at: Point) -> list[Point]:
         """On the branch of `at`. The tangent only tells each lower solve where to start."""
+        if len(xs) > PROBES:
+            parts = (self.probe(xs[i : i + PROBES], at) for i in range(0, len(xs), PROBES))
+            return [_kept_beside(point, at) for part in parts for point in part]
         answer, answers = replace(at.response, warm=at.response.warm or self._warm), []
         for x in xs:
             guess = answer.y if self._slopes is None else answer.y + self._slopes @ (x - at.x)
@@ -272,3 +276,9 @@ class AdjointLeader(Leader[Point]):
         follower = self.branches.follower
         levels = ("fl", follower.noise, follower.obstacle), ("fu", self.branches.noise, self._obstacle)
         return " ".join(filter(None, (advice(obstacle_in(noise, seen), name) for name, noise, seen in levels)))
+
+
+def _kept_beside(point: Point, at: Point) -> Point:
+    """`point`, with its model of the follower only if it is better than `at`: no search goes on from another."""
+    is_better = point.f < at.f or point.violation < at.violation
+    return point if is_better else replace(point, response=replace(point.response, warm=None))
