@@ -58,11 +58,11 @@ class _Run:
 
     def open(self, stack: ExitStack) -> None:
         evaluator, statement, settings = self._evaluator, self._statement, self._settings
-        if (workers := make_workers(settings, evaluator.costly, evaluator.cheap)) is not None:
+        if (workers := make_workers(settings, evaluator.channels)) is not None:
             evaluator.workers = stack.enter_context(closing(workers))
         if settings.checkpoint is not None:
             self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))
-            self._solutions = Solutions(self.checkpoint, statement)
+            self._solutions = Solutions(self.checkpoint, statement, evaluator.channels)
             evaluator.replay = self._solutions.replay
             stack.enter_context(evaluator.interrupts)
         evaluator.on_record = stack.enter_context(closing(self.display)).open()

@@ -39,6 +39,10 @@ def printed_format(value: float) -> tuple[int, int]:
     return digits, digits - 1 - int(exponent)
 
 
+def normalised(rows: Array) -> Array:
+    return unit_rows(rows, np.zeros(len(rows)))[0]
+
+
 def unit_rows(a: Array, b: Array) -> tuple[Array, Array]:
     """The same system with rows of length one; zero rows stay as they are."""
     size = row_norms(a)
@@ -86,6 +90,11 @@ def padded(a: Array, before: int = 0, after: int = 0) -> Array:
     out = np.zeros((*a.shape[:-1], before + a.shape[-1] + after))
     out[..., before : before + a.shape[-1]] = a
     return out
+
+
+def joined(x: Array, ys: Array) -> Array:
+    """The rows [x, y]."""
+    return np.concatenate([np.broadcast_to(x, (len(ys), len(x))), ys], axis=1)
 
 
 def bordered(h: Array, extra: int) -> Array:

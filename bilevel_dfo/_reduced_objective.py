@@ -80,9 +80,7 @@ class ReducedObjective:
     ) -> None:
         self._args = read_objective(fu, args, 0, "fu").args
         self._fu, self._fl, self._y0 = fu, fl, read_lower(fl, x0l)
-        # Read once, since they may be iterators. One item stands alone: a list that holds pairs would read as pairs.
-        levels = by_level(bounds, "bounds", BOUND_LEVELS)
-        self._bounds = {level: items[0] if len(items) == 1 else items for level, items in levels.items()}
+        self._bounds = by_level(bounds, "bounds", BOUND_LEVELS)  # read once, since they may be iterators
         self._constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
         self._settings = replace(read_settings(options, None, 0, 0), maxfev=math.inf, maxfev_l=math.inf)
         if foreign := [name for name in options or {} if hasattr(self._settings, name) and name not in OPTIONS]:

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, OptimizeResult
 from ._api import minimize_bilevel
 from ._driver import drive
 from ._input.integrality import with_kinds
-from ._input.linear import read_bounds, read_start
+from ._input.linear import read_start
 from ._input.lower_solver import LowerSolver, read_lower
 from ._input.settings import read_settings
 from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, by_level, read_objective, read_statement
@@ -65,8 +65,7 @@ def trust_region_dfo(
     objective = replace(read_objective(fun, args, len(x), "fun"), pieces=(slice(None),))
     given = by_level(constraints, "constraints", ("upper",))["upper"]
     boxes = [item for item in given if isinstance(item, Bounds)]  # differential_evolution takes them as constraints
-    boxes += by_level(bounds, "bounds", ("upper",))["upper"]
-    bounds = [Bounds(*read_bounds(item, len(x), "bounds")) for item in boxes]
+    bounds = boxes + by_level(bounds, "bounds", ("upper",))["upper"]
     constraints = [item for item in given if not isinstance(item, Bounds)]
     statement = with_kinds(read_statement(objective, None, x, np.empty(0), bounds, constraints), log_scale, integrality)
     options = _own(options)
@@ -110,10 +109,8 @@ def bilevel_method(
     y0 = read_lower(fl, x0l)
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
-    bounds, constraints = (
-        by_level(bounds, "bounds", BOUND_LEVELS),
-        by_level(constraints, "constraints", CONSTRAINT_LEVELS),
-    )
+    bounds = by_level(bounds, "bounds", BOUND_LEVELS)
+    constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     return _BilevelMethod(fl, y0, bounds, constraints, dict(options or {}), log_scale, integrality)
 
 
@@ -143,24 +140,19 @@ class _BilevelMethod:
     ) -> OptimizeResult:
         if type(fun).__name__ == "MemoizeJac":  # it would return the last value for as long as xu stays the same
             raise ValueError("bilevel_method does not take jac=True. Let the objective return its value alone.")
-        x = read_start(x0, "x0")
-        bounds = _joined(self.bounds, by_level(bounds, "bounds", BOUND_LEVELS))
-        bounds = {"upper": _as_bounds(bounds["upper"], len(x)), "lower": _as_bounds(bounds["lower"], None, "lower")}
-        constraints = _joined(self.constraints, by_level(constraints, "constraints", CONSTRAINT_LEVELS))
-        given = self.options | _own(options)
         return minimize_bilevel(
             fun,
             self.fl,
-            x,
+            read_start(x0, "x0"),
             self.x0l,
             args,
-            bounds=bounds,
-            constraints=constraints,
+            bounds=_joined(self.bounds, by_level(bounds, "bounds", BOUND_LEVELS)),
+            constraints=_joined(self.constraints, by_level(constraints, "constraints", CONSTRAINT_LEVELS)),
             log_scale=self.log_scale if log_scale is None else log_scale,
             integrality=self.integrality if integrality is None else integrality,
             tol=tol,
             callback=callback,
-            options=given,
+            options=self.options | _own(options),
         )
 
 
@@ -173,8 +165,3 @@ def _own(options: dict[str, Any]) -> dict[str, Any]:
 
 def _joined(one: dict[str, list], other: dict[str, list]) -> dict[str, list]:
     return {level: one[level] + other[level] for level in one}
-
-
-def _as_bounds(items: list, n: int | None, level: str = "upper") -> list:
-    """A list of several sets of pairs would itself read as pairs."""
-    return [item if callable(item) else Bounds(*read_bounds(item, n, f"bounds[{level!r}]")) for item in items]

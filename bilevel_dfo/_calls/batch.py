@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Protocol
 
@@ -22,6 +23,21 @@ class Call(Protocol):
     def functions(self) -> list[UserFunction]: ...
 
     def __call__(self, z: Array, /) -> Array: ...
+
+
+@dataclass
+class Channel:
+    """One function of a point, and all that it has returned. `name` and the records are stored in checkpoints."""
+
+    name: str
+    call: Call
+    limit: float = math.inf
+    exhausted: Status = Status.MAXFEV
+    costly: bool = False  # whether it goes to any workers; the others go only to forks
+    is_local: bool = False  # whether it goes to no workers and into no checkpoint
+    known_by: int | None = None  # the entries of a point by which a checkpoint finds its record, if not all
+    count: int = 0
+    records: dict[bytes, Array] = field(default_factory=dict)
 
 
 def key_of(point: Array) -> bytes:
@@ -49,39 +65,33 @@ class Batch:
 
     def __init__(
         self,
-        name: str,
-        call: Callable[[Array], Array],
+        channel: Channel,
         points: dict[bytes, Array],
-        count: Callable[[], None],
-        keep: Callable[[bytes, Array, Array, int], None],
-        is_late: Callable[[], bool],
+        keep: Callable[[Channel, bytes, Array, Array, int], None],
+        is_late: Callable[[Channel], bool],
         interrupts: Interrupts,
     ) -> None:
         """`keep` also gets the count of interrupts from before the call."""
-        self.name, self.call, self.points, self.interrupts = name, call, points, interrupts
-        self._count, self._keep, self._is_late = count, keep, is_late
-        self._interrupts_before = interrupts.count
+        self.channel, self.points, self.interrupts = channel, points, interrupts
+        self._keep, self._is_late, self._interrupts_before = keep, is_late, interrupts.count
         self.failures: dict[bytes, Failure] = {}
         self._begun: dict[bytes, int] = {}
         self._finished: set[bytes] = set()
         self._lock = threading.Lock()
         self._closed = self._timed_out = False
 
-    def __enter__(self) -> Batch:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         with self._lock:  # after Ctrl-C, a user's threads may still be at work
             self._closed = True
 
     def begin(self, key: bytes) -> bool:
         """Whether the call is still wanted. If so, it is counted."""
         with self._lock:
-            self._timed_out = self._timed_out or self._is_late()
+            self._timed_out = self._timed_out or self._is_late(self.channel)
             if self._closed or self._timed_out or self.failures:
                 return False
             self._begun[key] = self.interrupts.count
-            self._count()
+            self.channel.count += 1
             return True
 
     def finish(self, outcome: Outcome) -> None:
@@ -89,13 +99,12 @@ class Batch:
         with self._lock:
             if self._closed or value is None or key in self._finished:
                 return
-            if key not in self._begun:  # it began out of sight, in another process
-                self._count()
+            self.channel.count += key not in self._begun  # it began out of sight, in another process
             self._finished.add(key)
             if isinstance(value, Failure):
                 self.failures[key] = value
             else:
-                self._keep(key, self.points[key], value, self._begun.get(key, self._interrupts_before))
+                self._keep(self.channel, key, self.points[key], value, self._begun.get(key, self._interrupts_before))
 
     def check(self) -> None:
         """Raise unless every point has its record. Of several errors, the one that a serial run would meet."""

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import closing
 from functools import partial
 
 from .._input.settings import Settings
 from .._linalg import Array
 from .._report.status import Status, Stop
-from .batch import Batch, Call, key_of
+from .batch import Batch, Channel, key_of
 from .checkpoint.replay import Replay
 from .interrupts import Interrupts
-from .processes.workers import Workers
+from .processes.pool import Pool
+from .processes.workers import UserMap
 from .threads import Environment
 
 # A map copies, pickles or queues all that it is given. These bound that, and still fill a large cluster.
@@ -24,37 +24,22 @@ BATCH_NUMBERS = 2**20
 NEW_CALLS_SHARE = 0.5  # of maxtime is left for new calls however long the replay took, so that each job advances
 
 
-@dataclass
-class Channel:
-    """One function of a point, and all that it has returned. `name` and the records are stored in checkpoints."""
-
-    name: str
-    call: Call
-    limit: float = math.inf
-    exhausted: Status = Status.MAXFEV
-    costly: bool = False  # whether it goes to any workers; the others go only to forks
-    is_local: bool = False  # whether it goes to no workers and into no checkpoint
-    count: int = 0
-    records: dict[bytes, Array] = field(default_factory=dict)
-
-
 class Evaluator:
     """By itself it is serial and holds nothing open. The driver lends it workers and a checkpoint's replay."""
 
     def __init__(self, settings: Settings) -> None:
         self.environment, self.interrupts = Environment(), Interrupts()
         self._maxtime, self.deadline = settings.maxtime, time.monotonic() + settings.maxtime
-        self.workers: Workers | None = None
+        self.workers: Pool | UserMap | None = None
         self.replay: Replay | None = None
         self.on_record: Callable[[], None] | None = None
-        self.costly: dict[str, Call] = {}  # by channel, for the workers
-        self.cheap: dict[str, Call] = {}
+        self.channels: dict[str, Channel] = {}  # but for the local ones
         self._has_caught_up = False
         self._sent: set[str] = set()  # the channels that workers have seen
 
     def add(self, channel: Channel) -> Channel:
         if not channel.is_local:
-            (self.costly if channel.costly else self.cheap)[channel.name] = channel.call
+            self.channels[channel.name] = channel
         return channel
 
     def evaluate(self, channel: Channel, points: Array) -> list[Array]:
@@ -66,8 +51,7 @@ class Evaluator:
             jobs = list(missing)[:affordable]
             if self.replay is not None and not channel.is_local:
                 jobs = self._unstored(self.replay, channel, {key: points[missing[key]] for key in jobs})
-            workers = None if channel.is_local else self.workers
-            workers = workers if workers is not None and (channel.costly or workers.takes_all) else None
+            workers = self.workers if self.workers and channel.name in self.workers.calls else None
             run = self._run_here if workers is None else partial(self._run_on, workers)
             while jobs:
                 # A first call alone shows which generators the function draws from, before its copies all draw alike.
@@ -104,15 +88,11 @@ class Evaluator:
             interrupts = self.interrupts.count
             self._keep(channel, key, point, channel.call(point), interrupts)
 
-    def _run_on(self, workers: Workers, channel: Channel, points: dict[bytes, Array]) -> None:
-        def count() -> None:
-            channel.count += 1
-
+    def _run_on(self, workers: Pool | UserMap, channel: Channel, points: dict[bytes, Array]) -> None:
         if self._is_late(channel):
             raise Stop(Status.MAXTIME)
         self._sent.add(channel.name)
-        keep, is_late = partial(self._keep, channel), partial(self._is_late, channel)
-        with Batch(channel.name, channel.call, points, count, keep, is_late, self.interrupts) as batch:
+        with closing(Batch(channel, points, self._keep, self._is_late, self.interrupts)) as batch:
             workers.run(batch)
         batch.check()
 

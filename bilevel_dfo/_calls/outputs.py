@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -18,8 +18,8 @@ from .._linalg import Array
 from .._models.noise import Noise
 from .._models.terms import Composition
 from .._report.status import Status, Stop
-from .batch import key_of
-from .evaluator import Channel, Evaluator
+from .batch import Channel, key_of
+from .evaluator import Evaluator
 from .simulation import Jacobians, Layout, Simulation
 
 HUGE = 1e15
@@ -167,10 +167,6 @@ class Outputs:
 
     def new_noise(self) -> Noise:
         return Noise(lambda: self.sides()[1])
-
-    def terms(self, columns: Callable[[Array], Array]) -> tuple[Composition, Callable[[Array], Array]] | None:
-        """For a `Function` whose `columns` come with the entries."""
-        return (self.composition, columns) if self.composition.entries else None
 
 
 def connect(statement: Statement, settings: Settings, evaluator: Evaluator) -> tuple[Outputs, Outputs]:

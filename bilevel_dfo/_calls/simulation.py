@@ -72,29 +72,23 @@ class Layout:
     def __init__(self, simulation: Simulation, record: Array) -> None:
         constraints, self._objective = simulation.constraints, simulation.objective
         self.length, self._names = len(record), ", ".join(sorted({c.fun.name for c in constraints}))
-        source, sign, side, equal, jac_row = [0], [1.0], [0.0], [False], [-1]
-        at, self.jac_rows, sizes = 1, 0, []
+        values = [(0, 1.0, 0.0, False, -1)]  # each one's place in a record, sign, side, equality and row of a jac
+        self._end, self.jac_rows, self._sizes = 1, 0, list[int]()
         self.residuals: list[list[int]] = []  # for each entry of the constraints, its places among the values
         for constraint in constraints:
-            size = int(record[at])
-            sizes.append(size)
+            self._sizes.append(size := int(record[self._end]))
             name = f"{constraint.fun.name}, which returned {size} values"
             lb, ub = read_sides(constraint.lb, constraint.ub, name, size)
             self.residuals += [[] for _ in range(size)]
-            for direction, sides in ((-1.0, lb), (1.0, ub)):
+            for sign, sides in ((-1.0, lb), (1.0, ub)):
                 for i in np.flatnonzero(np.isfinite(sides)).tolist():
-                    self.residuals[i - size].append(len(source))
-                    source.append(at + 1 + i)
-                    sign.append(direction)
-                    side.append(sides[i])
-                    equal.append(lb[i] == ub[i])
-                    jac_row.append(self.jac_rows + i if constraint.jac else -1)
-            at += 1 + size
+                    self.residuals[i - size].append(len(values))
+                    jac_row = self.jac_rows + i if constraint.jac else -1
+                    values.append((self._end + 1 + i, sign, sides[i], lb[i] == ub[i], jac_row))
+            self._end += 1 + size
             self.jac_rows += size if constraint.jac else 0
-        self._end, self.parts = at, _lengths_of_parts(record[at:])
-        self._sizes = np.array(sizes, int)
-        self._source, self._sign, self.sides = np.array(source), np.array(sign), np.array(side)
-        self.equal, self._jac_row = np.array(equal), np.array(jac_row)
+        self.parts = _lengths_of_parts(record[self._end :])
+        self._source, self._sign, self.sides, self.equal, self._jac_row = map(np.array, zip(*values))
 
     def values(self, records: Sequence[Array], with_entries: bool = False) -> Array:
         """`with_entries`, the objective of `Terms` is their smooth part, and their entries follow the residuals."""

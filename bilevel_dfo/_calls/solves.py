@@ -14,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from .._input.functions import UserFunction, read_values
-from .._input.linear import read_bounds
+from .._input.linear import read_box
 from .._input.lower_solver import MAX_ANSWER, SolverStatement
 from .._input.settings import Settings
 from .._linalg import Array, largest, row_norms
 from .._report.result import Pair
 from .._report.status import Status
-from .batch import key_of
-from .evaluator import Channel, Evaluator
+from .._subproblem.polytope import Polytope
+from .batch import Channel, key_of
+from .evaluator import Evaluator
 from .outputs import Outputs, Source
 
 WARM_STARTS = 512  # the latest answers among which the nearest is sought; so a call's time does not grow with the cache
@@ -109,18 +110,17 @@ class Solves(Solver):
         super().__init__(0 if statement.first_guess is None else len(statement.first_guess))
         solver, self._reuses, self.takes_start = statement.solver, settings.reuse, statement.solver.warm_start
         loosest, self.tightest = solver.tol or (0.0, 0.0)
-        self.tol = self.loosest = (
-            loosest if settings.inexact and min(settings.maxfev, settings.maxfev_l) > 1 else self.tightest
-        )
+        may_be_loose = settings.inexact and min(settings.maxfev, settings.maxfev_l) > 1
+        self.tol = self.loosest = loosest if may_be_loose else self.tightest
         assert statement.fl is not None
         call = SolveCall(statement.fl, solver.warm_start, solver.tol is not None)
-        self.channel = evaluator.add(Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, costly=True))
+        # A stored solve is known by its xu and its tolerance, whatever warm start follows them.
+        self.channel = evaluator.add(Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, True, known_by=nu + 1))
         # Calls of fu are not worth a worker, and a checkpoint would hold a whole predicted answer for each.
         source, nonlinear = partial(Source, evaluator, is_local=True), statement.nonlinear
         own = source("leader", nu, None, nonlinear["upper"]) if nonlinear["upper"] else None
-        self.upper = Outputs(
-            source("upper", nu + MAX_ANSWER, statement.fu, nonlinear["coupling"], settings.maxfev), own
-        )
+        main = source("upper", nu + MAX_ANSWER, statement.fu, nonlinear["coupling"], settings.maxfev)
+        self.upper = Outputs(main, own)
 
     @property
     def count(self) -> int:
@@ -160,23 +160,21 @@ class Solves(Solver):
     def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
         points = np.concatenate([xs, ys], axis=1)
         for x, y in zip(xs, points[:, xs.shape[1] :]) if self._statement.answer_bounds else ():
-            np.clip(y, *self.box(x), out=y)
+            y[:] = self._clipped(x, y)
         return self.upper.values(points, with_entries)
 
-    def box(self, x: Array) -> tuple[Array, Array]:
-        lb, ub = self._fixed_box
-        for function in filter(callable, self._statement.answer_bounds):
+    def _clipped(self, x: Array, y: Array) -> Array:
+        """`y` within the "lower" bounds at `x`."""
+        box = self._fixed_box
+        if functions := [bound for bound in self._statement.answer_bounds if callable(bound)]:
             with self._evaluator.environment.user():
-                low, high = read_bounds(function(x.copy()), self.nl, "what bounds['lower'] returns")
-            lb, ub = np.maximum(lb, low), np.minimum(ub, high)
-        return lb, ub
+                box &= read_box([function(x.copy()) for function in functions], self.nl, "what bounds['lower'] returns")
+        return box.clip(y)
 
     @cached_property
-    def _fixed_box(self) -> tuple[Array, Array]:
-        name, lb, ub = "bounds['lower'], on what solve returns", np.full(self.nl, -np.inf), np.full(self.nl, np.inf)
-        for low, high in (read_bounds(b, self.nl, name) for b in self._statement.answer_bounds if not callable(b)):
-            lb, ub = np.maximum(lb, low), np.minimum(ub, high)
-        return lb, ub
+    def _fixed_box(self) -> Polytope:
+        fixed = (bound for bound in self._statement.answer_bounds if not callable(bound))
+        return read_box(fixed, self.nl, "bounds['lower'], on what solve returns")
 
     def _start(self, x: Array, predicted: Array | None) -> Array:
         if not self.takes_start:
@@ -187,7 +185,7 @@ class Solves(Solver):
             return np.empty(0) if first is None else first
         if predicted is None:
             predicted = good[int(row_norms(np.array([answer.x for answer in good]) - x).argmin())].y
-        return np.clip(predicted, *self.box(x))
+        return self._clipped(x, predicted)
 
     def _keep(self, x: Array, record: Array) -> None:
         y, fun, values = record[2:], np.nan, np.array([np.nan])
@@ -201,7 +199,7 @@ class Solves(Solver):
 
     def outside(self, answer: Answer) -> float:
         """How far `answer` lies beyond the "lower" bounds."""
-        return largest(answer.y - np.clip(answer.y, *self.box(answer.x))) if len(answer.y) else 0.0
+        return largest(answer.y - self._clipped(answer.x, answer.y)) if len(answer.y) else 0.0
 
     def pair(self, answer: Answer) -> Pair:
         y = answer.y if len(answer.y) else np.full(max(self.nl, 1), np.nan)

@@ -24,11 +24,16 @@ class Environment:
         self.is_solving = False
         self._users_limits: Any = None
 
-    def solver(self) -> _SolverCode:
-        return _SolverCode(self)
+    def solver(self) -> _Switch:
+        self.errors = np.geterr()
+        return _Switch(self, True, {"all": "ignore"})  # failed points travel as NaN
 
-    def user(self) -> _UserCode:
-        return _UserCode(self)
+    def user(self) -> _Switch:
+        return _Switch(self, False, self.errors)
+
+    def switch(self, is_solving: bool) -> None:
+        self.is_solving = is_solving
+        (self._limit if is_solving else self._lift)()
 
     @cached_property
     def _blas(self) -> ThreadpoolController:
@@ -36,7 +41,7 @@ class Environment:
         blas = ThreadpoolController().select(user_api="blas")
         return blas.select(filepath=[entry["filepath"] for entry in blas.info() if entry["num_threads"] != 1])
 
-    def limit(self) -> None:
+    def _limit(self) -> None:
         if threading.current_thread() is not threading.main_thread():
             _IN_OTHER_THREADS.add(self)
             while _LIMITING:  # until the main thread's next call of the user's code
@@ -49,7 +54,7 @@ class Environment:
                 self._users_limits = self._blas.limit().__enter__()  # first, so that Ctrl-C cannot lose them
                 self._blas.limit(limits=1)
 
-    def lift(self) -> None:
+    def _lift(self) -> None:
         if self._users_limits is not None:
             self._users_limits.__exit__(None, None, None)
             self._users_limits = None
@@ -60,40 +65,23 @@ class _CarriedStopIteration(Exception):
     """Takes a user's StopIteration past the solver's iterators, which would take it for their own end."""
 
 
-# Classes, because a generator cannot raise StopIteration.
-class _SolverCode:
-    def __init__(self, environment: Environment) -> None:
-        self._environment = environment
-        self._errstate = np.errstate(all="ignore")  # failed points travel as NaN
+class _Switch:
+    """To the solver's code or to the user's, and back. A class, because a generator cannot raise StopIteration."""
+
+    def __init__(self, environment: Environment, to_solver: bool, errors: Any) -> None:
+        self._environment, self._was_solving, self._to_solver = environment, environment.is_solving, to_solver
+        self._errstate = np.errstate(**errors)
 
     def __enter__(self) -> None:
-        self._environment.errors, self._environment.is_solving = np.geterr(), True
-        self._environment.limit()
+        self._environment.switch(self._to_solver)
         self._errstate.__enter__()
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._errstate.__exit__(kind, error, traceback)
-        self._environment.is_solving = False
-        self._environment.lift()
-        _IN_OTHER_THREADS.discard(self._environment)
-        if isinstance(error, _CarriedStopIteration):
-            raise error.args[0] from error.args[0].__cause__
-
-
-class _UserCode:
-    def __init__(self, environment: Environment) -> None:
-        self._environment, self._was_solving = environment, environment.is_solving
-        self._errstate = np.errstate(**environment.errors)
-
-    def __enter__(self) -> None:
-        self._environment.is_solving = False
-        self._environment.lift()
-        self._errstate.__enter__()
-
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        self._errstate.__exit__(kind, error, traceback)
-        if self._was_solving:
-            self._environment.is_solving = True
-            self._environment.limit()
-            if isinstance(error, StopIteration):
-                raise _CarriedStopIteration(error)
+        self._environment.switch(self._was_solving)
+        if self._to_solver:
+            _IN_OTHER_THREADS.discard(self._environment)
+            if isinstance(error, _CarriedStopIteration):
+                raise error.args[0] from error.args[0].__cause__
+        elif self._was_solving and isinstance(error, StopIteration):
+            raise _CarriedStopIteration(error)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,3 +63,34 @@ class Constraint:
     jac: UserFunction | None
     lb: Array
     ub: Array
+
+    @property
+    def matrix(self) -> Any:
+        """If it is a `Product`."""
+        return self.fun.fun.a if isinstance(self.fun.fun, Product) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A linear constraint on [xu, xl] that is called as a function. A sparse matrix stays sparse."""
+
+    a: Any
+    name: str
+
+    def __call__(self, xu: Array, xl: Array) -> Array:
+        if self.a.shape[1] != (n := len(xu) + len(xl)):
+            raise ValueError(f"{self.name}: the matrix must have {n} columns, not {self.a.shape[1]}.")
+        return self.a @ np.concatenate([xu, xl])
+
+
+def check_call(function: Callable, complaint: str, names: Sequence[str], args: tuple = (), **keywords: None) -> None:
+    """Raise unless its signature takes these arguments. `complaint` has gaps for them, and for that signature."""
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names, *args, **keywords)
+    except TypeError:
+        given = ", ".join([*names, *["*args"] * bool(args), *(f"{name}=..." for name in keywords)])
+        raise TypeError(complaint.format(given, signature)) from None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,6 +73,14 @@ def read_bounds(value: Any, n: int | None, name: str, strict: bool = True) -> tu
     return read_sides(lb, ub, name, n, strict)
 
 
+def read_box(items: Iterable, n: int, name: str, strict: bool = True) -> Polytope:
+    """Where all these bounds hold."""
+    box = Polytope.everywhere(n)
+    for item in items:
+        box &= Polytope.box(*read_bounds(item, n, name, strict))
+    return Polytope.box(*read_sides(box.lb, box.ub, name, n)) if strict else box
+
+
 @dataclass(frozen=True)
 class Rows:
     """lb <= a z <= ub."""
@@ -114,11 +122,8 @@ class MovingRows:
     nl: int
 
     def __call__(self, xu: Array) -> Rows:
-        lb, ub = np.full(self.nl, -np.inf), np.full(self.nl, np.inf)
-        for function in self.bounds:
-            low, high = read_bounds(function(xu.copy()), self.nl, "what bounds['lower'] returns", strict=False)
-            lb, ub = np.maximum(lb, low), np.minimum(ub, high)
-        parts, name = [Rows(np.eye(self.nl), lb, ub)], "what the function in constraints['lower'] returns"
+        box = read_box([f(xu.copy()) for f in self.bounds], self.nl, "what bounds['lower'] returns", strict=False)
+        parts, name = [Rows(np.eye(self.nl), box.lb, box.ub)], "what the function in constraints['lower'] returns"
         for function in self.constraints:
             made = function(xu.copy())
             for constraint in made if isinstance(made, list | tuple) else [made]:

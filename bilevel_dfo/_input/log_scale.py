@@ -25,7 +25,7 @@ def with_log_scale(statement: T, log_scale: Any) -> T:
                 f"log_scale needs bounds that are positive or absent, but variable {i} has "
                 f"({leader.lb[i]:g}, {leader.ub[i]:g})."
             )
-        if any(rows[:, i : i + 1].any() for rows in statement.linear_rows()):
+        if any(i in rows.nonzero()[1] for rows in statement.linear_rows()):
             raise ValueError(
                 f"Variable {i} has log_scale, so no LinearConstraint may involve it. "
                 "State that constraint as a NonlinearConstraint."

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
-from scipy.sparse import find
 
 from .._linalg import Array
-from .functions import UserFunction
-from .linear import floats, read_bounds, read_start
+from .functions import Product, UserFunction, check_call
+from .linear import floats, read_start
 from .settings import Settings
 from .statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
 
 MAX_ANSWER = 100_000  # entries; every answer is kept
 CALLS_PER_SOLVE = 100  # how many calls of fu are taken to cost as much as one solve
+MISCALLED = (
+    "solve is called as solve({}), but takes {}. It returns the follower's answer; "
+    "an objective fl(xu, xl) is passed without LowerSolver."
+)
 
 
 @dataclass(frozen=True)
@@ -75,18 +76,7 @@ class SolverStatement(Statement):
 
     solver: LowerSolver
     first_guess: Array | None
-    answer_bounds: list  # as given
-
-    def fingerprints(self) -> list[list[int]]:
-        """Checksums of `x0l`, of the "lower" bounds and of the coupling matrices, all of which may be long."""
-        sides = [
-            side for b in self.answer_bounds if not callable(b) for side in read_bounds(b, None, "bounds['lower']")
-        ]
-        sides = [side[:1] if (side == side[0]).all() else side for side in sides]
-        functions = (constraint.fun.fun for constraint in self.nonlinear["coupling"])
-        entries = [part for f in functions if isinstance(f, _Product) for part in find(f.a)]
-        groups = [self.first_guess] * (self.first_guess is not None), [*sides, [len(self.answer_bounds)]], entries
-        return [[zlib.crc32((np.asarray(array, "<f8") + 0.0).tobytes()) for array in group] for group in groups]
+    answer_bounds: list  # Bounds, and functions of xu
 
 
 def read_lower(fl: Any, x0l: Any) -> Array | None:
@@ -105,16 +95,16 @@ def read_solver_statement(
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     if constraints["lower"]:
         raise ValueError("A LowerSolver takes no constraints['lower']: they belong inside solve.")
-    matrices = [c.A for c in constraints["coupling"] if isinstance(c, LinearConstraint)]
-    rows = tuple(np.reshape(abs(a).T @ np.ones(a.shape[0]), (1, -1)) for a in matrices)  # they may be sparse, and wide
     constraints["coupling"] = [
-        NonlinearConstraint(_Product(c.A), c.lb, c.ub) if isinstance(c, LinearConstraint) else c
+        NonlinearConstraint(Product(c.A, "constraints['coupling']"), c.lb, c.ub)
+        if isinstance(c, LinearConstraint)
+        else c
         for c in constraints["coupling"]
     ]
-    _check_signature(solver, fu.args)
+    keywords = dict.fromkeys(["x0"] * bool(solver.warm_start) + ["tol"] * bool(solver.tol))
+    check_call(solver.solve, MISCALLED, ["xu"], fu.args, **keywords)
     solve = UserFunction(solver.solve, fu.args, (slice(len(x0)),), "solve")
-    box = bounds["upper"][0] if len(bounds["upper"]) == 1 else bounds["upper"]
-    common = replace(read_statement(fu, solve, x0, np.empty(0), box, constraints), product_rows=rows)
+    common = read_statement(fu, solve, x0, np.empty(0), bounds["upper"], constraints)
     return SolverStatement(**vars(common), solver=solver, first_guess=y0, answer_bounds=bounds["lower"])
 
 
@@ -125,31 +115,3 @@ def solver_settings(settings: Settings, options: Mapping[str, Any] | None) -> Se
     if (options or {}).get("maxfev") is None:
         return replace(settings, maxfev=CALLS_PER_SOLVE * settings.maxfev)
     return settings
-
-
-@dataclass(frozen=True, eq=False)
-class _Product:
-    """The rows of a linear coupling constraint. A sparse matrix stays sparse."""
-
-    a: Any
-
-    def __call__(self, xu: Array, xl: Array) -> Array:
-        if self.a.shape[1] != (n := len(xu) + len(xl)):
-            raise ValueError(f"constraints['coupling']: the matrix must have {n} columns, not {self.a.shape[1]}.")
-        return self.a @ np.concatenate([xu, xl])
-
-
-def _check_signature(solver: LowerSolver, args: tuple) -> None:
-    keywords = dict.fromkeys(["x0"] * bool(solver.warm_start) + ["tol"] * bool(solver.tol))
-    try:
-        signature = inspect.signature(solver.solve, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind("xu", *args, **keywords)
-    except TypeError:
-        given = ", ".join(["xu", *["*args"] * bool(args), *(f"{name}=..." for name in keywords)])
-        raise TypeError(
-            f"solve is called as solve({given}), but takes {signature}. It returns the follower's answer; "
-            "an objective fl(xu, xl) is passed without LowerSolver."
-        ) from None

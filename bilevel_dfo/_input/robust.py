@@ -3,29 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._linalg import Array
-from .functions import Constraint
+from .functions import Constraint, Product
 from .linear import floats, read_rows, read_start
 from .statement import BOUND_LEVELS, Statement, by_level, read_nonlinear, read_objective, read_statement
 
 MAX_SCENARIOS = 100_000  # each pass keeps a record of each row
 LEVELS = ("upper", "lower", "robust")
-
-
-@dataclass(frozen=True)
-class Product:
-    """A linear robust constraint, which is then one more function of a case."""
-
-    matrix: Array
-
-    def __call__(self, x: Array, p: Array) -> Array:
-        return self.matrix @ np.concatenate([x, p])
 
 
 def read_robust(f: Any, x0: Any, p0: Any, args: Any, bounds: Any, constraints: Any, scenarios: Any) -> Statement:
@@ -48,16 +38,10 @@ def read_robust(f: Any, x0: Any, p0: Any, args: Any, bounds: Any, constraints: A
                 "scenarios is the whole set of p, and cannot be combined with 'lower' bounds or constraints."
             )
         p = table[0] if p0 is None else _row_of(table, read_start(p0, "p0"))
-        bounds = {"upper": _as_given(bounds["upper"]), "lower": Bounds(p, p)}  # so no search moves p off the table
+        bounds = {"upper": bounds["upper"], "lower": Bounds(p, p)}  # so no search moves p off the table
     robust = tuple(_read_limit(item, len(x), len(p)) for item in levels.pop("robust"))
     statement = read_statement(read_objective(f, args, len(x), "f"), None, x, p, bounds, levels)
-    rows = tuple(limit.fun.fun.matrix for limit in robust if isinstance(limit.fun.fun, Product))
-    return replace(statement, robust=robust, scenarios=table, product_rows=rows)
-
-
-def _as_given(items: list) -> Any:
-    """The bounds as they were given: `by_level` wraps a sequence of pairs in a list."""
-    return items[0] if len(items) == 1 else items
+    return replace(statement, robust=robust, scenarios=table)
 
 
 def _read_table(scenarios: Any) -> Array:
@@ -81,7 +65,7 @@ def _read_limit(item: Any, nu: int, nl: int) -> Constraint:
     name = "constraints['robust']"
     if isinstance(item, LinearConstraint):
         rows = read_rows(item, [nu + nl], name)
-        item = NonlinearConstraint(Product(rows.a), rows.lb, rows.ub)
+        item = NonlinearConstraint(Product(rows.a, name), rows.lb, rows.ub)
     constraint = read_nonlinear(item, (slice(nu), slice(nu, None)), name)
     if (constraint.lb == constraint.ub).any():
         raise ValueError(f"{name} takes no equalities, which cannot hold for every p. Give a range.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +11,11 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._linalg import Array, padded
 from .._subproblem.polytope import Polytope
-from .functions import Constraint, UserFunction
-from .linear import MovingRows, Rows, read_bounds, read_rows, read_sides
+from .functions import Constraint, UserFunction, check_call
+from .linear import MovingRows, Rows, read_bounds, read_box, read_rows, read_sides
 
 BOUND_LEVELS, CONSTRAINT_LEVELS = ("upper", "lower"), ("upper", "lower", "coupling")
+CALLED = "is called as fun({}), but takes {}."
 MAX_VARIABLES = 300  # a level; the dense curvature models grow with its square
 
 
@@ -35,7 +35,6 @@ class Statement:
     scenarios: Array | None = None  # a finite set, one xl to a row
     logarithms: tuple[int, ...] = ()  # the upper variables with log_scale
     whole: tuple[int, ...] = ()  # those with integrality
-    product_rows: tuple[Array, ...] = ()  # of linear constraints on [xu, xl] that are called as functions
 
     @property
     def upper_constraints(self) -> str:
@@ -47,10 +46,10 @@ class Statement:
     def has_coupling(self) -> bool:
         return bool(self.nonlinear["coupling"] or len(self.coupling.a))
 
-    def linear_rows(self) -> list[Array]:
-        """Those of every LinearConstraint. Their first columns belong to xu."""
-        polytopes = (self.leader, self.follower)
-        return [*(p.a for p in polytopes), *(p.a_eq for p in polytopes), self.coupling.a, *self.product_rows]
+    def linear_rows(self) -> list[Any]:
+        """The matrix of every LinearConstraint. Its first columns belong to xu."""
+        called = [c.matrix for c in (*self.robust, *self.nonlinear["coupling"]) if c.matrix is not None]
+        return [self.leader.a, self.leader.a_eq, self.follower.a, self.follower.a_eq, self.coupling.a, *called]
 
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
@@ -75,8 +74,8 @@ def read_statement(
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     moving_bounds = [item for item in bounds["lower"] if callable(item)]
     moving_rows = [item for item in constraints["lower"] if callable(item)]
-    upper_box = _read_box(bounds["upper"], nu, "bounds['upper']" if nl else "bounds")
-    lower_box = _read_box([item for item in bounds["lower"] if not callable(item)], nl, "bounds['lower']").lifted(nu)
+    upper_box = read_box(bounds["upper"], nu, "bounds['upper']" if nl else "bounds")
+    lower_box = read_box([item for item in bounds["lower"] if not callable(item)], nl, "bounds['lower']").lifted(nu)
     constraints["lower"] = [item for item in constraints["lower"] if not callable(item)]
 
     rows, nonlinear = {}, {}
@@ -89,7 +88,7 @@ def read_statement(
         nonlinear[level] = [read_nonlinear(c, pieces, name) for c in items if not isinstance(c, LinearConstraint)]
     for name, functions in (("bounds", moving_bounds), ("constraints", moving_rows)):
         for function in functions:
-            _check_arity(function, ("xu",), (), f"A bare function in {name}['lower']")
+            check_call(function, f"A bare function in {name}['lower'] {CALLED}", ["xu"])
     return Statement(
         x0, y0, fu, fl,
         leader=rows["upper"].polytope(upper_box.lb, upper_box.ub),
@@ -101,7 +100,7 @@ def read_statement(
 
 
 def by_level(value: Any, name: str, levels: tuple[str, ...]) -> dict[str, list]:
-    """A list of items for each level. SciPy's own forms belong to the upper level."""
+    """A list of items for each level, which reads the same if it is given again. SciPy's own forms are the upper's."""
     if not isinstance(value, Mapping) or (name == "constraints" and ("fun" in value or "type" in value)):
         value = {"upper": value}
     if name == "constraints" and "robust" in value and "robust" not in levels:
@@ -109,7 +108,7 @@ def by_level(value: Any, name: str, levels: tuple[str, ...]) -> dict[str, list]:
     for key in value:
         if key not in levels:
             raise ValueError(f"{name} has the unknown level {key!r}; the levels are {', '.join(map(repr, levels))}.")
-    return {level: _items(value.get(level), name) for level in levels}
+    return {level: _items(value.get(level), f"{name}[{level!r}]" if levels[1:] else name) for level in levels}
 
 
 def _items(value: Any, name: str) -> list:
@@ -118,32 +117,13 @@ def _items(value: Any, name: str) -> list:
     if not isinstance(value, Iterable) or isinstance(value, Mapping | str):
         return [value]
     items = list(value)
-    if name == "bounds" and items and not any(isinstance(item, Bounds) or callable(item) for item in items):
-        return [items]  # pairs
+    if name.startswith("bounds") and items and not any(isinstance(item, Bounds) or callable(item) for item in items):
+        return [Bounds(*read_bounds(items, None, name))]  # they are pairs
     return items
-
-
-def _check_arity(function: Callable, names: tuple[str, ...], args: tuple, label: str) -> None:
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(*names, *args)
-    except TypeError:
-        given = ", ".join(names + ("*args",) * bool(args))
-        raise TypeError(f"{label} is called as fun({given}), but takes {signature}.") from None
 
 
 def _both(nu: int) -> tuple[slice, slice]:
     return slice(nu), slice(nu, None)
-
-
-def _read_box(items: list, n: int, name: str) -> Polytope:
-    box = Polytope.everywhere(n)
-    for item in items:
-        box &= Polytope.box(*read_bounds(item, n, name))
-    return Polytope.box(*read_sides(box.lb, box.ub, name, n))
 
 
 def read_nonlinear(item: Any, pieces: tuple[slice, ...], name: str) -> Constraint:
@@ -162,7 +142,7 @@ def read_nonlinear(item: Any, pieces: tuple[slice, ...], name: str) -> Constrain
         raise TypeError(f"{name}: 'fun' must be callable.")
 
     def wrapped(function: Callable, label: str) -> UserFunction:
-        _check_arity(function, ("xu", "xl")[: len(pieces)], args, label)
+        check_call(function, f"{label} {CALLED}", ["xu", "xl"][: len(pieces)], args)
         return UserFunction(function, args, pieces, label)
 
     return Constraint(

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._engine import Sample
 from .._linalg import EPS, Array, irregular
-from .._subproblem.directions import feasible_directions
+from .._subproblem.directions import feasible_directions, second_factors
 from .._subproblem.polytope import Polytope
 from .function import Function
-from .stencil import WIDEST, Stencil, even_steps
+from .stencil import WIDEST, Stencil
 
 COARSE = 1e-5  # a relative error from which forward differences lose more than central ones cost
 
@@ -27,16 +27,9 @@ class Differences:
     steps: Array
     is_central: bool
 
-    @classmethod
-    def within(cls, region: Polytope, z: Array, width: float, is_central: bool) -> Differences:
-        return cls(even_steps(region, z, width), is_central)
-
-    def _factors(self, region: Polytope, z: Array) -> Array:
-        """Each second point lies opposite the first or, if there is no room, twice as far."""
-        return np.where(region.room(z, -self.steps) >= 1, -1.0, 2.0)[:, None]
-
     def moves(self, region: Polytope, z: Array) -> Array:
-        return np.concatenate([self.steps, self._factors(region, z) * self.steps]) if self.is_central else self.steps
+        steps = self.steps
+        return np.concatenate([steps, second_factors(region, z, steps) * steps]) if self.is_central else steps
 
     def slopes(self, function: Function, at: Sample) -> tuple[Array, bool]:
         """A row for each column of `function`, and whether no direction was lost to failed points."""
@@ -45,7 +38,7 @@ class Differences:
         stencil = Stencil.take(function, at, self.steps, np.zeros(0))
         rises = stencil.rises
         if self.is_central:
-            t = Differences(stencil.steps, True)._factors(function.region, at.x)
+            t = second_factors(function.region, at.x, stencil.steps)
             second = function.near(at, function.place(at.x + t * stencil.steps)) - stencil.base
             rises = np.where(np.isfinite(second), (t * t * rises - second) / (t * t - t), rises)
         return (stencil.dual @ rises).T, stencil.complete

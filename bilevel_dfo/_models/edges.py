@@ -26,8 +26,7 @@ class Edge:
         signs = np.repeat([1.0, -1.0], [len(inside), len(outside)])[:, None]
         rows = signs * np.column_stack([points, np.full(len(points), -gap)])
         rows /= np.maximum(row_norms(rows), TINY)[:, None]
-        free = np.full(rows.shape[1], np.inf)
-        plane = Polytope(-free, free, rows, -np.ones(len(rows)), rows[:0], free[:0]).project(np.zeros(len(free)))
+        plane = Polytope.everywhere(rows.shape[1]).cut(rows, -np.ones(len(rows))).project(np.zeros(rows.shape[1]))
         if plane is None or not plane[:-1].any():
             return None
         plane = _analytic_centre(rows, plane) if is_central else plane
@@ -89,9 +88,8 @@ def _along_axes(inside: Array, outside: Array) -> list[Edge]:
 
 def within(edges: list[Edge], x: Array) -> Polytope:
     """The inside of `edges` that were found round `x`."""
-    normals, free = np.array([edge.normal for edge in edges]).reshape(-1, len(x)), np.full(len(x), np.inf)
-    sides = normals @ x + [edge.side for edge in edges]
-    return Polytope(-free, free, normals, sides, normals[:0], sides[:0])
+    normals = np.array([edge.normal for edge in edges]).reshape(-1, len(x))
+    return Polytope.everywhere(len(x)).cut(normals, normals @ x + [edge.side for edge in edges])
 
 
 def bracketing_points(

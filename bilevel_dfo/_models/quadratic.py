@@ -85,8 +85,7 @@ class QuadraticModel:
         """From the slopes here. Those of the last subproblem may have been shared with faces that it ran into."""
         at, region, model = self.stencil.centre, self.function.region, self.model(self.stencil.centre, np.empty(0))
         if (near := model.c > -max(self.width, NEARLY_ACTIVE) * row_norms(model.a)).any():
-            a, b = region.inequalities
-            rows = np.concatenate([model.a[near], a[b - a @ at.x < 1e-9]]) @ region.hull
+            rows = np.concatenate([model.a[near], region.faces(at.x, 1e-9)]) @ region.hull
             sizes, self.multipliers = np.maximum(row_norms(rows), TINY), np.zeros(len(near))
             forces = fit_multipliers(rows / sizes[:, None], model.g @ region.hull)[0] / sizes
             self.multipliers[near] = forces[: near.sum()]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._engine import Sample
 from .._linalg import EPS, TINY, Array, dual_basis, irregular, largest, norm, row_norms
-from .._subproblem.directions import feasible_directions
+from .._subproblem.directions import feasible_directions, second_factors
 from .._subproblem.polytope import Polytope
 from .function import Function
 from .hessians import Hessians, quadratic_forms
@@ -161,7 +161,7 @@ class Stencil:
     def with_diagonal(self, hessians: Hessians) -> Hessians:
         """`hessians`, corrected along each step by a second point."""
         steps, dual = self.steps, self.dual
-        t = np.where(self.function.region.room(self.centre.x, -steps) >= 1, -1.0, 2.0)[:, None]
+        t = second_factors(self.function.region, self.centre.x, steps)
         measured = 2 * (self._rises_at(t * steps, hessians) - t * self.rises) / (t * t - t)
         change = self._surprise(measured, quadratic_forms(hessians.matrices, steps), hessians)
         return hessians.with_matrices(hessians.matrices + (dual * change.T[:, None, :]) @ dual.T)
@@ -331,7 +331,7 @@ def _if_exact(function: Function, at: Sample) -> Stencil | None:
     steps = even_steps(function.region, at.x, FIRST_WIDTH)
     if function.resolution or not len(steps):
         return None
-    base, factor = function.columns(at), -1.0 if function.region.room(at.x, -steps[0]) >= 1 else 2.0
+    base, factor = function.columns(at), second_factors(function.region, at.x, steps[:1]).item()
     one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
     is_straight = np.abs(other - factor * one) <= STRAIGHT * np.abs(one) + 4 * EPS * np.abs(base)
     if not (is_straight.all() and one.any()) or looks_printed(base + one):

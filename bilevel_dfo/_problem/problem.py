@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from .._calls.threads import Environment
 from .._engine import FEASIBLE
 from .._input.linear import Rows
 from .._input.statement import Statement
-from .._linalg import Array, largest, padded
+from .._linalg import Array, joined, largest, padded
 from .._models.function import Function
 from .._models.noise import Noise
+from .._models.terms import Composition
 from .._report.result import Pair
 from .._subproblem.directions import nearest_step
 from .._subproblem.lattice import Lattice
@@ -133,15 +135,29 @@ class Problem:
 
     def function(self, level: Outputs, noise: Noise, z: Array) -> Function:
         """A level's values as a function of [x, y], near `z`."""
-        return Function(
-            lambda points: self.values(level, points),
-            self.joint_region(z),
-            noise,
-            (lambda point: self.gradients(level, point)) if level.has_gradients else None,
-            onto=self.place if self.is_moving or self.origin.any() else None,
-            terms=level.terms(lambda points: self.values(level, points, with_entries=True)),
-            resolution=largest(self.resolution),
-        )
+        gradients = partial(self.gradients, level) if level.has_gradients else None
+        function = self.posed(slice(None), partial(self.values, level), self.joint_region(z), noise, level.composition)
+        return replace(function, known_gradients=gradients, onto=self.place if self.is_moving else function.onto)
+
+    def in_y(self, level: Outputs, noise: Noise, x: Array) -> Function:
+        """The same as a function of y alone."""
+
+        def values(ys: Array, with_entries: bool = False) -> Array:
+            return self.values(level, joined(x, ys), with_entries)
+
+        def gradients(y: Array) -> Array:
+            return self.gradients(level, np.concatenate([x, y]))[:, self.nu :]
+
+        function = self.posed(slice(self.nu, None), values, self.follower_region(x), noise, level.composition)
+        return replace(function, known_gradients=gradients if level.has_gradients else None)
+
+    def posed(
+        self, part: slice, values: Callable[..., Array], region: Polytope, noise: Noise, form: Composition | None = None
+    ) -> Function:
+        """A function of the variables `part`. If it has the `form` of `Terms`, `values` also takes `with_entries`."""
+        terms = (form, partial(values, with_entries=True)) if form and form.entries else None
+        onto = (lambda points: region.clip(self.snap(points, part))) if self.origin.any() else None
+        return Function(values, region, noise, onto=onto, terms=terms, resolution=largest(self.resolution[part]))
 
     @property
     def has_vector(self) -> bool:
@@ -152,16 +168,13 @@ class Problem:
         """That vector: a row for each point."""
         return self.values(self.upper, points, with_entries=True)[:, self.upper.composition.limits.stop :]
 
-    def lower_at(self, x: Array, ys: Array, with_entries: bool = False) -> Array:
-        points = padded(ys, before=self.nu)
-        points[:, : self.nu] = x
-        return self.values(self.lower, points, with_entries)
+    def lower_at(self, x: Array, ys: Array) -> Array:
+        return self.values(self.lower, joined(x, ys))
 
     def set_violation(self, x: Array, ys: Array) -> Array:
         """The highest nonlinear constraint of an uncertainty set at each of `ys`. It calls no objective."""
         assert self.lower.extra is not None
-        points = np.column_stack([np.tile(x, (len(ys), 1)), self.follower_region(x).clip(ys)])
-        table = self.lower.extra.values(self.to_user(points))
+        table = self.lower.extra.values(self.to_user(joined(x, self.follower_region(x).clip(ys))))
         return table[:, 0] + table[:, 1:].max(axis=1, initial=-np.inf)  # NaN where it failed
 
     def gradients(self, level: Outputs, z: Array) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._engine import FEASIBLE
 from .._linalg import Array
 
 FIRST = ("message", "success", "status", "fun", "x", "xl", "fun_l", "maxcv", "nit", "nfev", "nfev_l")
@@ -25,6 +26,10 @@ class Pair:
     fun: float
     fun_l: float
     maxcv: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return max(self.maxcv, FEASIBLE), self.fun
 
 
 class Result(OptimizeResult):

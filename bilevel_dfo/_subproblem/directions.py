@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import linprog
 
@@ -22,12 +20,9 @@ def feasible_directions(region: Polytope, z: Array, reach: float) -> tuple[Array
     The first array is orthonormal, and `reach` times each row is feasible with either sign. The rows of the
     second leave the nearby faces; `reach` times each is feasible, and they are shorter where the region is thin.
     """
-    a, b = region.inequalities
-    near = a[b - a @ z < reach]
     hull = region.hull
-    if len(near):
-        near = near @ hull
-        near = near[row_norms(near) > 1e-10]
+    near = region.faces(z, reach) @ hull
+    near = near[row_norms(near) > 1e-10]
     if not len(near):
         return hull.T, np.empty((0, len(z)))
     free = (hull @ null_space(near)).T
@@ -64,7 +59,7 @@ def _fan(region: Polytope, z: Array, reach: float, rest: Array) -> Array | None:
     axes = null_space(rows[is_held], 1e-8)
     if not len(axes.T):
         return np.empty((0, len(z)))
-    middle = replace(Polytope.everywhere(len(axes.T)), a=rows[~is_held] @ axes, b=-np.ones(m - is_held.sum()))
+    middle = Polytope.everywhere(len(axes.T)).cut(rows[~is_held] @ axes, -np.ones(m - is_held.sum()))
     if is_held.all() or (centre := middle.project(np.zeros(len(axes.T)))) is None:
         return None
     inward = axes @ centre
@@ -95,6 +90,11 @@ def roomy(region: Polytope, z: Array, steps: Array) -> Array:
     return np.where((region.room(z, -steps) > region.room(z, steps))[:, None], -steps, steps)
 
 
+def second_factors(region: Polytope, z: Array, steps: Array, otherwise: float = 2.0) -> Array:
+    """A column with the multiple of each step that gives a second difference: -1, if there is room for that."""
+    return np.where(region.room(z, -steps) >= 1, -1.0, otherwise)[:, None]
+
+
 def nearest_step(region: Polytope, z: Array, wish: Array) -> Array:
     """The feasible step closest to `wish`. Variables of `region` beyond those of `wish` move at no cost."""
     n = len(wish)
@@ -104,14 +104,14 @@ def nearest_step(region: Polytope, z: Array, wish: Array) -> Array:
     if region.holds(z + full, 0.1):
         return wish
     a, b = region.inequalities
-    hull = region.hull
-    return hull[:n] @ solve_qp(-full @ hull, hull[:n].T @ hull[:n], *_moved(a @ hull, b - a @ z))[0]
+    rows, hull = a @ region.hull, region.hull
+    is_open = row_norms(rows) > 1e-10  # the equalities decide the others
+    return hull[:n] @ solve_qp(-full @ hull, hull[:n].T @ hull[:n], rows[is_open], (b - a @ z)[is_open])[0]
 
 
-def _moved(rows: Array, slack: Array) -> tuple[Array, Array]:
-    """Without the rows that the equalities decide."""
-    is_moved = row_norms(rows) > 1e-10
-    return rows[is_moved], slack[is_moved]
+def longer_step(region: Polytope, z: Array, wish: Array) -> Array:
+    """The same for `wish` or its opposite, whichever has more room."""
+    return max((nearest_step(region, z, sign * wish) for sign in (1, -1)), key=norm)
 
 
 def _sweep(region: Polytope, z: Array, reach: float, rest: Array) -> Array:

@@ -105,6 +105,11 @@ class TrustRegion:
         return norm(move) if self.rounded else largest(move)
 
 
+def lowest_within(region: Polytope, z: Array, g: Array, h: Array, radius: float) -> Array:
+    """The move that minimises a plain quadratic."""
+    return TrustRegion(region, z, radius, len(z)).minimize(g, h, np.empty((0, len(z))), np.empty(0), np.empty(0))[0]
+
+
 class Merit:
     """f + penalty * (the worst weighted violation). The weights make constraints in any units comparable."""
 

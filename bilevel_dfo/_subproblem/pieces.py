@@ -39,6 +39,16 @@ class Pieces:
         """The index of the highest piece of each group."""
         return np.lexsort((self.gaps, self.groups))[self.starts]
 
+    def leading(self, shares: Array) -> Array:
+        """The same for the piece with the largest share."""
+        return np.lexsort((-shares, self.groups))[self.starts]
+
+    def ties(self, shares: Array) -> tuple[Array, Array]:
+        """Which other pieces have a share, and the normals of their kinks with the leading ones."""
+        leads = self.leading(shares)[self.groups]
+        is_tied = (shares > 0) & (leads != np.arange(len(leads)))
+        return is_tied, (self.gradients - self.gradients[leads])[is_tied]
+
     def rises(self, d: Array) -> Array:
         return self.gradients @ d[: self.gradients.shape[1]]
 

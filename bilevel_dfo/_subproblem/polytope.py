@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,13 @@ class Polytope:
             np.concatenate([self.a_eq, other.a_eq]),
             np.concatenate([self.b_eq, other.b_eq]),
         )
+
+    def cut(self, a: Array, b: Array) -> Polytope:
+        """The part of it where a z <= b too."""
+        return replace(self, a=np.concatenate([self.a, a]), b=np.append(self.b, b))
+
+    def around(self, z: Array, reach: Array | float) -> Polytope:
+        return self & Polytope.box(z - reach, z + reach)
 
     def scaled(self, scale: Array, origin: Array | None = None) -> Polytope:
         """The same set in the variables (z - origin) / scale."""
@@ -107,6 +114,11 @@ class Polytope:
 
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lb), self.ub)
+
+    def faces(self, z: Array, distance: float) -> Array:
+        """The normals of the inequalities that lie within `distance` of `z`."""
+        a, b = self.inequalities
+        return a[b - a @ z < distance]
 
     def residuals(self, z: Array) -> Array:
         """One entry for each side of each bound and row, positive where it is broken."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine import Step
-from .._linalg import TINY, Array, largest, null_space, unit_rows
+from .._linalg import TINY, Array, largest, normalised, null_space
 from .._models.noise import CLEAR
 from .._subproblem.merit import Merit, Model
 from .._subproblem.polytope import Polytope
@@ -25,26 +25,20 @@ WORST_MISS = 3.0  # times a step's decrease: a value that is farther off is nois
 PARALLEL = 1e-3  # pieces whose gradients differ by a smaller share make no kink
 
 
-def binding_rows(model: Model, step: Step, region: Polytope | None = None, z: Array | None = None) -> Array:
-    """The normals of the constraints, kinks and faces that hold `step`."""
+def binding_rows(model: Model, step: Step) -> Array:
+    """The normals of the constraints and kinks that hold `step`."""
     rows = [model.a[step.multipliers > 0]]
     if model.cuts:
         rows.append(model.cuts.gradients[step.cut_forces > 0])
-    if (pieces := model.pieces) is not None:
-        leads = np.lexsort((-step.shares, pieces.groups))[pieces.starts][pieces.groups]
-        normals = (pieces.gradients - pieces.gradients[leads])[step.shares > 0]
-        rows.append(
-            normals[np.abs(normals).max(axis=1) > PARALLEL * np.abs(pieces.gradients[step.shares > 0]).max(axis=1)]
-        )
-    if region is not None and z is not None:
-        a, b = region.inequalities
-        rows += [a[b - a @ (z + step.move) <= 1e-10], region.equalities[0]]
-    stacked = np.concatenate(rows)
-    return unit_rows(stacked, np.zeros(len(stacked)))[0]
+    if model.pieces:
+        is_tied, kinks = model.pieces.ties(step.shares)
+        rows.append(kinks[np.abs(kinks).max(axis=1) > PARALLEL * np.abs(model.pieces.gradients[is_tied]).max(axis=1)])
+    return normalised(np.concatenate(rows))
 
 
 def free_hessian(model: Model, step: Step, region: Polytope, z: Array) -> Array:
-    free = null_space(binding_rows(model, step, region, z), 1e-6)
+    rows = [binding_rows(model, step), region.faces(z + step.move, 1e-10), region.equalities[0]]
+    free = null_space(np.concatenate(rows), 1e-6)
     return free.T @ model.h @ free
 
 

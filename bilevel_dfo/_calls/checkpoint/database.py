@@ -48,8 +48,7 @@ class Checkpoint:
         try:
             with ExitStack() as stack:
                 lock = stack.enter_context(closing(RunLock(f"{self._file}-lock")))
-                stack.callback(self._disconnect)
-                self._open()
+                self._open(stack)
                 lock.is_ours, self._resources = True, stack.pop_all()
         except (sqlite3.Error, OSError) as error:
             raise self._explained(error) from error
@@ -99,17 +98,11 @@ class Checkpoint:
             self._flush_time += time.monotonic() - start
         return True
 
-    def _connect(self) -> None:
-        self._db = sqlite3.connect(self._file, timeout=BRIEF_WAIT, isolation_level=None, check_same_thread=False)
-        self._db.text_factory = bytes  # a damaged name is no UTF-8
-
-    def _disconnect(self) -> None:
-        if hasattr(self, "_db"):
-            self._db.close()
-
-    def _open(self) -> None:
+    def _open(self, stack: ExitStack) -> None:
         """One transaction: a kill leaves an empty file or a whole one, and a refusal writes nothing."""
-        self._connect()
+        self._db = sqlite3.connect(self._file, timeout=BRIEF_WAIT, isolation_level=None, check_same_thread=False)
+        stack.callback(self._db.close)
+        self._db.text_factory = bytes  # a damaged name is no UTF-8
         try:
             self._db.execute("BEGIN IMMEDIATE")
             skipped = self._check() if os.path.getsize(self._file) else None
@@ -118,7 +111,7 @@ class Checkpoint:
                 raise
             self._db.close()
             self._rebuild()
-            self._open()
+            self._open(stack)
             return
         self._create(self._db, is_new=skipped is None)  # also finds a read-only file before any evaluation
         self._db.execute("COMMIT")
@@ -147,9 +140,8 @@ class Checkpoint:
         is_whole = mark == int.from_bytes(APPLICATION_ID) and os.path.getsize(self._file) >= pages * page_size
         if version < 1 or not is_whole or self._db.execute("PRAGMA integrity_check(1)").fetchall() != [(b"ok",)]:
             raise sqlite3.DatabaseError
-        tables = [
-            name for name in TABLES if name != "solutions" or self._db.execute(f"PRAGMA table_info({name})").fetchall()
-        ]
+        has_solutions = self._db.execute("PRAGMA table_info(solutions)").fetchall()
+        tables = [name for name in TABLES if name != "solutions" or has_solutions]
         damaged = {table: sum(row is None for row in self._read(table)) for table in tables}
         self._check_problem(list(self.rows("problem")), may_lack=damaged["problem"] > 0)
         return sum(damaged.values())
@@ -192,9 +184,7 @@ class Checkpoint:
             os.replace(new, self._file)
         finally:
             Path(new).unlink(missing_ok=True)
-        doubt = (
-            "" if len(described) >= len(self._identity) else " Its description of the problem could not all be checked."
-        )
+        doubt = " Its description of the problem could not all be checked." * (len(described) < len(self._identity))
         warn(
             f"checkpoint '{self.path}' is damaged. It was rebuilt from its {len(tables['evaluations'])} sound "
             f"evaluations, and the damaged file is kept as '{kept}'.{doubt}"

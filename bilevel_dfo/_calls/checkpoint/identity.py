@@ -5,10 +5,11 @@ from __future__ import annotations
 import zlib
 
 import numpy as np
+from scipy.sparse import find
 
 from ..._input.functions import Constraint
+from ..._input.linear import read_bounds
 from ..._input.lower_solver import SolverStatement
-from ..._input.robust import Product
 from ..._input.statement import Statement
 from ..._linalg import Array
 
@@ -42,7 +43,7 @@ def identity(statement: Statement) -> dict[str, Array]:
     if statement.whole:
         facts["whole variables"] = statement.whole
     if isinstance(statement, SolverStatement):
-        facts |= dict(zip(OF_A_SOLVER, statement.fingerprints()))
+        facts |= dict(zip(OF_A_SOLVER, _fingerprints(statement)))
     return {name: np.array(value, dtype=float).ravel() + 0.0 for name, value in facts.items()}
 
 
@@ -51,5 +52,15 @@ def _rows(a: Array, b: Array) -> list[list[float]]:
 
 
 def _numbers(constraint: Constraint) -> list[float]:
-    matrix = constraint.fun.fun.matrix.flat if isinstance(constraint.fun.fun, Product) else ()
+    matrix = () if constraint.matrix is None else constraint.matrix.flat
     return [constraint.lb.size, *constraint.lb.flat, *constraint.ub.flat, *matrix]
+
+
+def _fingerprints(statement: SolverStatement) -> list[list[int]]:
+    """Checksums of `x0l`, of the "lower" bounds and of the coupling matrices, all of which may be long."""
+    guess, bounds = statement.first_guess, statement.answer_bounds
+    sides = [side for b in bounds if not callable(b) for side in read_bounds(b, None, "bounds['lower']")]
+    sides = [side[:1] if (side == side[0]).all() else side for side in sides]
+    entries = [part for c in statement.nonlinear["coupling"] if c.matrix is not None for part in find(c.matrix)]
+    groups = [guess] * (guess is not None), [*sides, [len(bounds)]], entries
+    return [[zlib.crc32((np.asarray(array, "<f8") + 0.0).tobytes()) for array in group] for group in groups]

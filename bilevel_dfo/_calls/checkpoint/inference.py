@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,13 +24,7 @@ TIE = 1e-9  # the share by which two of the follower's values may differ, and bo
 EXAMINED = 0.5  # of the most calls that the follower got at any x: an answer with as many was checked, not just tried
 
 Rank = tuple[float, float]  # violation, then value
-
-
-@dataclass
-class _Site:
-    """What is stored at one x: by source and y, the row's number and its rank."""
-
-    rows: dict[str, dict[bytes, tuple[int, Rank]]] = field(default_factory=lambda: defaultdict(dict))
+Site = dict[str, dict[bytes, tuple[int, Rank]]]  # what is stored at one x: by source and y, a row's number and rank
 
 
 @dataclass(frozen=True)
@@ -45,12 +39,12 @@ class _Candidate:
 def inferred_solution(checkpoint: Checkpoint, statement: Statement) -> Pair | None:
     """A point to go on from. Its values are NaN, since nothing is claimed for it."""
     nu, nl = len(statement.x0), len(statement.y0)
-    sites: dict[bytes, _Site] = defaultdict(_Site)
+    sites: dict[bytes, Site] = defaultdict(lambda: defaultdict(dict))
     levels = {"upper": "coupling", "lower": "lower", "leader": "upper", "set": "lower"}
     for number, source, (point, record) in checkpoint.rows("evaluations"):
         if source in levels and len(point) == 8 * (nu if source == "leader" else nu + nl):
             rank = _rank(to_array(record), statement.nonlinear[levels[source]])
-            sites[point[: 8 * nu]].rows[source][point[8 * nu :]] = number, rank
+            sites[point[: 8 * nu]][source][point[8 * nu :]] = number, rank
     candidates = [found for x, site in sites.items() if (found := _candidate(x, site, statement)) is not None]
     if not candidates:
         return None
@@ -69,14 +63,14 @@ def _rank(record: Array, constraints: Sequence[Constraint]) -> Rank:
     return float(violation), float(record[0])
 
 
-def _candidate(x: bytes, site: _Site, statement: Statement) -> _Candidate | None:
+def _candidate(x: bytes, site: Site, statement: Statement) -> _Candidate | None:
     """The follower's best stored answer at `x`; of equals, the leader's favourite."""
-    upper, unknown = site.rows["upper"], (0, (FEASIBLE, np.inf))
+    upper, unknown = site["upper"], (0, (FEASIBLE, np.inf))
     if statement.fl is None:
-        sets = site.rows["set"]
+        sets = site["set"]
         lower = {y: (n, (max(cv, sets.get(y, unknown)[1][0]), -f)) for y, (n, (cv, f)) in upper.items()}
     else:
-        lower = site.rows["lower"]
+        lower = site["lower"]
     ranks = {y: rank for y, (_, rank) in lower.items() if np.isfinite(rank[1])}
     if not ranks:
         return None
@@ -84,7 +78,7 @@ def _candidate(x: bytes, site: _Site, statement: Statement) -> _Candidate | None
     violation, value = min(judged.values())
     answers = [y for y, rank in judged.items() if rank <= (violation, value + TIE * abs(value))]
     a, b = statement.coupling.one_sided()
-    own = max(violation, site.rows["leader"].get(b"", unknown)[1][0])
+    own = max(violation, site["leader"].get(b"", unknown)[1][0])
 
     def rank_of(y: bytes) -> Rank:
         coupled, fun = upper.get(y, unknown)[1]

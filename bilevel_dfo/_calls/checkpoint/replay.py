@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg import Array
-from ..batch import key_of
+from ..batch import Channel, key_of
 from .database import ASIDE, Checkpoint
 from .rows import to_array, to_blob
 
@@ -19,9 +19,9 @@ class Parted(BaseException):
 
 
 class Replay:
-    def __init__(self, checkpoint: Checkpoint, leg_start: int, nu: int) -> None:
+    def __init__(self, checkpoint: Checkpoint, leg_start: int, channels: dict[str, Channel]) -> None:
         """The last leg's rows are those with numbers above `leg_start`."""
-        self._checkpoint, self._nu = checkpoint, nu
+        self._checkpoint, self._widths = checkpoint, {name: channel.known_by for name, channel in channels.items()}
         self._records: dict[tuple[str, bytes], bytes] = {}
         self._ahead: set[tuple[str, bytes]] = set()  # the leg's points that the run has not asked for yet
         self.last = max(leg_start, checkpoint.last_number("evaluations"))  # the number of the last row
@@ -40,8 +40,7 @@ class Replay:
         return bool(self._ahead)
 
     def _entry(self, source: str, point: Array) -> tuple[str, bytes]:
-        """A solve is known by its xu and its tolerance, whatever warm start follows them."""
-        return source, key_of(point[: self._nu + 1 if source == "solve" else None] + 0.0)
+        return source, key_of(point[: self._widths.get(source)] + 0.0)
 
     def take(self, source: str, point: Array) -> Array | None:
         """The record that is stored for `point`."""

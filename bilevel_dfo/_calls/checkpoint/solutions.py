@@ -6,9 +6,9 @@ from collections import deque
 
 import numpy as np
 
-from ..._engine import FEASIBLE
 from ..._input.statement import Statement
 from ..._report.result import Pair
+from ..batch import Channel
 from .database import BEST, START, Checkpoint
 from .inference import inferred_solution
 from .replay import Replay
@@ -18,7 +18,7 @@ ROUNDING = 1e-12  # the share by which a follower's answer must be lower to coun
 
 
 class Solutions:
-    def __init__(self, checkpoint: Checkpoint, statement: Statement) -> None:
+    def __init__(self, checkpoint: Checkpoint, statement: Statement, channels: dict[str, Channel]) -> None:
         self._checkpoint, self._statement = checkpoint, statement
         self.origin: Pair | None = None  # of the last leg, unless that is the user's start
         self._last: Pair | None = None
@@ -35,7 +35,7 @@ class Solutions:
             elif row.name == BEST:
                 rows = [*(old for old in rows if old[:8] == row.blobs[0][:8]), row.blobs[0]]
                 self._follow(Pair(x, y, *values))
-        self.replay = Replay(checkpoint, leg_start, len(statement.x0))
+        self.replay = Replay(checkpoint, leg_start, channels)
         self._repeats = deque(row for row in rows if to_array(row)[0] == self.replay.last)  # the replay's last reports
 
     def note(self, pair: Pair) -> None:
@@ -65,7 +65,7 @@ class Solutions:
         origin = self.origin
         if origin is None or np.isnan(origin.fun) or self._is_refuted:
             return pair
-        return origin if pair is None or np.isnan(pair.fun) or _rank(origin) < _rank(pair) else pair
+        return origin if pair is None or np.isnan(pair.fun) or origin.rank < pair.rank else pair
 
     def _begin(self, origin: Pair) -> None:
         self.origin, self._last, self._is_refuted, self._reported = origin, None, False, b""
@@ -73,7 +73,7 @@ class Solutions:
     def _follow(self, pair: Pair) -> None:
         """A better answer at the same x that costs the leader casts doubt on the values before it."""
         old, self._last = self._last or self.origin, pair
-        if old is not None and np.array_equal(old.x, pair.x) and _rank(pair) > _rank(old):
+        if old is not None and np.array_equal(old.x, pair.x) and pair.rank > old.rank:
             self._is_refuted |= pair.fun_l < old.fun_l - ROUNDING * abs(old.fun_l)
 
     def _row(self, pair: Pair) -> bytes:
@@ -82,7 +82,3 @@ class Solutions:
 
 def _blob(pair: Pair) -> bytes:
     return to_blob(np.concatenate([[pair.fun, pair.fun_l, pair.maxcv], pair.x, pair.y]))
-
-
-def _rank(pair: Pair) -> tuple[float, float]:
-    return max(pair.maxcv, FEASIBLE), pair.fun

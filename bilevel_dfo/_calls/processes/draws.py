@@ -50,9 +50,6 @@ class Draws:
     def _with_use(self, is_used: bool) -> list[tuple[int, Any]]:
         return [(i, generator) for i, generator in enumerate(self._generators) if (i in self.used) == is_used]
 
-    def learn(self, outcome: Outcome) -> None:
-        self.used |= outcome.used
-
     def move_on(self) -> None:
         """Advance the caller's own generators, so that its next run draws other numbers."""
         for i, generator in self._with_use(True):

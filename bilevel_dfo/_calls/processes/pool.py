@@ -16,11 +16,12 @@ from multiprocessing.connection import wait
 import numpy as np
 
 from ..._input.settings import warn
-from ..batch import Batch, Outcome
+from ..batch import Batch, Call, Outcome
 from ..interrupts import SETTLE
+from .draws import Draws
 from .keeper import POLL
 from .process import Loss, WorkerProcess, start_context
-from .serve import Kit, rest_openmp, serve
+from .serve import rest_openmp, serve
 
 GRACE = 2.0  # seconds for a call to end, or to clean up, before force is used
 FALSE_STARTS = 3  # for each worker, in a row. More are no accident: the processes cannot start at all
@@ -31,16 +32,14 @@ GUARD = ' They import your script, so put its work under `if __name__ == "__main
 class Pool:
     """After an error, a `patient` pool lets the running calls finish, since a checkpoint will keep them."""
 
-    def __init__(self, size: int, kit: Kit, timeout: float, patient: bool) -> None:
+    def __init__(self, size: int, calls: dict[str, Call], timeout: float, patient: bool) -> None:
         if sys.platform == "win32" and size > WINDOWS_WORKERS:
             warn(f"workers={size} is cut to {WINDOWS_WORKERS}, the most that Windows can wait for.")
             size = WINDOWS_WORKERS
-        self._size = size
-        self._kit, self._timeout, self._patient = kit, timeout, patient
-        self._context = start_context()
-        self.takes_all = forks = self._context.get_start_method() == "fork"
-        self.draws = kit.draws
-        self._pickled = b"" if forks else pickle.dumps(kit)
+        self._size, self._timeout, self._patient, self._context = size, timeout, patient, start_context()
+        self.calls, self.draws = calls, Draws([*calls.values()])
+        # A worker gets those two once, since `args` may be large. A fork has them already.
+        self._pickled = b"" if self._context.get_start_method() == "fork" else pickle.dumps((calls, self.draws))
         self._losses: dict[str, set[str]] = {}  # their causes, by channel
         self._returned: set[str] = set()  # the channels of which some call has
         self._workers: list[WorkerProcess] = []
@@ -64,13 +63,13 @@ class Pool:
         if worker is None:
             self._starts += 1
             grace = min(GRACE, self._timeout)  # cleaning up may take no longer than a whole call
-            kit, stuck = (self._kit, rest_openmp()) if self.takes_all else (None, [])
+            kit, stuck = (None, []) if self._pickled else ((self.calls, self.draws), rest_openmp())
             work = partial(serve, kit, np.geterr(), stuck, self._starts)
             worker = WorkerProcess(self._context, work, self._pickled, self._timeout, grace)
             self._workers.append(worker)  # first, so that it is closed even if Ctrl-C comes now
             worker.start()
         self._busy[worker] = key
-        worker.submit(batch.name, batch.points[key], self.draws.used)
+        worker.submit(batch.channel.name, batch.points[key], self.draws.used)
 
     def _collect(self, batch: Batch) -> None:
         left = min(worker.deadline for worker in self._busy) - time.monotonic()
@@ -80,9 +79,9 @@ class Pool:
                 continue
             key = self._busy.pop(worker)
             if isinstance(news, Outcome):
-                self._returned.add(batch.name)
+                self._returned.add(batch.channel.name)
                 self._false_starts = 0
-                self.draws.learn(news)
+                self.draws.used |= news.used
                 batch.finish(news)
             else:
                 worker.close()
@@ -93,20 +92,20 @@ class Pool:
         if self._patient:  # a scheduler that ends the whole job may have reached the worker first
             time.sleep(SETTLE)
         batch.finish(Outcome(key, np.array([np.nan])))
-        is_first, self._false_starts = not self._losses, 0
-        self._losses.setdefault(batch.name, set()).add(loss.cause)
+        name, is_first, self._false_starts = batch.channel.name, not self._losses, 0
+        self._losses.setdefault(name, set()).add(loss.cause)
         if is_first:
-            end = self._kit.calls[batch.name].functions[0].pieces[-1].stop  # a solve's point goes on with its tolerance
+            end = self.calls[name].functions[0].pieces[-1].stop  # a solve's point goes on with its tolerance
             where = np.array2string(batch.points[key][:end], threshold=12)
             warn(
-                f"A call of {self._names(batch.name)} {loss.cause}, at {where}. Its worker is replaced, and the point "
+                f"A call of {self._names(name)} {loss.cause}, at {where}. Its worker is replaced, and the point "
                 "counts as failed. So do later ones, with no further warning."
             )
 
     def _retry(self, batch: Batch, key: bytes, loss: Loss) -> None:
         self._false_starts += 1
         if self._false_starts > FALSE_STARTS * self._size:
-            advice = "" if self.takes_all else GUARD
+            advice = GUARD if self._pickled else ""
             raise RuntimeError(f"The processes for workers or timeout cannot start: the last {loss.cause}.{advice}")
         self._submit(batch, key)
 
@@ -115,7 +114,7 @@ class Pool:
         return " ".join(f"Every call of {self._names(name)} {' or '.join(causes)}." for name, causes in dead.items())
 
     def _names(self, channel: str) -> str:
-        return " or ".join(dict.fromkeys(function.name for function in self._kit.calls[channel].functions))
+        return " or ".join(dict.fromkeys(function.name for function in self.calls[channel].functions))
 
     def close(self) -> None:
         for worker in self._workers:  # all at once; and a second Ctrl-C leaves the rest to the keepers

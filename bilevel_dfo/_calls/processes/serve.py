@@ -8,7 +8,7 @@ import signal
 import sys
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,13 +20,12 @@ from .signals import ENDING_SIGNALS
 
 READY, BEGUN = "ready", "begun"  # the messages that come first, and before each outcome
 OMP_PAUSE_SOFT = 1  # of OpenMP 5.0: it keeps all settings
+UNLOADABLE = (
+    "A function cannot be unpickled by the worker processes ({}). Define it in a module that they can import, or pass "
+    "workers=ThreadPoolExecutor(n).map."
+)
 
-
-class Kit(NamedTuple):
-    """A worker gets it once, since `args` may be large."""
-
-    calls: dict[str, Call]  # by channel
-    draws: Draws
+Kit = tuple[dict[str, Call], Draws]  # the calls by channel, and the generators in them
 
 
 def rest_openmp() -> list[Any]:
@@ -66,12 +65,13 @@ def serve(kit: Kit | None, errors: Any, stuck: list[Any], serial: int, jobs: Con
         while True:
             name, point, used = jobs.recv()
             try:
-                kit, pickled = kit or pickle.loads(pickled), b""
+                calls, draws = kit = kit or pickle.loads(pickled)
             except Exception as error:
-                jobs.send(Outcome(key_of(point), _unloadable(error)))
+                jobs.send(Outcome(key_of(point), Failure(TypeError(UNLOADABLE.format(error)))))
                 continue
+            pickled = b""
             jobs.send(BEGUN)
-            outcome = kit.draws.attempt(name, kit.calls[name], point, used)
+            outcome = draws.attempt(name, calls[name], point, used)
             if os.getpid() != pid:  # a fork in the user's function has left it by an exception
                 os._exit(1)
             if signals:
@@ -80,12 +80,3 @@ def serve(kit: Kit | None, errors: Any, stuck: list[Any], serial: int, jobs: Con
                 with suppress(AttributeError, OSError, ValueError):
                     stream.flush()
             jobs.send(outcome)
-
-
-def _unloadable(error: Exception) -> Failure:
-    return Failure(
-        TypeError(
-            f"A function cannot be unpickled by the worker processes ({error}). Define it in a module that they "
-            "can import, or pass workers=ThreadPoolExecutor(n).map."
-        )
-    )

@@ -8,48 +8,33 @@ import time
 import uuid
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from ..._input.functions import UserFunction
 from ..._input.settings import Settings
 from ..._linalg import Array
-from ..batch import Batch, Call, Outcome, attempt, key_of
+from ..batch import Batch, Call, Channel, Outcome, attempt, key_of
 from .draws import Draws
 from .pool import Pool
 from .process import start_context
-from .serve import Kit
 
 
-class Workers(Protocol):
-    takes_all: bool  # else the caller evaluates the channels that are not costly
-    draws: Draws
-
-    def run(self, batch: Batch) -> None: ...
-
-    def remark(self) -> str:
-        """What the result's message should add."""
-
-    def close(self) -> None: ...
-
-
-def make_workers(settings: Settings, costly: dict[str, Call], cheap: dict[str, Call]) -> Workers | None:
-    """For the calls of these channels; None for a run in the caller. Nothing is started before the first batch."""
+def make_workers(settings: Settings, channels: dict[str, Channel]) -> Pool | UserMap | None:
+    """None for a run in the caller. Nothing is started before the first batch."""
+    costly = {name: channel.call for name, channel in channels.items() if channel.costly}
     if callable(settings.workers):
-        return UserMap(settings.workers, Draws([*costly.values()]))
+        return UserMap(settings.workers, costly)
     if settings.workers == 1 and settings.timeout == np.inf:
         return None
     forks = start_context().get_start_method() == "fork"
     if settings.workers != 1 or not forks:  # forks need no pickle, but a parallel script should run on any platform
         _require_picklable([function for call in costly.values() for function in call.functions])
-    sent = costly | cheap if forks else costly
-    size = _cpu_count() if settings.workers == -1 else int(settings.workers)
-    return Pool(size, Kit(sent, Draws([*sent.values()])), settings.timeout, patient=settings.checkpoint is not None)
-
-
-def _cpu_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    calls = costly | {name: channel.call for name, channel in channels.items()} if forks else costly
+    size = cores if settings.workers == -1 else int(settings.workers)
+    return Pool(size, calls, settings.timeout, patient=settings.checkpoint is not None)
 
 
 def _require_picklable(functions: list[UserFunction]) -> None:
@@ -70,29 +55,28 @@ def _require_picklable(functions: list[UserFunction]) -> None:
 class UserMap:
     """``map(function, points)`` may give results or futures, lazily or not, in any order."""
 
-    takes_all = False
-
-    def __init__(self, map_like: Callable[..., Any], draws: Draws) -> None:
-        self._map, self.draws = map_like, draws
+    def __init__(self, map_like: Callable[..., Any], calls: dict[str, Call]) -> None:
+        self._map, self.calls, self.draws = map_like, calls, Draws([*calls.values()])
 
     def run(self, batch: Batch) -> None:
-        with batch.interrupts.shown_to_threads():
-            self._run(batch)
-
-    def _run(self, batch: Batch) -> None:
         def finish(item: Any) -> None:
-            self.draws.learn(_checked(item))
+            if not isinstance(item, Outcome):
+                raise TypeError(
+                    f"workers(function, points) must return function's results, or futures; not {item!r:.80}."
+                )
+            self.draws.used |= item.used
             batch.finish(item)
 
-        futures: list[Any] = []
+        task, futures = _Task(batch.channel.name, batch.channel.call, self.draws, batch), list[Any]()
         try:
-            items = self._map(_Task(batch.name, batch.call, self.draws, batch), list(batch.points.values()))
-            for item in items if isinstance(items, Iterable) else [items]:
-                if hasattr(item, "done") and hasattr(item, "result"):
-                    futures.append(item)
-                else:
-                    finish(item)
-            _gather(futures, finish)
+            with batch.interrupts.shown_to_threads():
+                items = self._map(task, list(batch.points.values()))
+                for item in items if isinstance(items, Iterable) else [items]:
+                    if hasattr(item, "done") and hasattr(item, "result"):
+                        futures.append(item)
+                    else:
+                        finish(item)
+                _gather(futures, finish)
         except Exception as error:
             if "pickl" in f"{type(error).__name__} {error}".lower():
                 error.add_note("bilevel_dfo: a function or its args cannot be pickled, which this `workers` needs.")
@@ -127,12 +111,6 @@ def _gather(futures: list[Any], finish: Callable[[Any], None]) -> None:
             time.sleep(min(0.1, 2e-4 + 0.02 * (time.monotonic() - started)))
     if lost is not None:
         raise lost
-
-
-def _checked(item: Any) -> Outcome:
-    if not isinstance(item, Outcome):
-        raise TypeError(f"workers(function, points) must return function's results, or futures; not {item!r:.80}.")
-    return item
 
 
 class _Task:

@@ -15,7 +15,7 @@ from ..._models.function import Function
 from ..._models.regression import Fit, SampleCloud, coefficients
 from ..._problem.problem import Problem
 from ..._problem.start import spread_points
-from ..._subproblem.directions import nearest_step
+from ..._subproblem.directions import longer_step, nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import HIDDEN
@@ -189,9 +189,8 @@ class AveragedSearch:
         x, y = fitted.x, fitted.response.y
         values = self._problem.lower_at(x, y[None])[0]
         status = LowerStatus.ANSWERED if np.isfinite(values[0]) else LowerStatus.FAILED
-        return self._branches.judge([LowerSolution(x, y, values, status, fitted.response.evidence, is_confirmed=True)])[
-            0
-        ]
+        answer = LowerSolution(x, y, values, status, fitted.response.evidence, is_confirmed=True)
+        return self._branches.judge([answer])[0]
 
     def _lower_far_away(self, end: Point) -> Array | None:
         """The challenge: a far point at which fl is lower by more than noise can explain."""
@@ -226,7 +225,7 @@ class AveragedSearch:
 def ripple_of(function: Function, y: Array) -> float:
     """If the curvature of `function` is made of many small kinks, as in a sample average: its scatter. Else 0."""
     wish = RIPPLE_REACH * irregular(len(y)) / norm(irregular(len(y)))
-    line = max((nearest_step(function.region, y, sign * wish) for sign in (1, -1)), key=norm)
+    line = longer_step(function.region, y, wish)
     t = np.linspace(-min(1.0, float(function.region.room(y, -line))), 1, 13)
     close = 0.618 + np.array([-1e-4, 0, 1e-4])  # most likely between two kinks
     values = function.evaluate(function.place(y + np.append(t, close)[:, None] * line))[:, 0]

@@ -23,11 +23,9 @@ DIRECTIONS, SCATTERED = 6, 12  # rays, and single points: together a tenth of a 
 def is_piecewise(branches: Branches, point: Point) -> bool:
     """Whether the follower's constraints, kinks or rivals shape the answer."""
     answer, form = point.response, branches.problem.lower.composition
-    a, b = branches.problem.follower_region(answer.x).inequalities
+    faces = branches.problem.follower_region(answer.x).faces(answer.y, FEASIBLE)
     has_kinks = form.entries > form.squares or branches.follower.noise.has_kinks
-    return bool(
-        (b - a @ answer.y < FEASIBLE).any() or (answer.values[1:] > -FEASIBLE).any() or point.rivals or has_kinks
-    )
+    return bool(len(faces) or (answer.values[1:] > -FEASIBLE).any() or point.rivals or has_kinks)
 
 
 @dataclass(frozen=True)
@@ -82,13 +80,9 @@ class Exploration:
 
 
 def beats(one: Point, other: Point, noise: float) -> bool:
-    if one.failed:
-        return False
-    return (
-        one.violation < (1 - INFEASIBLE_SHARE) * other.violation
-        if other.violation > FEASIBLE
-        else one.is_below(other, noise)
-    )
+    if other.violation > FEASIBLE:
+        return not one.failed and one.violation < (1 - INFEASIBLE_SHARE) * other.violation
+    return one.is_below(other, noise)
 
 
 def is_like(one: Point, other: Point, noise: float) -> bool:

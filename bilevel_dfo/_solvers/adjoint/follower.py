@@ -14,7 +14,7 @@ from ..._models.hessians import Hessians
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
 from ..._problem.problem import Problem
-from ..._subproblem.merit import TrustRegion
+from ..._subproblem.merit import lowest_within
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import STIFF, curvature_range
 from ..leader import lower_radii
@@ -67,20 +67,7 @@ class Follower:
         self.needs_evidence = False
 
     def function(self, x: Array) -> Function:
-        problem, nu, region = self.problem, self.problem.nu, self.problem.follower_region(x)
-
-        def known_gradients(y: Array) -> Array:
-            return problem.gradients(problem.lower, np.concatenate([x, y]))[:, nu:]
-
-        return Function(
-            lambda ys: problem.lower_at(x, ys),
-            region,
-            self.noise,
-            known_gradients if problem.lower.has_gradients else None,
-            onto=(lambda ys: region.clip(problem.snap(ys, slice(nu, None)))) if problem.origin.any() else None,
-            terms=problem.lower.terms(lambda ys: problem.lower_at(x, ys, with_entries=True)),
-            resolution=largest(problem.resolution[nu:]),
-        )
+        return self.problem.in_y(self.problem.lower, self.noise, x)
 
     def solve(
         self,
@@ -103,9 +90,8 @@ class Follower:
             self.problem.lower_at(x, y[None])
         confirm, count = not accuracy or self.needs_evidence, self.problem.lower.count
         accuracy = accuracy**2 if confirm else accuracy  # evidence counts on a last step that squares the error
-        goal = Goal(
-            max(accuracy * self._settings.inexact, self.finest), self.finest, radius or self.radius, confirm, **hints
-        )
+        allowed = max(accuracy * self._settings.inexact, self.finest)
+        goal = Goal(allowed, self.finest, radius or self.radius, confirm, **hints)
         end = solve_locally(self.function(x), y, warm if self._settings.reuse else None, goal, watch)
         if end is None:
             return LowerSolution(x, y, np.array([np.nan]), LowerStatus.FAILED, Evidence(obstacle=Obstacle.FAILURES))
@@ -155,8 +141,7 @@ class Follower:
         assert warm is not None and old.mixed is not None
         h, shift = warm.derivatives.hessians.objective, x - old.x
         g = warm.derivatives.gradients[0] + h @ (warm.last_step + y - old.y) + old.mixed.objective @ shift
-        near = TrustRegion(region, y, max(PREDICTED_REACH * norm(shift), 1e-12), len(y))
         h = h + np.eye(len(y)) * 1e-6 * (largest(h) or largest(g))
         if not np.isfinite(g.sum() + h.sum()):
             return y
-        return y + near.minimize(g, h, np.empty((0, len(y))), np.empty(0), np.empty(0))[0]
+        return y + lowest_within(region, y, g, h, max(PREDICTED_REACH * norm(shift), 1e-12))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import Array, largest, norm, null_space, padded, row_norms, unit_rows
+from ..._linalg import Array, largest, norm, normalised, null_space, padded, row_norms, unit_rows
 from ..._models.function import Function
 from ..._models.hessians import Hessians
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
@@ -39,11 +39,11 @@ class Face:
         a, b = unit_rows(a[kept], np.maximum(b[kept], 0))
         held = np.concatenate([binding, padded(leader.equalities[0], after=nl)]) @ basis
         held = held[row_norms(held) > 1e-9 * max(largest(basis), 1.0)]
-        free, on = null_space(unit_rows(held, held[:, :0].sum(axis=1))[0], 1e-6), b <= ON_FACE
+        free, on = null_space(normalised(held), 1e-6), b <= ON_FACE
         forces = fit_multipliers(a[on] @ free, g @ basis @ free)[0]
         free = free @ null_space(a[on][forces > slope_error] @ free, 1e-6)
-        kept, everywhere = row_norms(a @ free) > 1e-6, np.full(free.shape[1], np.inf)
-        region = Polytope(-everywhere, everywhere, (a @ free)[kept], b[kept], free[:0], b[:0])
+        kept = row_norms(a @ free) > 1e-6
+        region = Polytope.everywhere(free.shape[1]).cut((a @ free)[kept], b[kept])
         return cls(basis @ free, free.T @ coordinates, region)
 
 

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._linalg import Array, largest, norm
+from ..._linalg import Array, joined, norm
 from ..._models.function import Function
 from ..._models.noise import CLEAR
 from ..._subproblem.directions import nearest_step
-from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import HIDDEN, ROUNDING
 from ..leader import Watch
@@ -81,18 +80,12 @@ def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: W
     """
     problem, start, nu = tight.branches.problem, tight.start, len(tight.start.x)
 
-    def values_at(x: Array) -> Array:
-        point = tight.at(x)
-        return point.values if not point.failed and norm(point.x - x) < 1e-9 else np.nan * start.values
+    def values(points: Array) -> Array:
+        ends = ((tight.at(x), x) for x in points[:, :nu])
+        return np.array([np.nan * start.values if p.failed or norm(p.x - x) >= 1e-9 else p.values for p, x in ends])
 
     region, z = tight.branches.domain(start)
-    function = Function(
-        lambda points: np.array([values_at(point[:nu]) for point in points]),
-        region,
-        problem.upper.new_noise(),
-        onto=lambda points: region.clip(problem.snap(points, slice(len(z)))),
-        resolution=largest(problem.resolution),
-    )
+    function = problem.posed(slice(len(z)), values, region, problem.upper.new_noise())
     goal = Goal(final_radius, final_radius**2, radius, confirm=True)
     end = solve_locally(function, z, None, goal, lambda sample, radius: watch(tight.at(sample.x[:nu]), radius))
     return (start, Evidence()) if end is None else (tight.at(end.best.x[:nu]), end.evidence)
@@ -100,15 +93,10 @@ def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: W
 
 def _favourite(branches: Branches, at: Point) -> Array | None:
     """The y that fu likes best, towards which a tie of the follower is settled."""
-    problem = branches.problem
-
-    def evaluate(ys: Array) -> Array:
-        return problem.values(problem.upper, np.column_stack([np.tile(at.x, (len(ys), 1)), ys]))
-
-    y = at.response.y
-    region = problem.follower_region(at.x) & Polytope.box(y - FAVOURITE_REACH, y + FAVOURITE_REACH)
-    function, goal = Function(evaluate, region, problem.upper.new_noise()), Goal(1e-3, 1e-4, 1.0, confirm=False)
-    end = solve_locally(function, y, None, goal, None)
+    problem, y = branches.problem, at.response.y
+    region = problem.follower_region(at.x).around(y, FAVOURITE_REACH)
+    function = Function(lambda ys: problem.values(problem.upper, joined(at.x, ys)), region, problem.upper.new_noise())
+    end = solve_locally(function, y, None, Goal(1e-3, 1e-4, 1.0, confirm=False), None)
     return None if end is None else end.best.x
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._linalg import Array, norm
@@ -35,10 +33,11 @@ class Ties:
         return self._rows if self._matter and at.rivals else []
 
     def region(self, at: Point) -> Polytope:
-        rows, everywhere = self.rows(at), Polytope.everywhere(len(at.x))
+        """The leader's, within the ties."""
+        rows = self.rows(at)
         a = np.array([-slope for _, slope, _ in rows]).reshape(len(rows), len(at.x))
         leads = np.array([max(lead - INSIDE * norm(slope), 0) for _, slope, lead in rows])
-        return replace(everywhere, a=a, b=leads + a @ at.x)
+        return self._branches.problem.leader.cut(a, leads + a @ at.x)
 
     def notice(self, origin: Point, trial: Point, merit: Merit) -> bool:
         """Whether `trial` is the first at which a rival has done harm. From then on ties are heeded."""

@@ -169,7 +169,7 @@ class AdjointSearch(Search[Point]):
 
     def _step(self, radius: float) -> Step:
         """Step 3."""
-        return self._model.step(radius, self._branches.problem.leader & self._ties.region(self.best))
+        return self._model.step(radius, self._ties.region(self.best))
 
     def _on_known_pieces(self, step: Step, radius: float) -> Step:
         """Among undeclared kinks, a call of fu alone may show a step to be wrong, and spare its lower solve."""
@@ -214,7 +214,7 @@ class AdjointSearch(Search[Point]):
             if not (isinstance(upper, Bundle) and upper.renew(model.at, step, self._final)):
                 break
             step = self._step(RESTART_RADIUS)
-        g, leader = upper.gradient(), problem.leader & self._ties.region(self.best)
+        g, leader = upper.gradient(), self._ties.region(self.best)
         face = Face.at(model.tangent, leader, self.best.x, binding_rows(model.model, step), g, model.slope_error())
         for lagrangian, error in model.lagrangians(g, self._final**2):
             found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))

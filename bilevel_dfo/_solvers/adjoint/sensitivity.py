@@ -294,7 +294,7 @@ def _relative_to_tops(pieces: Pieces | None, shares: Array, n: int) -> tuple[Arr
     """The piece with the most weight in each group; the others; and their gradients and gaps relative to it."""
     if pieces is None:
         return np.empty(0, int), np.empty(0, int), np.empty((0, n)), np.empty(0)
-    tops = np.lexsort((-shares, pieces.groups))[pieces.starts] if len(shares) else pieces.highest
+    tops = pieces.leading(shares) if len(shares) else pieces.highest
     lower = np.delete(np.arange(len(pieces.groups)), tops)
     above = tops[pieces.groups[lower]]
     return tops, lower, pieces.gradients[lower] - pieces.gradients[above], pieces.values[above] - pieces.values[lower]

@@ -123,8 +123,7 @@ class InterpolationSearch(Search[S]):
     def _stationarity(self, model: Model, region: Polytope, z: Array) -> float:
         if len(model.c):
             a = padded(model.a, after=len(z) - len(model.g))
-            sides = a @ z + np.maximum(-model.c, 0)
-            region = region & Polytope(region.lb, region.ub, a, sides, a[:0], sides[:0])
+            region = region.cut(a, a @ z + np.maximum(-model.c, 0))
         return projected_gradient(region, z, model.g)
 
     def criticality_step(self, radius: float) -> Retry | None:
@@ -157,9 +156,8 @@ class InterpolationSearch(Search[S]):
     def evidence(self, ending: Ending) -> Evidence:
         """The paper's tests: a small gradient; or a small radius, if the function has shown itself continuous there."""
         gain = {Ending.CRITICAL: 0.0, Ending.SMALL_RADIUS: self._jump}.get(ending, np.inf)
-        return concluded(
-            Evidence(gain, tolerance=(self._first_slope or 0.0) * max(self.final_radius, GTOL) ** 0.5), ending
-        )
+        tolerance = (self._first_slope or 0.0) * max(self.final_radius, GTOL) ** 0.5
+        return concluded(Evidence(gain, tolerance=tolerance), ending)
 
     def attempt(self, step: Step) -> tuple[S, float]:
         def visit(move: Array) -> S:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._linalg import Array, largest, padded
+from ..._linalg import Array, padded
 from ..._models.function import Function
 from ..._models.noise import SIGNIFICANT, Noise
 from ..._models.stencil import BATCH_ENTRIES
@@ -69,31 +69,20 @@ class Composite:
         """Of shape (patches, points, values)."""
         return np.array([self.rows(patch, xs) for patch in self.patches]) + self._shifts[:, None]
 
-    def values(self, xs: Array) -> Array:
-        return self.pieces(xs).max(axis=0)
+    def values(self, xs: Array, with_entries: bool = False) -> Array:
+        if with_entries and len(self.patches) == 1:
+            table = self.rows(self.patches[0], xs, with_entries)
+            table[:, : len(self.errors)] += self._shifts[0]
+            return table
+        pieces = self.pieces(xs)
+        highest = pieces.max(axis=0)
+        return np.column_stack([0 * highest[:, 0], highest[:, 1:], pieces[:, :, 0].T]) if with_entries else highest
 
     def function(self, region: Polytope, noise: Noise) -> Function:
         """The pieces are declared to the search: the patches if there are several, else the `Terms` of `fu`."""
-        problem, count = self._problem, len(self.patches)
-        form = Composition(len(self.errors) - 1, maximum=count)
-        return Function(
-            self.values,
-            region,
-            noise,
-            onto=(lambda xs: region.clip(problem.snap(xs))) if problem.origin.any() else None,
-            terms=(form, self._patch_columns) if count > 1 else problem.upper.terms(self._term_columns),
-            resolution=largest(problem.resolution),
-        )
-
-    def _patch_columns(self, xs: Array) -> Array:
-        pieces = self.pieces(xs)
-        highest = pieces.max(axis=0)
-        return np.column_stack([0 * highest[:, 0], highest[:, 1:], pieces[:, :, 0].T])
-
-    def _term_columns(self, xs: Array) -> Array:
-        table = self.rows(self.patches[0], xs, with_entries=True)
-        table[:, : len(self.errors)] += self._shifts[0]
-        return table
+        count, problem = len(self.patches), self._problem
+        form = Composition(len(self.errors) - 1, maximum=count) if count > 1 else problem.upper.composition
+        return problem.posed(slice(None), self.values, region, noise, form)
 
     def binding(self, x: Array, slack: float, merit: Merit) -> list[Patch]:
         """The patches that come within `slack` of the highest at `x`, or of a violation that is worth as much."""

@@ -12,6 +12,7 @@ from ..._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_no
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import Prior, ResponseModel, Samples, likeliest, on_one_piece, without_idle
 from ..._models.stencil import even_steps
+from ..._subproblem.directions import second_factors
 from ..._subproblem.polytope import Polytope
 from .follower import SKETCH, WIDEST, Predict, Solved, SolverFollower
 
@@ -131,7 +132,7 @@ class Patch:
         """
         x, region = self.anchor.x, self.follower.problem.leader
         steps = even_steps(region, x, self.width * (NARROWING if is_alone and not self.is_wide else 1))
-        seconds = np.where(region.room(x, -steps) >= 1, -1.0, 0.5)[:, None] * steps
+        seconds = second_factors(region, x, steps, 0.5) * steps
         i, j = np.triu_indices(0 if self.is_wide else len(steps), 1)
         moves = np.concatenate([steps, seconds, steps[i] + steps[j]])
         self.refinement = 1 + len(self.follower.at(x + moves, self.model))
@@ -229,7 +230,7 @@ class PatchBuilder:
         x, y, slope = anchor.x, anchor.answer.y, _slope(seed)
         steps = np.array([point.x - x for point in seed[1:]]).reshape(-1, len(x))
         weights = irregular(len(steps))
-        backward = np.where(self._region.room(x, -steps) >= 1, -1.0, 1.0) * weights / norm(weights)
+        backward = second_factors(self._region, x, steps, 1.0)[:, 0] * weights / norm(weights)
         for move in 0.7 * np.array([backward, weights / weights.sum()]) @ steps if len(steps) else ():
             check = self.follower.at((x + min(1.0, float(self._region.room(x, move))) * move)[None], predict)[0]
             if not check.failed:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._calls.evaluator import Channel, Evaluator
+from ..._calls.batch import Channel
+from ..._calls.evaluator import Evaluator
 from ..._calls.outputs import Outputs
 from ..._calls.solves import Answer, Solves
 from ..._input.lower_solver import CALLS_PER_SOLVE, SolverStatement

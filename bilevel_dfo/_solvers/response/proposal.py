@@ -13,7 +13,6 @@ from ..._models.function import Function
 from ..._models.noise import Noise
 from ..._models.stencil import take_stencil
 from ..._subproblem.merit import Merit, Model, TrustRegion
-from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import INFEASIBLE_SHARE, SHORTFALL
 from ..local.goal import Goal, Solution
@@ -79,7 +78,7 @@ class Proposer:
     def _minimise(self, composite: Composite, edges: list[Edge], goal: Goal) -> tuple[Function, Solution | None]:
         x, count = composite.centre.x, len(composite.patches)
         last, noise = self._last.get(count) or (None, self._problem.upper.new_noise())
-        region = self._problem.leader & within(edges, x) & Polytope.box(x - goal.radius, x + goal.radius)
+        region = (self._problem.leader & within(edges, x)).around(x, goal.radius)
         function = composite.function(region, noise)
         if end := solve_locally(function, x, replace(last.warm, bundle=None) if last else None, goal, None):
             self._last[count] = end, noise

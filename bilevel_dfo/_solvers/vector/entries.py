@@ -83,7 +83,7 @@ class Entries(VectorFunction[EntriesAt]):
 
     def minimise(self, model: ResponseModel, centre: EntriesAt, radius: float) -> tuple[Step, Shape | None]:
         """Sequential quadratic programming on the model, whose derivatives cost nothing."""
-        region = self.region & Polytope.box(centre.x - radius, centre.x + radius)
+        region = self.region.around(centre.x, radius)
         start = here = _Iterate(centre.x, model(centre.x[None])[0], np.zeros(self._form.constraints), None)
         reach, shape = 2 * radius, None
         for _ in range(NEWTON_STEPS):
@@ -121,8 +121,7 @@ def _shape(model: Model, step: Step) -> Shape:
     gradient, is_binding = model.g + step.multipliers @ model.a, step.multipliers > 0
     normals, forces = model.a[is_binding], step.multipliers[is_binding]
     if (pieces := model.pieces) is not None:
-        leads = np.lexsort((-step.shares, pieces.groups))[pieces.starts][pieces.groups]
-        is_tied = (step.shares > 0) & (leads != np.arange(len(leads)))
-        normals = np.concatenate([normals, (pieces.gradients - pieces.gradients[leads])[is_tied]])
+        is_tied, kinks = pieces.ties(step.shares)
+        normals = np.concatenate([normals, kinks])
         gradient, forces = gradient + step.shares @ pieces.gradients, np.append(forces, step.shares[is_tied])
     return Shape(gradient, model.h, normals, forces)

@@ -22,7 +22,7 @@ from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Sample, Search, Step, St
 from ..._linalg import EPS, TINY, Array, irregular, largest, norm, row_norms
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, Samples, alike, likeliest
-from ..._subproblem.directions import nearest_step
+from ..._subproblem.directions import longer_step
 from ..._verdict.evidence import Evidence
 from .interface import Shape, VectorFunction
 from .uncertainty import ReducedHessian, away_from, uncovered
@@ -140,9 +140,8 @@ class VectorSearch(Search[S]):
     def remark(self, objective: str, source: str) -> str:
         """What a message of success adds."""
         limit, error = "roughness" if self.state.is_rough else "noise floor", self.state.evidence.error
-        return (
-            f"It stopped at the {limit}, about {error:.0e} in {objective} from the error of {source}." * self.is_noisy
-        )
+        text = f"It stopped at the {limit}, about {error:.0e} in {objective} from the error of {source}."
+        return text if self.is_noisy else ""
 
     def _fit(self) -> None:
         """On the nearest samples: five stencils' worth, or two where there are many variables."""
@@ -225,21 +224,17 @@ class VectorSearch(Search[S]):
         """It is also the one test of the model right at the minimum, so it is taken even if it gains nothing."""
         function, state, centre, step, move = self._function, self.state, self.best, view.step, view.step.move
         if norm(move) < 1e-3 * self._final:
-            way = irregular(len(move)) * self._final
-            move = max((nearest_step(function.region, centre.x, sign * way) for sign in (1, -1)), key=norm)
+            move = longer_step(function.region, centre.x, irregular(len(move)) * self._final)
         self._sample(move[None])
         if state.lost:
             return None
-        if norm(function.sketch(state.misses[-1][0])) > SURPRISE * (
-            self.model.deviation(move) + function.error(centre)
-        ):
+        expected = self.model.deviation(move) + function.error(centre)
+        if norm(function.sketch(state.misses[-1][0])) > SURPRISE * expected:
             return Retry(view.radius) if self._finds_noise() else None
         gain = function.merit(centre.values) - function.merit(self.best.values)
         # It has missed the minimum by as large a share of its length as of its gain.
-        if (
-            step.decrease > SIGNIFICANT * view.noise
-            and step.length * min(abs(1 - gain / step.decrease), 1) > self._final
-        ):
+        is_visible = step.decrease > SIGNIFICANT * view.noise
+        if is_visible and step.length * min(abs(1 - gain / step.decrease), 1) > self._final:
             return Retry(view.radius)
         state.evidence = Evidence(0.0, view.noise)
         return None

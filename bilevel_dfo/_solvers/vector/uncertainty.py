@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import Array, dual_basis, norm, null_space, row_norms
+from ..._linalg import Array, dual_basis, norm, normalised, null_space, row_norms
 from ..._models.response import ResponseModel
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
@@ -28,14 +28,13 @@ class ReducedHessian:
     @classmethod
     def of(cls, shape: Shape, region: Polytope, x: Array, covariance: Array) -> ReducedHessian:
         """At `x`, where the error of the gradient has `covariance`."""
-        (a, b), hull = region.inequalities, region.hull
-        faces = a[b - a @ x <= 1e-10]
+        faces, hull = region.faces(x, 1e-10), region.hull
         normals = np.concatenate([shape.normals, faces]) @ hull
         forces = np.append(shape.forces, fit_multipliers(faces @ hull, shape.gradient @ hull)[0])
         normals, forces = normals[forces > 0], forces[forces > 0]
         rates = hull @ dual_basis(normals)
         is_held = forces**2 > SURE**2 * (rates * (covariance @ rates)).sum(axis=0)
-        free = hull @ null_space(normals[is_held] / row_norms(normals[is_held])[:, None], 1e-8)
+        free = hull @ null_space(normalised(normals[is_held]), 1e-8)
         bends, axes = np.linalg.eigh(free.T @ shape.hessian @ free)
         return cls((free @ axes).T, bends)
 

@@ -13,6 +13,7 @@ from ..._models.differences import COARSE, Differences, difference_width
 from ..._models.function import Function
 from ..._models.noise import CLEAR
 from ..._models.secant import rank_one_update
+from ..._models.stencil import even_steps
 from ..._report.status import Status, Stop
 from .uncertainty_set import UncertaintySet
 from .working_set import Peak
@@ -63,7 +64,7 @@ class Climb(Search[Sample]):
 
     def _measure(self) -> None:
         (width, is_central), function = self._width(), self._function
-        plan = Differences.within(function.region, self.best.x, width, is_central)
+        plan = Differences(even_steps(function.region, self.best.x, width), is_central)
         g = plan.slopes(function, self.best)[0][0]
         if self._centre is not None and norm(move := self.best.x - self._centre.x) > 3 * width:
             self._h = rank_one_update(np.zeros((len(g), len(g))) if self._h is None else self._h, move, g - self._g)

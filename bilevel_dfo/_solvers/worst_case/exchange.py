@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._engine import Ending
+from ..._engine import AT_RADIUS, Ending
 from ..._linalg import Array, largest
 from ..._models.function import Function
 from ..._models.noise import SIGNIFICANT, Noise
 from ..._models.terms import Composition
-from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence
 from ..._verdict.remaining_gain import REACH
 from ..local.goal import Goal
@@ -28,7 +27,7 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         end = solve_locally(_function(cases, design, held, model.restores), design.x, None, goal, None)
         if end is None or end.ending is Ending.UNBOUNDED:
             break
-        is_inside = largest(end.best.x - design.x) < 0.99 * REACH
+        is_inside = largest(end.best.x - design.x) < AT_RADIUS * REACH
         known = [*design.cases, *(case for case in held if case not in design.cases)]  # a climb replaces its case
         moved = dict(zip(known, cases.moved(design.x, known, end.best.x)))
         design, held = Design.of(end.best.x, list(moved.values())), [moved[case] for case in held]
@@ -60,19 +59,13 @@ def _function(cases: Cases, design: Design, held: list[Case], restores: bool) ->
     pieces, limits = is_used & is_goal, is_used & ~is_goal & (not restores)
     form = Composition(int(limits.sum()), maximum=int(pieces.sum()))
 
-    def columns(xs: Array) -> Array:
-        ps = np.concatenate([cases.carry(design.x, case, xs) for case in held])
-        values = cases.table(np.tile(xs, (len(held), 1)), ps).reshape(len(held), len(xs), is_used.shape[1])
-        values = values.swapaxes(0, 1)
+    def evaluate(xs: Array, with_entries: bool = False) -> Array:
+        values = cases.grid(design.x, held, xs).reshape(len(held), len(xs), is_used.shape[1]).swapaxes(0, 1)
         table = np.column_stack([np.zeros(len(xs)), values[:, limits], values[:, pieces]])
-        return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
-
-    def evaluate(xs: Array) -> Array:
-        table = columns(xs)
-        return np.column_stack([table[:, form.limits.stop :].max(axis=1), table[:, form.limits]])
+        table[~np.isfinite(table).all(axis=1)] = np.nan
+        highest = table[:, form.limits.stop :].max(axis=1)
+        return table if with_entries else np.column_stack([highest, table[:, form.limits]])
 
     problem = cases.problem
     noise = Noise(lambda: np.broadcast_to(np.append(False, problem.upper.sides()[1]), limits.shape)[limits])
-    region = problem.leader & Polytope.box(design.x - REACH, design.x + REACH)
-    resolution = largest(problem.resolution[: problem.nu])
-    return Function(evaluate, region, noise, onto=cases.place, resolution=resolution, terms=(form, columns))
+    return problem.posed(slice(problem.nu), evaluate, problem.leader.around(design.x, REACH), noise, form)

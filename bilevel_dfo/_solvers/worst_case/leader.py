@@ -112,8 +112,7 @@ class RobustLeader(Leader[Design]):
         """The cases that bind at `at` bound the true values from below: enough to show that a point is no better."""
         cases, binding = self.cases, self._binding(at)
         admitted = [cases.admit(at, x) for x in xs]
-        inside = np.array([x for x in admitted if x is not None]).reshape(-1, xs.shape[1])
-        cases.table(np.tile(inside, (len(binding), 1)), np.concatenate([cases.carry(at.x, c, inside) for c in binding]))
+        cases.grid(at.x, binding, np.array([x for x in admitted if x is not None]).reshape(-1, xs.shape[1]))
         return [
             Design.of(wish, []) if x is None else Design.of(x, cases.moved(at.x, binding, x))
             for wish, x in zip(xs, admitted)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._engine import Sample, Step
-from ..._linalg import Array, dual_basis, largest, norm, null_space, padded, row_norms, unit_rows
+from ..._linalg import Array, dual_basis, largest, norm, normalised, null_space, padded, row_norms
 from ..._models.differences import is_kinked
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._subproblem.directions import nearest_step
@@ -93,11 +93,10 @@ class GainEstimate:
         steepness, kinks = largest(slopes[is_piece]), slopes[is_piece] - slopes[is_piece][0]
         normals = np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]])
         normals = padded(normals, after=len(z) - n)
-        a, b = region.inequalities
-        faces = a[b - a @ z < 1e-9]
+        faces = region.faces(z, 1e-9)
         forces = fit_multipliers(faces @ region.hull, padded(g, after=len(z) - n) @ region.hull)[0]
         rows = np.concatenate([normals, faces[forces > WEAK_FACE * steepness], region.equalities[0]])
-        free = null_space(unit_rows(rows, np.zeros(len(rows)))[0], PARALLEL)[:n]
+        free = null_space(normalised(rows), PARALLEL)[:n]
         if len(z) == n or not free.size:
             return free, g
         shadow, sizes, _ = np.linalg.svd(free, full_matrices=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._engine import Ending, Sample
 from ..._input.settings import Settings
-from ..._linalg import TINY, Array, irregular, largest, norm
+from ..._linalg import TINY, Array, irregular, joined, largest, norm
 from ..._models.differences import Differences, difference_width, is_kinked
 from ..._models.function import Function
 from ..._models.noise import SIGNIFICANT, Noise
@@ -61,8 +61,7 @@ class FollowedCases(Cases):
         return np.concatenate([design.x, design.worst().p])
 
     def to_user(self, ps: Array) -> Array:
-        nu = self.problem.nu
-        return self.problem.to_user(np.column_stack([np.zeros((len(ps), nu)), ps]))[:, nu:]
+        return self.problem.to_user(joined(np.zeros(self.problem.nu), ps))[:, self.problem.nu :]
 
     def pair(self, design: Design) -> Pair:
         p = design.worst().p
@@ -105,17 +104,13 @@ class FollowedCases(Cases):
 
     def _lowered(self, x: Array, j: int) -> Function:
         """The negative of value `j` as p moves."""
-        problem, region = self.problem, self.problem.follower_region(x)
 
         def evaluate(ps: Array) -> Array:
-            table = self.table(np.tile(x, (len(ps), 1)), ps)
+            table = self.problem.values(self.problem.upper, joined(x, ps))
             return -table[:, [min(j, table.shape[1] - 1)]]
 
-        def bend(ps: Array) -> Array:
-            return problem.snap(region.clip(ps), slice(problem.nu, None))
-
         noise = self.noise if j == 0 else Noise(lambda: np.empty(0, bool))
-        return Function(evaluate, region, noise, onto=bend, resolution=largest(problem.resolution[problem.nu :]))
+        return self.problem.posed(slice(len(x), None), evaluate, self.problem.follower_region(x), noise)
 
     def new_peak(self, design: Design, case: Case, j: int) -> Peak:
         """Its first step keeps clear of the known ones. A convex function's curvature holds from one to the next."""

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..._linalg import TINY, Array, largest, norm, row_norms
+from ..._linalg import TINY, Array, joined, largest, norm, row_norms
 from ..._models.secant import rank_one_update
 from ..._problem.problem import Problem
 from ..._problem.start import meet_linear
-from ..._subproblem.merit import TrustRegion
+from ..._subproblem.merit import lowest_within
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 
@@ -26,11 +24,11 @@ class UncertaintySet:
         self.problem, self._nu, self.is_curved = problem, problem.nu, problem.lower.extra is not None
         self.moves = problem.follower_set_varies  # whether it is known to depend on x
         self._last: tuple[Array, Array, Array, Array] | None = None  # where the faces' curvature was last updated
-        self._known: tuple[bytes, tuple[Array, Array]] | None = None  # the last linearisation
+        self._known: dict[bytes, tuple[Array, Array]] = {}  # the last linearisation
 
     def excess(self, x: Array, ps: Array) -> Array:
         """The nonlinear constraints at each of `ps`; NaN where they fail."""
-        return self._excess(np.column_stack([np.tile(x, (len(ps), 1)), ps]))
+        return self._excess(joined(x, ps))
 
     def _excess(self, points: Array) -> Array:
         if (source := self.problem.lower.extra) is None:
@@ -41,17 +39,17 @@ class UncertaintySet:
     def _linearised(self, z: Array, first: int) -> tuple[Array, Array]:
         """The nonlinear constraints at `z`, and their slopes in the variables from `first` on."""
         key = z.tobytes() + bytes([first > 0])
-        if self._known is None or self._known[0] != key:
-            self._known = key, self._differenced(z, first)
-        return self._known[1]
+        if key not in self._known:
+            self._known = {key: self._differenced(z, first)}
+        return self._known[key]
 
     def _differenced(self, z: Array, first: int) -> tuple[Array, Array]:
+        if not self.is_curved:
+            return np.empty(0), np.empty((0, len(z) - first))
         box, width = self.problem.fixed_region, np.maximum(DIFFERENCE * (1 + np.abs(z)), 16 * self.problem.resolution)
         steps = np.diag(np.where(z + width <= box.ub, width, -width))[first:]
-        points = box.clip(self.problem.snap(np.concatenate([z[None], z + steps]))) if self.is_curved else z[None]
+        points = box.clip(self.problem.snap(np.concatenate([z[None], z + steps])))
         table = self._excess(points)
-        if not self.is_curved:
-            return table[0], np.empty((0, len(steps)))
         lengths = (points[1:] - points[0])[:, first:].diagonal()
         return table[0], np.nan_to_num((table[1:] - table[0]).T / np.where(lengths == 0, np.inf, lengths))
 
@@ -65,7 +63,7 @@ class UncertaintySet:
             c, a = self._linearised(np.concatenate([x, found]), self._nu)
             if (c <= self._allowance(found) * row_norms(a)).all():
                 return found
-            found = _cut(region, found, c, a).project(found) if np.isfinite(c).all() else None
+            found = region.cut(a, a @ found - c).project(found) if np.isfinite(c).all() else None
         return None if self.is_curved else found
 
     def _allowance(self, z: Array) -> float:
@@ -89,7 +87,7 @@ class UncertaintySet:
     def domain(self, z: Array) -> Polytope:
         """All constraints on [x, p], linearised at `z`. Its shadow on x is where the set is not empty."""
         c, a = self._linearised(z, 0)
-        return _cut(self.problem.joint_region(z), z, np.nan_to_num(c), a)
+        return self.problem.joint_region(z).cut(a, a @ z - np.nan_to_num(c))
 
     def _faces(self, x: Array, p: Array) -> tuple[Array, Array]:
         """The distance outside each constraint, and its normal. Their order does not depend on `x`."""
@@ -141,12 +139,12 @@ class UncertaintySet:
         """The move from `p` that minimises a quadratic within `radius`, on the set itself and not on a model of it."""
         region = self.problem.follower_region(x)
         if not self.is_curved:
-            return _step(region, p, g, h, radius)
-        region, q, gained, reach = region & Polytope.box(p - radius, p + radius), p, 0.0, radius
+            return lowest_within(region, p, g, h, radius)
+        region, q, gained, reach = region.around(p, radius), p, 0.0, radius
         for _ in range(EDGE_STEPS):
             slope, (c, a) = g + h @ (q - p), self._linearised(np.concatenate([x, q]), self._nu)
             bent = h + self._bend(x, q, a, slope)
-            move = _step(_cut(region, q, np.minimum(c, 0), a), q, slope, bent, reach)
+            move = lowest_within(region.cut(a, a @ q - np.minimum(c, 0)), q, slope, bent, reach)
             if not -move @ (slope + 0.5 * bent @ move) > EDGE_GAIN * gained:
                 break
             found = self.nearest(x, q + move)
@@ -167,12 +165,3 @@ class UncertaintySet:
         forces, held = np.zeros(len(normals)), distances > -TOUCHING
         forces[held] = fit_multipliers(normals[held], slope)[0]
         return np.tensordot(forces[len(forces) - len(a) :] / np.maximum(row_norms(a), TINY), hessians, 1)
-
-
-def _step(region: Polytope, p: Array, g: Array, h: Array, radius: float) -> Array:
-    return TrustRegion(region, p, radius, len(p)).minimize(g, h, np.empty((0, len(p))), np.empty(0), np.empty(0))[0]
-
-
-def _cut(region: Polytope, z: Array, c: Array, a: Array) -> Polytope:
-    """`region` where the constraints hold that have the values `c` and the slopes `a` at `z`."""
-    return replace(region, a=np.concatenate([region.a, a]), b=np.append(region.b, a @ z - c))

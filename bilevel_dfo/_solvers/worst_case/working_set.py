@@ -16,6 +16,7 @@ from ..._linalg import Array, largest
 from ..._models.differences import Differences
 from ..._models.function import Function
 from ..._models.noise import CLEAR
+from ..._models.stencil import even_steps
 from ..._problem.problem import Problem
 from ..._report.result import Pair
 from ..._subproblem.directions import spanning_steps
@@ -195,7 +196,7 @@ class Cases(ABC):
         return None
 
     def place(self, xs: Array) -> Array:
-        return self.problem.snap(self.problem.leader.clip(xs), slice(self.problem.nu))
+        return self.problem.leader.clip(self.problem.snap(xs, slice(self.problem.nu)))
 
     def at(self, x: Array, ps: Array) -> list[Case]:
         """In one batch."""
@@ -205,6 +206,10 @@ class Cases(ABC):
         values = self.table(xs, ps)
         columns = self.table(xs, ps, with_entries=True) if self.problem.upper.composition.entries else values
         return [Case(*parts) for parts in zip(ps, values, columns)]
+
+    def grid(self, x: Array, cases: list[Case], xs: Array) -> Array:
+        """In one batch: a row for each of the `cases` of the design `x`, at each of `xs`."""
+        return self.table(np.tile(xs, (len(cases), 1)), np.concatenate([self.carry(x, case, xs) for case in cases]))
 
     def moved(self, x: Array, cases: list[Case], there: Array) -> list[Case]:
         """`cases` at the design `there`, with what was known of them at `x`."""
@@ -239,21 +244,18 @@ class Cases(ABC):
         def table(xs: Array, with_entries: bool = False) -> Array:
             return self.table(xs, self.carry(x, case, xs), with_entries)
 
-        form, resolution = self.problem.upper.composition, largest(self.problem.resolution[: self.problem.nu])
-        terms = (form, lambda xs: table(xs, True)) if form.entries else None
-        return Function(table, self.problem.leader, self.noise, onto=self.place, terms=terms, resolution=resolution)
+        problem = self.problem
+        return problem.posed(slice(problem.nu), table, problem.leader, self.noise, problem.upper.composition)
 
     def differences(self, design: Design, width: float, is_central: bool) -> Differences:
         region, z = self.domain(design)
-        if len(z) == len(design.x):
-            return Differences.within(region, z, width, is_central)
-        steps = spanning_steps(region, z, 2 * width, len(design.x)) / 2
+        n = len(design.x)
+        steps = even_steps(region, z, width) if len(z) == n else spanning_steps(region, z, 2 * width, n) / 2
         return Differences(steps, is_central)
 
     def measure(self, design: Design, cases: list[Case], plan: Differences) -> None:
         """The slopes of `cases`, in one batch."""
-        xs = self.place(design.x + plan.moves(self.problem.leader, design.x))
-        self.table(np.tile(xs, (len(cases), 1)), np.concatenate([self.carry(design.x, case, xs) for case in cases]))
+        self.grid(design.x, cases, self.place(design.x + plan.moves(self.problem.leader, design.x)))
         for case in cases:
             case.slopes, is_complete = plan.slopes(self.function(design.x, case), Sample(design.x, case.values))
             case.is_measured, case.is_blind = True, not is_complete
