@@ -2,7 +2,7 @@
 
 1. Poll a short step along feasible directions, each way; farther if the values show no change.
 2. If a constraint rules out the lower points, try the mix of the points that it allows.
-3. Take the lowest feasible ones of these and of the run's own points, and solve them exactly.
+3. Take the feasible one with the steepest fall, and the lowest of the run's own points. Solve them exactly.
 4. One that is still lower refutes the claim, unless the fall ends at once, or nearby values show it to be noise.
 """
 
@@ -23,9 +23,8 @@ from .poll import poll
 
 SUSPECTS = 3  # points that are solved exactly, at most
 ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move far within the final radius
-# How far a fall is followed, in roots of the step; and the share of the slope of the rise out there, below which it is
-# only the last of a minimum that was found. The first is for a parabola, and the second for a minimum of fourth order.
-LOOKS = (1, 0.3), (10, 0.03)
+LOOKS = 1, 10  # roots of the step: how far a fall is followed. The second reaches past a minimum of fourth order
+GENTLE = 0.03  # of the slope of the rise out there: a gentler fall is the last of a minimum. One run in 100 has more
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
@@ -76,7 +75,7 @@ class _Audit(Generic[P]):
     def run(self) -> Finding[P] | None:
         nearby = list(filter(self._is_lower, self._polled)) or list(filter(self._is_lower, self._mixed()))
         known = sorted(filter(self._is_lower, self._claim.solved), key=self._value)
-        suspects, close = sorted(nearby, key=self._value)[:1] + known, []
+        suspects, close = sorted(nearby, key=self._slope)[:1] + known, []
         for suspect in suspects[:SUSPECTS]:
             if not (self._is_lower(suspect) and self._is_lower(point := self._claim.exact(suspect))):
                 continue
@@ -88,6 +87,9 @@ class _Audit(Generic[P]):
 
     def _value(self, point: Point) -> float:
         return float(self._read(point)[0])
+
+    def _slope(self, point: Point) -> float:
+        return (self._value(point) - self._own[0]) / norm(point.x - self._x)
 
     def _is_lower(self, point: Point) -> bool:
         return _has_values(point) and self._passes(self._read(point))
@@ -113,7 +115,7 @@ class _Audit(Generic[P]):
         claim, move = self._claim, point.x - self._x
         if norm(move) < 0.1 * claim.step:  # within the accuracy that was asked for
             return None
-        for times, gentle in LOOKS:
+        for times in LOOKS:
             reach, fallen = times * np.sqrt(claim.step), max(norm(point.x - self._x), claim.step)
             if reach <= 2 * fallen:
                 continue
@@ -122,7 +124,7 @@ class _Audit(Generic[P]):
                 break
             if not self._is_lower(far):
                 fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
-                return point if fall / fallen > gentle * max(rise / reach, self._usual_slope / 3) else None
+                return point if fall / fallen > GENTLE * max(rise / reach, self._usual_slope / 3) else None
             point = min(point, far, key=self._value)
         return point
 

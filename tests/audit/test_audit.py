@@ -49,6 +49,16 @@ def is_refuted(claim):
     return found is not None and found.refutes
 
 
+def test_a_steady_fall_refutes_though_the_line_soon_leaves_its_valley():
+    """The minimum along it lies 50 final radii away."""
+    assert is_refuted(claim_of(lambda x: 300 * x @ x - 0.3 * x[0], [0]))
+
+
+def test_a_gentle_fall_that_was_polled_farther_does_not_hide_a_steep_one():
+    """On so large a value, the first poll along x[1] shows nothing. The second is the lowest point, next to a wall."""
+    assert is_refuted(claim_of(lambda x: 1e5 + 0.6 * x[0] - 0.1 * x[1] + 100 * max(x[1] - 0.004, 0), [0, 0]))
+
+
 @for_all(n=st.integers(1, 6), kinks=st.integers(0, 2))
 def test_a_true_minimum_stands(rng, n, kinks):
     root, solution = rng.normal(size=(n + 1, n)), rng.normal(size=n)
