@@ -38,7 +38,7 @@ def drive(method: Method, statement: Statement, settings: Settings, callback: Ca
         with ExitStack() as stack:
             run.open(stack)
             result = run.solve()
-            run.display.close(result.success)
+            run.display.has_converged = result.success
         run.display.conclude(result)
     except BaseException as error:
         if run.monitor.best or run.monitor.start:

@@ -58,6 +58,17 @@ class QuadraticPiece:
     def distance(self, z: Array) -> float:
         return norm(z - self.stencil.centre.x)
 
+    def miss(self, check: Sample) -> float:
+        return largest(check.values - self.at(check.x)[0])
+
+    def misfit(self, check: Sample) -> float:
+        """The same over what noise, and borrowed curvature, may add."""
+        stencil, move = self.stencil, check.x - self.stencil.centre.x
+        spread = np.abs(move @ stencil.dual)
+        noise = SIGNIFICANT * stencil.errors * (2 + norm(spread) + spread.sum())
+        bend = np.abs(self.hessians.along(move[None])[0]) + spread @ np.abs(self.hessians.along(stencil.steps))
+        return largest((check.values - self.at(check.x)[0]) / (noise + 0.5 * MISFIT * bend))
+
 
 class Bundle:
     """A kinked column is the maximum of the patches; any other is that of the nearest patch.
@@ -129,8 +140,8 @@ class Bundle:
         return (direction := angles + 0.3 * np.sign(angles)) / norm(direction)
 
     def _fitted(self, anchor: Sample, width: float, is_last: bool) -> QuadraticPiece | None:
-        """One more call shows whether the stencil crosses a kink, and which known curvature fits, if any."""
-        function, n = self.function, len(anchor.x)
+        """One more call shows whether the stencil crosses a kink, and which curvature fits it."""
+        function = self.function
         stencil = Stencil.take(function, anchor, even_steps(function.region, anchor.x, width), self.errors)
         shapes = self._shapes or [stencil.no_curvature()]
         if not len(stencil.steps):
@@ -140,35 +151,32 @@ class Bundle:
         if function.region.room(anchor.x, move) < 1:
             move = 2 * mix @ stencil.steps / mix.sum() * (1 if len(mix) == 1 else 0.999)
         check = function.sample(anchor.x + move)
-        move = check.x - anchor.x
-        spread = np.abs(move @ stencil.dual)
-        noise = SIGNIFICANT * self.errors * (2 + norm(spread) + spread.sum())
-
-        def misfit(patch: QuadraticPiece) -> float:
-            bend = np.abs(patch.hessians.along(move[None])[0]) + spread @ np.abs(patch.hessians.along(stencil.steps))
-            return largest((check.values - patch.at(check.x)[0]) / (noise + 0.5 * MISFIT * bend))
-
-        best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=misfit)
+        best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=lambda patch: patch.misfit(check))
         slope, doubted, self._doubted = largest(best.derivatives.gradients), self._doubted, None
-        if not misfit(best) <= 1 and doubted is not None and misfit(again := QuadraticPiece(stencil, doubted)) <= 1:
-            best = again  # curvature is the same at another place; a kink is not
-            self._remember(doubted)
-        elif not misfit(best) <= 1:
-            # A kink changes slopes by their own size; curvature, by the width's share of it.
-            error = largest(check.values - best.at(check.x)[0])
-            if not (is_last or error <= CROSSED * slope * norm(move) / n**0.5 + PRECISE * self._bend * (move @ move)):
-                return None
-            best = QuadraticPiece(stencil, stencil.with_mixed(stencil.with_diagonal(best.hessians)))
-            is_sharp = largest(best.hessians.matrices) * width > SHARP * slope
-            if misfit(best) <= 2 and not is_sharp:
-                self._remember(best.hessians)
-            else:
-                self._doubted = best.hessians
-                if not is_last:
-                    return None
-        self.slope = max(slope, 0.5 * self.slope)
-        error = largest(check.values - best.at(check.x)[0]) + largest(self.errors)
-        return replace(best, roughness=error / max(move @ move, TINY))
+        patch = best if best.misfit(check) <= 1 else self._with_new_curvature(best, check, doubted, width, is_last)
+        if patch is None:
+            return None
+        self.slope, move = max(slope, 0.5 * self.slope), check.x - anchor.x
+        return replace(patch, roughness=(patch.miss(check) + largest(self.errors)) / max(move @ move, TINY))
+
+    def _with_new_curvature(
+        self, patch: QuadraticPiece, check: Sample, doubted: Hessians | None, width: float, is_last: bool
+    ) -> QuadraticPiece | None:
+        """For a `patch` that no known curvature fits to `check`. None if a kink may be why, unless it `is_last`."""
+        stencil, slope, length = patch.stencil, largest(patch.derivatives.gradients), patch.distance(check.x)
+        if doubted is not None and (again := QuadraticPiece(stencil, doubted)).misfit(check) <= 1:
+            self._remember(doubted)  # curvature is the same at another place; a kink is not
+            return again
+        # A kink changes slopes by their own size; curvature, by the width's share of it.
+        allowed = CROSSED * slope * length / len(check.x) ** 0.5 + PRECISE * self._bend * length**2
+        if not (is_last or patch.miss(check) <= allowed):
+            return None
+        patch = QuadraticPiece(stencil, stencil.with_mixed(stencil.with_diagonal(patch.hessians)))
+        if patch.misfit(check) <= 2 and not largest(patch.hessians.matrices) * width > SHARP * slope:
+            self._remember(patch.hessians)
+            return patch
+        self._doubted = patch.hessians
+        return patch if is_last else None
 
     def _remember(self, shape: Hessians) -> None:
         self._shapes = [shape, *self._shapes][: len(shape.objective) + 2]

@@ -22,21 +22,20 @@ IDLE = 1e-8  # of a value: a smaller change over half a large start is the round
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> Array:
-    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed.
-
-    A whole variable gets one that covers its bounds, so that its size loosens no tolerance of the others.
-    """
-    lattice, region = problem.joint_lattice, problem.joint_lattice.region
+    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
     with problem.holding(z):
-        scale = _continuous_scale(problem, z, doubtful)
-        is_shut = (problem.fixed_region.lb == problem.fixed_region.ub) & (region.ub - region.lb > 4 * SLACK * scale)
+        scale, held = _continuous_scale(problem, z, doubtful), problem.fixed_region
+    if not problem.statement.whole:
+        return scale
     # A switch that is off may pin a variable to 0, by a row or a large penalty. Its unit is measured with that on too.
-    is_pinned = (z == 0) & ~lattice.is_whole & (is_shut | (scale < 1 / SLACK)) & doubtful
-    if problem.statement.whole and is_pinned.any():
+    lattice, region = problem.joint_lattice, problem.joint_lattice.region
+    is_shut = (held.lb == held.ub) & (region.ub - region.lb > 4 * SLACK * scale)
+    if (is_pinned := (z == 0) & ~lattice.is_whole & (is_shut | (scale < 1 / SLACK)) & doubtful).any():
         far = lattice.nearest(np.where(lattice.is_whole, np.where(z > region.lb, region.lb, region.ub), z))
         if far is not None and np.isfinite(problem.values(problem.lower, far[None])[0, 0]):
             with problem.holding(far):
                 scale = np.where(is_pinned, np.maximum(scale, _continuous_scale(problem, far, is_pinned)), scale)
+    # A whole variable's unit covers its bounds, so that its size loosens no tolerance of the others.
     cover = 2.0 ** np.ceil(np.log2(np.max([-region.lb, region.ub, np.ones(len(z))], axis=0)))
     return np.where(lattice.is_whole, cover, scale)
 

@@ -57,6 +57,7 @@ class Display:
         self._tqdm = optional("tqdm.auto", "progress", "options['progress']").tqdm if settings.progress else None
         self._columns = [column for column in COLUMNS if not (monitor.problem.is_minimax and column[0].endswith("_l"))]
         self._bar: Any = None
+        self.has_converged = False
         self._started = self._drawn = time.monotonic()
 
     def follow(self, monitor: Monitor) -> None:
@@ -75,11 +76,11 @@ class Display:
             self._bar = self._tqdm(total=1.0, desc=cap, file=outlet, bar_format=layout, dynamic_ncols=True)
         return None if self._bar is None else self._tick
 
-    def close(self, has_converged: bool = False) -> None:
+    def close(self) -> None:
         """A notebook paints a bar red unless it is full."""
         if self._bar is not None:
             self._draw()
-            if has_converged:
+            if self.has_converged:
                 self._bar.n, self._bar.desc = 1.0, "the run"
                 self._bar.refresh()
             self._bar.close()

@@ -318,9 +318,9 @@ def test_lower_solves_that_scatter_over_a_unit_are_no_noise_floor(seed):
 
     def fl(x, y):
         across, along = turn @ (y - x)
-        return float(f"{1 + abs(across) + 1e-5 * along**2:.6g}")
+        return 1 + abs(across) + 1e-5 * along**2
 
-    result = minimize_bilevel(lambda x, y: float(f"{1 + np.sum((y - 1) ** 2) + x @ x:.6g}"), fl, [2, -1], [0, 0])
+    result = minimize_bilevel(printed(lambda x, y: 1 + np.sum((y - 1) ** 2) + x @ x), printed(fl), [2, -1], [0, 0])
     assert not result.success or (result.fun <= 2 and "roughness" not in result.message)
 
 
@@ -356,7 +356,7 @@ def test_six_digits_place_a_minimum_where_many_kinks_meet():
             hinges = 3 * np.maximum(-hinged, 0) + 3 * np.maximum(-hinged - 0.01, 0)
             return 1 + smooth @ smooth + np.sum(0.2 * hinged**2 + hinged + hinges)
 
-        result = trust_region_dfo(lambda x, fun=fun: float(f"{fun(x):.6g}"), np.zeros(8))
+        result = trust_region_dfo(printed(fun), np.zeros(8))
         assert result.success and "thousands of times" in result.message
         gaps.append(fun(result.x) - 1)
     assert np.median(gaps) < 1e-3 and max(gaps) < 2e-2, gaps

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
@@ -55,6 +54,7 @@ class IntegerSearch:
         """`settle` is an audited descent, with the whole variables held."""
         self.leader, self._watch, self._settle = leader, watch, settle
         self.problem, self.lattice = leader.problem, leader.problem.lattice
+        self._is_mixed = not self.lattice.is_whole.all()
         self.surrogate, self._allowed = Surrogate(leader), leader.problem.upper.allowed_violation()
         self._entries: dict[bytes, _Entry] = {}
         self._visited: dict[bytes, bytes] = {}  # where each point ended up: a large origin rounds continuous variables
@@ -90,8 +90,10 @@ class IntegerSearch:
     @property
     def is_alone(self) -> bool:
         """Whether the best point has no feasible neighbour, so that to beat them all says nothing."""
-        is_mixed = not self.lattice.is_whole.all()  # then the trial descents have mended what they could
-        return not any(is_mixed or not entry.rank[0] for entry in self._solved_neighbours())
+        neighbours = self._solved_neighbours()
+        if self._is_mixed:  # the trial descents have mended what they could
+            return not neighbours
+        return all(entry.rank[0] for entry in neighbours)
 
     def remark(self) -> str:
         """What a message of success adds."""
@@ -135,20 +137,23 @@ class IntegerSearch:
         before, failures = self._best, 0
         while failures < patience and not self._has_run_off:
             proposer, centre = self.proposer(optimism, self._reach), self.best.x
-            hope, forecast = proposer.best_new(centre) or ((np.inf, np.inf), None)
-            if forecast is None or not self._is_below(hope, self._best.rank):
-                if self.surrogate.is_calibrated:
-                    break
-                # It knows too little to be believed. A claim needs the neighbours anyway; after them, go far.
-                if len(xs := self._unsolved_neighbours(proposer)):
-                    forecast = proposer.model.look(xs[:1])
-                if forecast is None:
-                    break
+            if (forecast := self._next_point(proposer)) is None:
+                break
             has_gained = self.solves(proposer.model, forecast)
             failures = failures + 1 if self._whole_part(self.best.x) == self._whole_part(centre) else 0
             if length := float(proposer.lengths(forecast.xs)[0]):
                 self._reach = max(self._reach, 2 * length) if has_gained else length / 2
         return self._best is not before
+
+    def _next_point(self, proposer: Proposer) -> Forecast | None:
+        hope, forecast = proposer.best_new(self.best.x) or ((np.inf, np.inf), None)
+        if forecast is not None and self._is_below(hope, self._best.rank):
+            return forecast
+        if self.surrogate.is_calibrated:
+            return None
+        # It knows too little to be believed. A claim needs the neighbours anyway; after them, go far.
+        xs = self._unsolved_neighbours(proposer)
+        return proposer.model.look(xs[:1]) if len(xs) else forecast
 
     def _settles(self) -> bool:
         """Step 4."""
@@ -181,18 +186,17 @@ class IntegerSearch:
     def _neighbours(self) -> Array:
         """Without those that the leader's own constraints rule out, which takes no solve."""
         xs = self._best.neighbours(self.lattice)[: 0 if self._has_run_off else None]
-        if self._best.rank[0] or not self.lattice.is_whole.all():
+        if self._best.rank[0] or self._is_mixed:
             return xs
         return xs[self.problem.meets_own_constraints(xs)]
 
     def _tries_neighbours(self) -> bool:
         """Step 6: the continuous variables may have to follow a step, before it shows its worth."""
-        if self.lattice.is_whole.all():
-            return False
-        points = sorted((entry.point for entry in self._solved_neighbours()), key=lambda point: point.f)
-        is_single = [np.count_nonzero((point.x != self.best.x)[self.lattice.is_whole]) == 1 for point in points]
-        swaps = [point for point, is_one in zip(points, is_single) if not is_one][:SWAP_TRIALS]
-        starts = [*compress(points, is_single), *swaps]
+        singles, swaps = list[Sample](), list[Sample]()
+        for point in sorted((entry.point for entry in self._solved_neighbours()), key=lambda point: point.f):
+            is_single = np.count_nonzero((point.x != self.best.x)[self.lattice.is_whole]) == 1
+            (singles if is_single else swaps).append(point)
+        starts = singles + swaps[:SWAP_TRIALS]
         return self._tries(sorted(starts, key=lambda point: self._trials[self._whole_part(point.x - self.best.x)]))
 
     def _solved_neighbours(self) -> list[_Entry]:
@@ -203,7 +207,7 @@ class IntegerSearch:
 
     def _tries(self, points: list[Sample], most: int | None = None) -> bool:
         starts = [point for point in points if not point.failed and self._whole_part(point.x) not in self._descended]
-        for start in starts[: 0 if self.lattice.is_whole.all() else most]:
+        for start in starts[:most] if self._is_mixed else ():
             self._descended.add(self._whole_part(start.x))
             self._trials[self._whole_part(start.x - self.best.x)] += 1
             self._keep(self._trial_descent(start))
