@@ -50,8 +50,4 @@ def suggestion(statement: Statement) -> str:
     """For a run that did not succeed."""
     lb, ub = statement.leader.lb, statement.leader.ub
     wide = [i for i in np.flatnonzero((lb > 0) & (WIDE * lb <= ub) & (ub < np.inf)) if i not in statement.logarithms]
-    return (
-        f"The bounds of variable {wide[0]} span a factor of {ub[wide[0]] / lb[wide[0]]:.0e}: try log_scale."
-        if wide
-        else ""
-    )
+    return next((f"The bounds of variable {i} span a factor of {ub[i] / lb[i]:.0e}: try log_scale." for i in wide), "")

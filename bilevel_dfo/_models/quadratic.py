@@ -70,9 +70,8 @@ class QuadraticModel:
     def gradient(self) -> Array:
         return self.weights @ self.derivatives.gradients
 
-    def hessian(self, derivatives: Derivatives | None = None) -> Array:
-        derivatives = derivatives or self.derivatives
-        return self.form.hessian(self.weights, derivatives.gradients, derivatives.hessians)
+    def hessian(self) -> Array:
+        return self.form.hessian(self.weights, self.derivatives.gradients, self.derivatives.hessians)
 
     def model(self, at: Sample, h: Array) -> Model:
         self.columns = self.stencil.base if at is self.stencil.centre else self.function.columns(at)
@@ -128,11 +127,6 @@ class QuadraticModel:
             matrices[0] = secant_update(hessians.objective, move, residuals[0])
             hessians = hessians.with_matrices(matrices)
         self.adopt(self.stencil, hessians)
-
-    def bias(self) -> float:
-        """How much of the objective's slopes rests on remembered curvature."""
-        bends = quadratic_forms(self.derivatives.hessians.matrices[:1], self.stencil.steps)
-        return 0.0 if self.is_central else largest(self.stencil.dual @ bends) / 2
 
     def lies_on_kink(self) -> bool:
         """A stencil across a kink finds a curvature that is gone at a point farther out."""

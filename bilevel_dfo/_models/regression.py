@@ -45,10 +45,8 @@ class SampleCloud:
 
     def fit(self, centre: Array, width: float) -> Fit:
         near = self._near(centre, width)
-        design, values = (
-            _monomials((np.concatenate(self._points)[near] - centre) / width),
-            np.concatenate(self._values)[near],
-        )
+        design = _monomials((np.concatenate(self._points)[near] - centre) / width)
+        values = np.concatenate(self._values)[near]
         weights, _, rank, _ = np.linalg.lstsq(design, values - values.mean(axis=0), rcond=RIDGE)
         weights[0] += values.mean(axis=0)
         scatter = np.sqrt(((design @ weights - values) ** 2).sum(axis=0) / max(len(values) - rank, 1))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack, qr
 from scipy.spatial.distance import cdist
 
-from .._linalg import TINY, Array, norm, row_norms
+from .._linalg import TINY, Array, largest, norm, row_norms
 
 COARSE_WIDTH = 0.25  # in units, of the first stencil. Fits gain 5% from a quarter of this, but tuning loses a third
 SLOPE_PRIOR = 3.0  # the prior on the slope is this many times the slope that was seen: more would cost digits
@@ -77,6 +77,10 @@ class Samples:
     ys: Array
     errors: Array
 
+    @classmethod
+    def of(cls, rows: list[tuple[Array, Array, float]]) -> Samples:
+        return cls(*map(np.array, zip(*rows)))
+
     @property
     def offsets(self) -> Array:
         return self.xs[1:] - self.xs[0]
@@ -84,6 +88,11 @@ class Samples:
     @property
     def rises(self) -> Array:
         return self.ys[1:] - self.ys[0]
+
+    @property
+    def slope(self) -> float:
+        """The steepest from the origin."""
+        return largest(row_norms(self.rises) / row_norms(self.offsets))
 
     def only(self, rows: Array) -> Samples:
         return Samples(self.xs[rows], self.ys[rows], self.errors[rows])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +13,7 @@ from .._subproblem.directions import feasible_directions, second_factors
 from .._subproblem.polytope import Polytope
 from .function import Function
 from .hessians import Hessians, quadratic_forms
-from .noise import CLEAR, PRECISE, SIGNIFICANT, looks_printed
+from .noise import PRECISE, SIGNIFICANT, looks_printed
 
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
@@ -27,7 +26,6 @@ REFITS = 4  # of a stencil whose widths prove to be off by more than a factor of
 NOISIER = 1e3  # errors that have grown by this factor ask for a stencil ten times as wide
 LINEAR = 1e-9  # slopes of a linear function that are this exact need no wider stencil
 WORTH_A_CHECK = 5  # steps: with fewer, the mixed differences cost little more than finding that they are known
-REALIGNMENTS = 2  # each cuts the angle to the valley by the relative error of a second difference
 BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 TURN, STRAIGHT_TURN = 0.03, 1e-5  # of the objective's slope: the least curvature assumed; and if it has shown none
 SOFTEST = 1e-3  # of the largest curvature: the same, so that no direction is sampled ten times as widely as another
@@ -215,32 +213,10 @@ class Stencil:
         mixed = rises[2] - rises[1] - rises[0] - hessians @ a @ b if rest else np.inf
         return bool(is_own_known), bool((np.abs(mixed) <= SIGNIFICANT * self.errors).all())
 
-    def measured(self, hessians: Hessians, axes: Callable[[Derivatives], Array]) -> tuple[Stencil, Derivatives]:
-        """All second derivatives. `axes` gives the Hessian that counts.
-
-        Across a stiff valley the least curvature is a small difference of large ones, so it is measured again along it.
-        """
-        stencil = self
-        for remaining in range(REALIGNMENTS, -1, -1):
-            stencil, derivatives = stencil.refitted(hessians)
-            hessians = stencil.with_mixed(derivatives.hessians)
-            derivatives = Derivatives(stencil.gradients(hessians), hessians)
-            h = axes(derivatives)
-            if not (remaining and stencil._is_askew(h)):
-                break
-            stencil = take_stencil(self.function, self.centre, derivatives, h)
-        return stencil, derivatives
-
-    def _is_askew(self, h: Array) -> bool:
-        """Whether the errors of the second differences could be as large as the least curvature in `h`."""
-        steps = self.steps[self.function.region.room(self.centre.x, -self.steps) >= 2]
-        bends = steps @ h @ steps.T
-        is_curved = np.abs(bends.diagonal()) > PRECISE * self.noise[0]
-        if is_curved.sum() < 2 or not np.isfinite(bends).all():
-            return False
-        sizes = np.sqrt(np.abs(bends.diagonal()[is_curved]))
-        least = np.abs(np.linalg.eigvalsh(bends[is_curved][:, is_curved] / np.outer(sizes, sizes))).min()
-        return bool(least < CLEAR * (self.width / self.function.length + self.noise[0] / sizes.min() ** 2))
+    def measured(self, hessians: Hessians) -> tuple[Stencil, Hessians]:
+        """All second derivatives, on widths that suit them."""
+        stencil, derivatives = self.refitted(hessians)
+        return stencil, stencil.with_mixed(derivatives.hessians)
 
     def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
         """A long multiple of `step`; for each matrix, the rise there above the tangent, its model, and its noise."""
@@ -253,20 +229,12 @@ class Stencil:
         expected = quadratic_forms(hessians.matrices, line[None])[0] / 2
         return line, hessians.gather(found), expected, reach**2 * hessians.gather_errors(self.errors)
 
-    def _far_check(self, derivatives: Derivatives) -> tuple[Array, Array]:
-        """A move in no special direction, and by what factor each column bends more there than measured. One call."""
-        if not (np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any():
-            return self.centre.x, np.ones(1)
-        line, found, expected, noise = self.bend_along(self.oblique, derivatives)
-        return line, np.where(np.abs(expected) > PRECISE * noise, np.abs(found / expected), 1)
-
     def overstated_bend(self, derivatives: Derivatives) -> Array | None:
-        """A move along which some column bends far less than measured, as after a stencil across a kink."""
-        line, factors = self._far_check(derivatives)
-        return line if (factors < 1 / BEND_FACTOR).any() else None
-
-    def understated_bend(self, derivatives: Derivatives) -> bool:
-        return bool((self._far_check(derivatives)[1] > BEND_FACTOR).any())
+        """A move along which some column bends far less than measured, as after a stencil across a kink. One call."""
+        if not (np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any():
+            return None
+        line, found, expected, noise = self.bend_along(self.oblique, derivatives)
+        return line if (np.abs(expected) > np.maximum(PRECISE * noise, BEND_FACTOR * np.abs(found))).any() else None
 
     def product_error(self, hessians: Hessians, v: Array, first: int) -> Array:
         """(true Hessians - `hessians`) v, a row for each matrix, from the steps after the `first`, moved by `v`."""
@@ -274,13 +242,6 @@ class Stencil:
         rises = self._rises_at(np.concatenate([v[None], v + steps]), hessians)
         expected = (hessians.matrices @ v @ steps.T).T
         return (self.dual[:, first:] @ self._surprise(rises[1:] - rises[0] - self.rises[first:], expected, hessians)).T
-
-    def mirrored_product_error(self, hessians: Hessians, v: Array) -> Array:
-        """The same for all steps, from the other side where there is room. The mean is exact to second order."""
-        centre, region = self.centre, self.function.region
-        signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
-        mirror = Stencil.take(self.function, centre, signs[1:, None] * self.steps, self.errors)
-        return signs[0] * mirror.product_error(hessians, signs[0] * v, 0)
 
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""

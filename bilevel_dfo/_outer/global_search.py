@@ -90,7 +90,7 @@ class GlobalSearch:
     def _scattered(self) -> Array:
         problem = self._problem
         count = 4 + problem.nu if self._samples else 8 + 2 * problem.nu
-        return spread_points(self._leader.region, self._leader.position(self.best.point), count, self._leader.rng)
+        return spread_points(problem.fixed_region, self._leader.position(self.best.point), count, self._leader.rng)
 
     def _along_axes(self, x: Array) -> Array:
         """One variable at a time, at several distances: this hops between the dips of a rippled function."""

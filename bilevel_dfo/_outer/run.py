@@ -106,7 +106,7 @@ class _Run:
 
         def resume(point: Sample) -> Conclusion:
             watch(point, None)
-            return self.leader.resume(point, watch)
+            return self.leader.descend(point, watch, is_first=True)
 
         outcome = audited(self.leader, outcome, self._path, known, resume)
         self._watch(outcome.point, None)

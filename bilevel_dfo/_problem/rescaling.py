@@ -11,7 +11,7 @@ from .._linalg import TINY, Array, largest, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import roomy
 from .problem import Problem
-from .start import meet_linear
+from .start import FAR_ATTEMPTS, meet_linear
 from .units import LARGEST, SLACK, choose_scale
 
 RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each restart follows one or two
@@ -50,7 +50,7 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
 def _telling_start(problem: Problem, z: Array) -> Array:
     """The user's own start tells the units. A stored solution does not: its zeros look like tiny sizes."""
     first = problem.statement.first_start
-    start = None if first is None else meet_linear(problem, problem.from_user(first))
+    start = None if first is None else meet_linear(problem, problem.from_user(first), FAR_ATTEMPTS)
     return z if start is None or np.isnan(problem.values(problem.lower, start[None])[0, 0]) else start
 
 

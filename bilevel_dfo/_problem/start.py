@@ -17,6 +17,8 @@ from .problem import Problem
 
 NEARER = 1e-3, 0.03, 0.2, 0.2  # of the way to a spread point: the first starts after the user's has failed
 STARTS = 20  # in all
+NEAR_ATTEMPTS, FAR_ATTEMPTS = 6, 30  # linearisations of moving constraints: from a trial point, and from a start
+CHEAP_Y = 32.0  # y moves so much more readily than x, if both must
 REACHES = 2.0, 0.5, 8.0  # times 1 + |centre|: how far points are spread on an open side, in turn
 
 
@@ -52,7 +54,7 @@ def starts_from(problem: Problem, z: Array, rng: np.random.Generator) -> Iterato
             yield centre + share * (point - centre)
 
     for point in _whole_starts(problem.joint_lattice, z, rng) if problem.statement.whole else chain([z], others()):
-        if (met := meet_linear(problem, point)) is not None:
+        if (met := meet_linear(problem, point, FAR_ATTEMPTS)) is not None:
             yield met
         elif not (problem.is_moving or problem.statement.whole):
             return
@@ -77,7 +79,7 @@ def _whole_starts(lattice: Lattice, z: Array, rng: np.random.Generator) -> Itera
             yield point
 
 
-def meet_linear(problem: Problem, z: Array, attempts: int = 30) -> Array | None:
+def meet_linear(problem: Problem, z: Array, attempts: int = NEAR_ATTEMPTS) -> Array | None:
     """A point near `z` where all linear constraints hold. It calls no objective.
 
     x moves only if it must, and its whole variables never.
@@ -95,7 +97,7 @@ def _meet_linear(problem: Problem, z: Array, attempts: int) -> Array | None:
             return np.concatenate([x, y])
         z = np.concatenate([x, z[nu:]])
         region = problem.joint_region(z)
-        cheap_y = np.where(np.arange(len(z)) < nu, 1.0, 32.0)
+        cheap_y = np.where(np.arange(len(z)) < nu, 1.0, CHEAP_Y)
         nearest = region.scaled(cheap_y).project(z / cheap_y)
         if nearest is None and not problem.is_moving:
             nearest = region.project(z)

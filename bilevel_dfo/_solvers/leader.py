@@ -17,7 +17,6 @@ from .._problem.problem import Problem
 from .._report.monitor import Monitor
 from .._report.result import Pair
 from .._report.status import Status, Stop
-from .._subproblem.polytope import Polytope
 
 FINAL_RADIUS = 1e-5  # the paper's delta, here in units
 FINAL_CAP = 1e-2  # on the same in the user's units: a large start may be an offset, as with a pressure in pascals
@@ -72,17 +71,14 @@ class Leader(ABC, Generic[S]):
     def descend(self, start: S, watch: Watch, is_first: bool) -> Conclusion[S]:
         """A local solve. Those after the first are the global search's, which confirms the best of them."""
 
-    def resume(self, point: S, watch: Watch) -> Conclusion[S]:
-        """A local solve from the `point` with which the audit has refuted a claim."""
-        return self.descend(point, watch, is_first=True)
-
     def confirm(self, outcome: Conclusion[S], watch: Watch) -> Conclusion[S] | None:
         """`outcome` after the hardest challenge of the follower's answer; None if nothing is left of it."""
         return outcome
 
-    @abstractmethod
     def sample(self, z: Array, origin: S) -> S | None:
         """A rough point at or near the position `z`, from what is known at `origin`; None if there is none."""
+        x = self.problem.leader.project(z)
+        return None if x is None or (point := self.probe(x[None], origin)[0]).failed else point
 
     @abstractmethod
     def probe(self, xs: Array, at: S) -> list[S]:
@@ -121,13 +117,9 @@ class Leader(ABC, Generic[S]):
     def visible_step(self, point: S) -> float:
         """The least step over which the reduced function shows a slope through its noise."""
 
-    @property
-    def region(self) -> Polytope:
-        """Where positions lie. They begin with x."""
-        return self.problem.fixed_region
-
-    @abstractmethod
-    def position(self, point: S) -> Array: ...
+    def position(self, point: S) -> Array:
+        """Its place in `problem.fixed_region`, which begins with x."""
+        return point.x
 
     @abstractmethod
     def pair(self, point: S) -> Pair: ...

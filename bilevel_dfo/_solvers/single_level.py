@@ -11,7 +11,6 @@ from .._input.settings import Settings
 from .._linalg import Array
 from .._models.function import Function
 from .._models.noise import SIGNIFICANT
-from .._models.response import COARSE_WIDTH
 from .._problem.problem import Problem
 from .._report.monitor import Monitor
 from .._report.result import Pair
@@ -21,7 +20,6 @@ from .leader import PRINTED_STEP, Conclusion, Leader, Watch, visible_step
 from .local.goal import Goal
 from .local.solve import solve_locally
 from .vector.entries import Entries, EntriesAt
-from .vector.interface import first_stencil
 from .vector.search import VectorSearch
 
 LOOKS = 100  # sums of modelled `Terms` for each move on whole numbers; they take our time only
@@ -50,11 +48,8 @@ class SingleLevel(Leader[Sample]):
         function = self._function
         if function.terms:
             entries = Entries(function)
-            stencil = first_stencil(entries, entries.at(start.x[None], None)[0], COARSE_WIDTH * self.radius)
-            entries.weigh(stencil)
-            whole = VectorSearch(entries, stencil, self.final_radius)
-            watch(whole.best, None)
-            if whole.run(self.radius, watch) and self.problem.upper.holds(whole.best.values):
+            whole = VectorSearch(entries, entries.at(start.x[None], None)[0], self.radius, self.final_radius)
+            if whole.run(watch) and self.problem.upper.holds(whole.best.values):
                 self._whole = whole
                 return Conclusion(whole.best, None, whole.state.evidence.error)
             start = whole.best
@@ -62,15 +57,10 @@ class SingleLevel(Leader[Sample]):
         end = solve_locally(function, start.x, None, goal, watch)
         assert end is not None
         is_feasible = self.problem.upper.holds(end.best.values, function.noise)
-        is_feasible = (is_feasible and (end.is_consistent or not end.best.violation)) or end.ending is Ending.UNBOUNDED
+        has_run_off = end.ending is Ending.UNBOUNDED
+        is_feasible = (is_feasible and (end.is_consistent or not end.best.violation)) or has_run_off
         stop = judge(replace(end.evidence, is_feasible=is_feasible), "the objective")
-        return Conclusion(
-            end.best, stop, SIGNIFICANT * end.evidence.error, end.best.x if end.ending is Ending.UNBOUNDED else None
-        )
-
-    def sample(self, z: Array, origin: Sample) -> Sample | None:
-        x = self.problem.leader.project(z)
-        return None if x is None or (point := self._function.sample(x)).failed else point
+        return Conclusion(end.best, stop, SIGNIFICANT * end.evidence.error, end.best.x if has_run_off else None)
 
     def probe(self, xs: Array, at: Sample) -> list[Sample]:
         xs = self._function.place(xs)
@@ -98,9 +88,6 @@ class SingleLevel(Leader[Sample]):
         if self._whole is not None and self._whole.is_noisy:
             return self._whole.state.width if self._whole.state.is_rough else PRINTED_STEP
         return visible_step(self._noise)
-
-    def position(self, point: Sample) -> Array:
-        return point.x
 
     def pair(self, point: Sample) -> Pair:
         return self.problem.pair(point.x, np.empty(0), point.values, point.values[:1])

@@ -45,10 +45,8 @@ class Model:
 
     def steepness_along(self, d: Array, value: float) -> float:
         """The same in the variables that `d` moves. Others count only as far as they could change the whole `value`."""
-        rows = [self.g[None]] + (
-            [padded(self.pieces.gradients, after=len(d) - self.pieces.gradients.shape[1])] if self.pieces else []
-        )
-        moved = largest(np.abs(np.concatenate(rows)) @ np.abs(d)) / max(largest(d), TINY)
+        rows = np.vstack([self.g, self.pieces.slopes(len(d))]) if self.pieces else self.g[None]
+        moved = largest(np.abs(rows) @ np.abs(d)) / max(largest(d), TINY)
         return min(max(moved, abs(value)), self.steepness)
 
 
@@ -123,6 +121,11 @@ class Merit:
 
     def excess(self, c: Array) -> float:
         return float(((c + self.margin) * (1.0 if self.weights is None else self.weights)).max(initial=0.0))
+
+    def lowest(self, points: list[S], allowed: float) -> S:
+        """The first of `points`, or a better one that is no less feasible, or breaks the constraints by `allowed`."""
+        most = max(points[0].violation, allowed)  # where no constraint binds, there is no penalty
+        return min((p for p in points if not p.failed and p.violation <= most), key=lambda p: self(p.values))
 
     def noise(self, errors: Array) -> float:
         """The error of the merit, from those of the values."""

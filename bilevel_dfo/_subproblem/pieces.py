@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import Array, padded
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,10 @@ class Pieces:
         leads = self.leading(shares)[self.groups]
         is_tied = (shares > 0) & (leads != np.arange(len(leads)))
         return is_tied, (self.gradients - self.gradients[leads])[is_tied]
+
+    def slopes(self, n: int) -> Array:
+        """The gradients in all `n` variables."""
+        return padded(self.gradients, after=n - self.gradients.shape[1])
 
     def rises(self, d: Array) -> Array:
         return self.gradients @ d[: self.gradients.shape[1]]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
-from .._linalg import TINY, Array, irregular, largest, newton_step, norm, null_space, padded, row_norms
+from .._linalg import TINY, Array, irregular, largest, newton_step, norm, null_space, row_norms
 from .pieces import Pieces
 
 ROUNDING = 1e-13  # slopes and curvatures below this share of the largest count as none
@@ -40,9 +40,7 @@ def solve_qp(
         found = solve_qp(g + h @ start, h, a, b - a @ start, equal, None, pieces and pieces.moved(start))
         return found._replace(point=start + found.point)
     size = row_norms(a)
-    slopes = (
-        np.empty((0, len(g))) if pieces is None else padded(pieces.gradients, after=len(g) - pieces.gradients.shape[1])
-    )
+    slopes = np.empty((0, len(g))) if pieces is None else pieces.slopes(len(g))
     basis = None
     if equal is not None and len(equal):
         basis = null_space(equal)

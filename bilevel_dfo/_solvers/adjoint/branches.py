@@ -74,7 +74,7 @@ class Branches(Reduced[LowerSolution]):
     def along(self, origin: LowerSolution, z: Array, accuracy: float) -> LowerSolution:
         """The answer near the predicted `z` on the branch of `origin`; x moves if the follower has no point there."""
         problem, follower, nu, x = self.problem, self.follower, self.problem.nu, z[: self.problem.nu]
-        if (met := meet_linear(problem, z, attempts=6)) is None:
+        if (met := meet_linear(problem, z)) is None:
             return LowerSolution(x, z[nu:], np.array([np.nan]), LowerStatus.INFEASIBLE)
         answer = follower.follow(origin, met[:nu], accuracy, met[nu:])
         if answer.status is LowerStatus.INFEASIBLE and np.isfinite(answer.f):

@@ -11,7 +11,7 @@ from ..._input.settings import Settings
 from ..._linalg import Array, largest, norm
 from ..._models.function import Function
 from ..._models.hessians import Hessians
-from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
 from ..._problem.problem import Problem
 from ..._subproblem.merit import lowest_within
@@ -26,7 +26,6 @@ from ..reduced import LowerStatus, Response
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
 MIXED_ERROR = 0.1 * QUADRATIC  # relative, of mixed derivatives over a unit
 PREDICTED_REACH = 20.0  # times the leader's move: the farthest that the model may send the answer
-MISJUDGED = 1e-4  # in units: an error that was far underestimated matters from here
 
 
 @dataclass(eq=False)
@@ -64,7 +63,6 @@ class Follower:
         self.noise = problem.lower.new_noise()
         self.radius, self.finest = lower_radii(problem, settings)
         self.obstacle: Obstacle | None = None  # the last that a solve has met
-        self.needs_evidence = False
 
     def function(self, x: Array) -> Function:
         return self.problem.in_y(self.problem.lower, self.noise, x)
@@ -88,10 +86,8 @@ class Follower:
             return LowerSolution(x, guess, np.array([np.nan]), LowerStatus.INFEASIBLE)
         if self.problem.lower.main.layout is None:  # the first value tells whether there are `Terms`
             self.problem.lower_at(x, y[None])
-        confirm, count = not accuracy or self.needs_evidence, self.problem.lower.count
-        accuracy = accuracy**2 if confirm else accuracy  # evidence counts on a last step that squares the error
-        allowed = max(accuracy * self._settings.inexact, self.finest)
-        goal = Goal(allowed, self.finest, radius or self.radius, confirm, **hints)
+        allowed, count = max(accuracy * self._settings.inexact, self.finest), self.problem.lower.count
+        goal = Goal(allowed, self.finest, radius or self.radius, not accuracy, **hints)
         end = solve_locally(self.function(x), y, warm if self._settings.reuse else None, goal, watch)
         if end is None:
             return LowerSolution(x, y, np.array([np.nan]), LowerStatus.FAILED, Evidence(obstacle=Obstacle.FAILURES))
@@ -127,9 +123,6 @@ class Follower:
         if answer.error <= accuracy > 0 or answer.is_confirmed:
             return answer
         sharper = self.follow(answer, answer.x, accuracy, answer.y)
-        # Remembered curvature has hidden a long way down, as in a stiff valley. It will do so again.
-        was_misjudged = not accuracy and norm(sharper.y - answer.y) > max(PRECISE * answer.error, MISJUDGED)
-        self.needs_evidence |= was_misjudged and self.obstacle is Obstacle.STIFFNESS
         return replace(sharper, error=min(sharper.error, accuracy or np.inf), is_confirmed=not accuracy)
 
     def predict(self, old: LowerSolution, x: Array) -> Array:

@@ -71,10 +71,6 @@ class AdjointLeader(Leader[Point]):
             start = start if (solved := self.branches.first(start.response.z)).failed else solved
         return self._run(start, self._effort if is_first else LIGHT, watch, np.inf if is_first else RESUMED_RADIUS)
 
-    def resume(self, point: Point, watch: Watch) -> Conclusion[Point]:
-        self.branches.follower.needs_evidence = True  # remembered curvature may be what misled the search
-        return super().resume(point, watch)
-
     def confirm(self, outcome: Conclusion[Point], watch: Watch) -> Conclusion[Point] | None:
         if (checked := self._challenge(outcome.point, EXHAUSTIVE)).failed:
             return None
@@ -194,7 +190,7 @@ class AdjointLeader(Leader[Point]):
 
     def sample(self, z: Array, origin: Point) -> Point | None:
         problem, branches, nu = self.problem, self.branches, self.problem.nu
-        if (met := meet_linear(problem, z, attempts=6)) is None:
+        if (met := meet_linear(problem, z)) is None:
             return None
         answers = branches.answers(replace(origin, rivals=origin.rivals[:1]), met[:nu], SAMPLE_ACCURACY)
         if answers[0].status is LowerStatus.INFEASIBLE:

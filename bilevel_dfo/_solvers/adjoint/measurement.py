@@ -57,7 +57,7 @@ class Measurement:
     noise: float
     kink: Array | None = None  # a move in [x, y] along which the measured curvature does not hold
     is_complete: bool = True  # no direction was lost to failed points
-    is_level: bool = False  # along some direction the curvature is lost in noise, or in the terms of higher order
+    is_level: bool = False  # along some direction the curvature is lost in noise
 
     def holds_at(self, z: Array) -> bool:
         hidden = SIGNIFICANT * self.noise * largest(self.dual)
@@ -78,11 +78,10 @@ def measure(
     expected = Derivatives(g[None], Hessians(h[None]))
     if (centre := function.sample(np.zeros(len(g)))).failed:
         return Measurement(face, z, g, h, h, noise, is_complete=False)
-    stencil = take_stencil(function, centre, expected, h)
-    stencil, found = stencil.measured(expected.hessians, lambda known: known.hessians.objective)
+    stencil, hessians = take_stencil(function, centre, expected, h).measured(expected.hessians)
+    found = Derivatives(stencil.gradients(hessians), hessians)
     h, move = found.hessians.objective, stencil.overstated_bend(found)
     least = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(initial=np.inf)
-    is_level = bool(least <= CLEAR * noise) or stencil.understated_bend(found)
     g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
     kink = None if move is None else face.basis @ move
-    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, is_level)
+    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, bool(least <= CLEAR * noise))

@@ -6,10 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._calls.solves import Answer, Solver
 from ..._linalg import Array, joined, norm
 from ..._models.function import Function
 from ..._models.noise import CLEAR
+from ..._problem.problem import Problem
 from ..._subproblem.directions import nearest_step
+from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import HIDDEN, ROUNDING
 from ..leader import Watch
@@ -18,7 +21,6 @@ from ..local.solve import solve_locally
 from ..response.descent import ResponseDescent
 from ..response.follower import SolverFollower
 from .branches import Branches, Point
-from .own_solves import OwnSolves
 
 FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 SHORTEST_TIE, BISECTIONS = 1e-6, 40  # of the way there; and halvings, which find its end to rounding
@@ -31,38 +33,10 @@ def nested_search(
     """A search whose every value is a tight lower solve."""
     if (start := branches.sharpen(start, 0)).failed:
         return start, Evidence()
-    solves = _TightSolves(branches, start)
-    if branches.follower.noise.has_kinks:
-        return _on_answers(solves, radius, final_radius, rng, watch)
-    return _on_values(solves, radius, final_radius, watch)
-
-
-class _TightSolves:
-    """Each starts from the nearest known answer, and settles a tie of the follower for the leader."""
-
-    def __init__(self, branches: Branches, start: Point) -> None:
-        self.branches, self._favourite = branches, _favourite(branches, start)
-        self.start = self._settled(start)
-        self._known = {start.x.tobytes(): self.start}
-
-    def at(self, x: Array, guess: Array | None = None) -> Point:
-        if x.tobytes() not in self._known:
-            recent = [point for point in list(self._known.values())[-NEIGHBOURS:] if not point.failed] or [self.start]
-            origin = min(recent, key=lambda point: norm(point.x - x))
-            point = self.branches.move(origin, x.copy(), 0, origin.response.y if guess is None else guess)
-            self._known[x.tobytes()] = self._settled(point)
-        return self._known[x.tobytes()]
-
-    def _settled(self, point: Point) -> Point:
-        return point if self._favourite is None or point.failed else _along_tie(self.branches, point, self._favourite)
-
-
-def _on_answers(
-    tight: _TightSolves, radius: float, final_radius: float, rng: np.random.Generator, watch: Watch
-) -> tuple[Point, Evidence]:
-    """The leader of a `LowerSolver`. Among kinks a solve takes hundreds of calls, so it pays to model the answer."""
-    solves = OwnSolves(tight.branches.problem, tight.at)
-    solves.keep(solves.reduced.to_user(tight.start.x), tight.start)
+    solves = OwnSolves(branches, start)
+    if not branches.follower.noise.has_kinks:
+        return _on_values(solves, branches, Goal(final_radius, final_radius**2, radius, confirm=True), watch)
+    # Among kinks a solve takes hundreds of calls, so it pays to model the answer, as that of a `LowerSolver`.
     follower = SolverFollower(solves.reduced, solves, final_radius)
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
@@ -73,22 +47,68 @@ def _on_answers(
     return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
-def _on_values(tight: _TightSolves, radius: float, final_radius: float, watch: Watch) -> tuple[Point, Evidence]:
+def _on_values(solves: OwnSolves, branches: Branches, goal: Goal, watch: Watch) -> tuple[Point, Evidence]:
     """The single-level solver on the reduced function, for an answer that jumps or has infinite slopes.
 
     If the follower's set moves, the variables go on with a feasible y, which keeps x in its domain at no cost.
     """
-    problem, start, nu = tight.branches.problem, tight.start, len(tight.start.x)
+    problem, (region, z) = branches.problem, branches.domain(start := solves.start)
+
+    def answer(z: Array) -> Answer:
+        return solves.at(solves.reduced.to_user(z[None, : problem.nu]))[0]
 
     def values(points: Array) -> Array:
-        ends = ((tight.at(x), x) for x in points[:, :nu])
-        return np.array([np.nan * start.values if p.failed or norm(p.x - x) >= 1e-9 else p.values for p, x in ends])
+        return np.array([np.broadcast_to(answer(z).values, len(start.values)) for z in points])
 
-    region, z = tight.branches.domain(start)
     function = problem.posed(slice(len(z)), values, region, problem.upper.new_noise())
-    goal = Goal(final_radius, final_radius**2, radius, confirm=True)
-    end = solve_locally(function, z, None, goal, lambda sample, radius: watch(tight.at(sample.x[:nu]), radius))
-    return (start, Evidence()) if end is None else (tight.at(end.best.x[:nu]), end.evidence)
+    end = solve_locally(function, z, None, goal, lambda sample, radius: watch(solves.points[answer(sample.x)], radius))
+    return (start, Evidence()) if end is None else (solves.points[answer(end.best.x)], end.evidence)
+
+
+class OwnSolves(Solver):
+    """Our own lower solves in the place of the user's. An answer is y in units. `reduced` is the problem in x alone."""
+
+    takes_start = True
+
+    def __init__(self, branches: Branches, start: Point) -> None:
+        self._branches, problem, nu = branches, branches.problem, len(start.x)
+        super().__init__(problem.nl)
+        statement = replace(problem.statement, y0=np.empty(0), follower=Polytope.everywhere(nu), moving=None)
+        self.reduced = Problem(
+            statement, problem.upper, problem.lower, problem.environment, problem.scale[:nu], problem.origin[:nu]
+        )
+        self.points: dict[Answer, Point] = {}
+        self._favourite, self.start = _favourite(branches, start), start
+        self._keep(self.reduced.to_user(start.x), start)
+
+    @property
+    def count(self) -> int:
+        return len(self.answers)
+
+    def at(self, xs: Array, starts: Array | None = None) -> list[Answer]:
+        for i, given in enumerate(xs):
+            if given.tobytes() not in self.answers:
+                x, recent = self.reduced.from_user(given), list(self.points.values())[-NEIGHBOURS:]
+                origin = min((p for p in recent if not p.failed), key=lambda p: norm(p.x - x), default=self.start)
+                self._keep(given, self._branches.move(origin, x, 0, origin.response.y if starts is None else starts[i]))
+        return [self.answers[x.tobytes()] for x in xs]
+
+    def _keep(self, x: Array, point: Point) -> None:
+        """`point` was solved for the user's `x`. It lies elsewhere if the follower has no answer there."""
+        if self._favourite is not None and not point.failed:
+            point = _along_tie(self._branches, point, self._favourite)
+        if point.failed or norm(point.x - self.reduced.from_user(x)) > 1e-9:
+            answer = Answer(x, 0.0, np.empty(0), np.nan, np.array([np.nan]))
+        else:
+            answer = Answer(x, 0.0, point.response.y, point.response.f, point.values)
+        self.answers[x.tobytes()], self.points[answer] = answer, point
+
+    def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
+        problem, rows = self._branches.problem, []
+        for x, y in zip(map(self.reduced.from_user, xs), ys):
+            inside = problem.follower_region(x).project(y)
+            rows.append(np.concatenate([x, y if inside is None else inside]))
+        return problem.values(problem.upper, np.reshape(rows, (-1, len(problem.z0))), with_entries)
 
 
 def _favourite(branches: Branches, at: Point) -> Array | None:

@@ -30,8 +30,7 @@ INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error ma
 LOOSEST = 0.02  # of the step: the largest error of a lower solve
 CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
-WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
-ROUGH_SLOPES = 0.3  # of a step's decrease: if the bias of one-sided differences may be more, they are made central
+WIDEST_UPPER = 1e-4  # in units: a wider stencil of fu follows a straight direction, and has no more bias for that
 SOFTENING = 0.8  # of the curvature along a step whose ratio was near 2, the most that a quadratic allows
 EXACT = 1e-12  # in units: the tightest accuracy that a step asks of a lower solve
 
@@ -57,7 +56,7 @@ class ReducedModel:
 
     @property
     def width(self) -> float:
-        return max(self.sensitivity.stencil.width, min(self.upper.width, WIDE / 3))
+        return max(self.sensitivity.stencil.width, min(self.upper.width, WIDEST_UPPER))
 
     @property
     def follower_has_kinks(self) -> bool:
@@ -103,7 +102,7 @@ class ReducedModel:
         """A reduced Hessian that was measured stays, however the estimate of the surface changes."""
         self.sensitivity.remember()
         old, self.tangent = self.tangent, Tangent(self.sensitivity.conditions(), self.problem.nu)
-        self._is_central, self._extra_g = False, 0 * self._extra_g
+        self._extra_g = 0 * self._extra_g
         if self.measured is not None and self.tangent.is_on_piece_of(old):
             self._set_hessian(*self.tangent.frame, self._carried(old))
 
@@ -144,8 +143,8 @@ class ReducedModel:
         else:
             upper.function, g = replace(self._function(), terms=None), old_g + upper.hessian() @ move
         self.sensitivity = sensitivity = Sensitivity(follower, self.point.response, self.sensitivity)
-        is_due = sensitivity.cost_of_measuring <= CHEAP or follower.needs_evidence
-        if is_due or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > FAR_OFF:
+        is_cheap = sensitivity.cost_of_measuring <= CHEAP
+        if is_cheap or sensitivity.probe(Tangent(sensitivity.conditions(), self.problem.nu).adjoint(g)) > FAR_OFF:
             self._measure_follower()
         else:
             self._linearise()
@@ -166,19 +165,10 @@ class ReducedModel:
         return step
 
     def refine(self, step: Step) -> bool:
-        """Make the models as exact as `step` needs; say whether they changed."""
-        upper, is_wide = self.upper, self.width > WIDE
-        bias = upper.bias() if isinstance(upper, QuadraticModel) and is_wide else 0.0
-        if changed := bias * step.length > ROUGH_SLOPES * step.decrease > 0:
-            self.centre(in_full=False)
-        elif is_wide and not self._is_central and self._bias() * step.length > ROUGH_SLOPES * step.decrease:
-            self.sensitivity.probe(self.tangent.adjoint(upper.gradient()), both_sides=True)
-            self._linearise()
-            self._is_central = changed = True
+        """Make the follower's answer as exact as `step` needs; say whether the models changed."""
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
-        if self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
-            changed = self.sharpen(self.accuracy_for(step), step.length) or changed
-        return changed
+        is_loose = self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise())
+        return is_loose and self.sharpen(self.accuracy_for(step), step.length)
 
     def centre(self, in_full: bool) -> None:
         """Measure fu's own curvature again. Steps along the follower's ties need all of it, having no other."""
@@ -205,8 +195,6 @@ class ReducedModel:
         old = self.point.response
         if not self.sharpen(0) and self.point.response is not old and not self.follower_has_kinks:
             self.sensitivity = Sensitivity(self.branches.follower, self.point.response)
-            if self.branches.follower.needs_evidence:
-                self._measure_follower()
             self._linearise()
 
     def remeasure(self) -> None:
@@ -235,7 +223,7 @@ class ReducedModel:
         The cheap way comes first. It needs two given calls for each point, whereas a solve steps round those that fail.
         """
         answer, follower, own = self.point.response, self.branches.follower, self.upper.lagrangian
-        if not follower.needs_evidence and (pull := self.sensitivity.pull(self.tangent.adjoint(g))) is not None:
+        if (pull := self.sensitivity.pull(self.tangent.adjoint(g))) is not None:
             yield lambda points: own(points) + pull[0](points - answer.z), self.noise() + pull[1]
 
         def solved(points: Array) -> Array:
@@ -274,8 +262,4 @@ class ReducedModel:
 
     def slope_error(self) -> float:
         """The error that one-sided differences and noise leave in the gradient."""
-        return self._bias() + SIGNIFICANT * self.noise() / max(self.width, TINY)
-
-    def _bias(self) -> float:
-        """That of the follower's second differences along the adjoint."""
-        return self.width * self.model.steepness * (self.width if self._is_central else 1.0)
+        return self.width * self.model.steepness + SIGNIFICANT * self.noise() / max(self.width, TINY)

@@ -23,7 +23,7 @@ from .follower import Follower, LowerSolution
 NO_FORCE = 5.0  # times the error of a slope: a multiplier below this is none
 FLAT_ERROR = 3e-3  # of the offset from which a flat minimum was approached: how well it is placed
 CONSTANT = 1e-3  # mixed derivatives that change by less than this share per unit of x are not measured again
-LEAST_SHARE = 0.01  # of a move or a width: a part in x that is smaller tells nothing of the mixed derivatives
+LEAST_SHARE = 0.01  # of a move: a part in x that is smaller tells nothing of the mixed derivatives
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,7 @@ class Sensitivity:
         own, (function, centre) = self._warm.stencil, (self.stencil.function, self.stencil.centre)
         self._own_steps, self._spans_x = len(own.steps), True
         steps = padded(own.steps, before=self._nu)
-        in_x = self._along_response(function.region, centre.x, self._steps_in_x(function.region, centre.x, steps))
-        more = Stencil.take(function, centre, in_x, own.errors)
+        more = Stencil.take(function, centre, self._steps_in_x(function.region, centre.x, steps), own.errors)
         steps, rises = np.concatenate([steps, more.steps]), np.concatenate([own.rises, more.rises])
         self.stencil = replace(more, steps=steps, rises=rises)
 
@@ -93,20 +92,6 @@ class Sensitivity:
         r, order = qr(rest.T, mode="r", pivoting=True)
         count = min(np.count_nonzero(np.abs(r.diagonal()) > 1e-7), len(steps) - len(own))
         return steps[order[: max(count, 0)]]
-
-    def _along_response(self, region: Polytope, z: Array, steps: Array) -> Array:
-        """`steps`, with y moving as it is known to respond. Then fl hardly changes, nor do its differences err."""
-        own, nu, h = self._warm.stencil, self._nu, self._warm.axes
-        free = own.steps[own.function.region.room(own.centre.x, -own.steps) >= 2]
-        if self.answer.mixed is None or own.function.terms or self._warm.multipliers.any() or not len(free):
-            return steps
-        pull = free @ (self.answer.mixed.objective @ steps[:, :nu].T + h @ steps[:, nu:].T)
-        if not np.isfinite(pull.sum() + h.sum()):
-            return steps
-        moved = steps - padded(np.linalg.lstsq(free @ h @ free.T, pull, rcond=1e-9)[0].T @ free, before=nu)
-        moved *= np.minimum(1, 3 * self._width / row_norms(moved))[:, None]
-        is_sound = (region.room(z, moved) >= 4) & (row_norms(moved[:, :nu]) >= LEAST_SHARE * self._width)
-        return np.where(is_sound[:, None], moved, steps)
 
     def _set_mixed(self, mixed: Array) -> None:
         self._hessians.matrices[:, self._nu :, : self._nu] = mixed
@@ -148,7 +133,7 @@ class Sensitivity:
             known = self.stencil.known_blocks(self._hessians, self._own_steps)
         self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps, known)
 
-    def probe(self, direction: Array, both_sides: bool = False) -> float:
+    def probe(self, direction: Array) -> float:
         """Make the second derivatives exact along one direction in y; return the share by which they were off.
 
         Along the adjoint, that is all that the leader's gradient needs.
@@ -168,8 +153,6 @@ class Sensitivity:
         # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
         stencil, first = self.stencil, self._own_steps * (own.is_assumed or self._warm.is_straight)
         errors = stencil.product_error(self._hessians, v, first)
-        if both_sides:
-            errors = (errors + stencil.mirrored_product_error(self._hessians, v)) / 2
         for i, (h, error) in enumerate(zip(self._hessians.matrices, errors)):
             true = padded((h @ v + error)[self._nu :], before=self._nu)
             u = true if i == 0 and true @ v > POSITIVE * norm(true) * norm(v) else v

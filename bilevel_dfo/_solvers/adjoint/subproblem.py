@@ -47,11 +47,8 @@ class ResponseRegion:
         binds_y = row_norms(conditions.rows[:, len(x) :] @ hull) > 1e-9
         own, others = near & binds_y, near & ~binds_y & (conditions.groups < 0)
         self._k, self._rows, self._slack = hull.T @ conditions.k / unit, conditions.rows[own], conditions.slack[own]
-        self._mu, self._caps, self._groups = (
-            conditions.mu[own] / unit,
-            conditions.caps[own] / unit,
-            conditions.groups[own],
-        )
+        self._mu, self._caps = conditions.mu[own] / unit, conditions.caps[own] / unit
+        self._groups = conditions.groups[own]
         a, b = leader.inequalities
         box = np.concatenate([np.eye(n), -np.eye(n)])
         self._a = np.concatenate([padded(a, after=n - len(x)), conditions.rows[others], box])

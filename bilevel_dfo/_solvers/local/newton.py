@@ -13,7 +13,7 @@ from ..._engine import AT_RADIUS, ETA0, ETA1, ETA2, Next, Retry, Sample, Search,
 from ..._linalg import TINY, Array, convexified, largest, norm, row_norms
 from ..._models.function import Function
 from ..._models.kinks import find_kink
-from ..._models.noise import SIGNIFICANT
+from ..._models.noise import PRECISE, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC, QuadraticModel
 from ..._models.stencil import take_stencil
 from ..._subproblem.merit import Merit, TrustRegion
@@ -23,6 +23,8 @@ from .goal import Goal, WarmStart
 from .lines import extend, valley_floor
 
 NO_SLOPE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
+STRAIGHT = 1e-3  # of a slope that counts as none: a curvature that changes it by less over a unit is none too
+SAG = 0.01  # of the gain along a tie: a real step that misses more has met curvature. Noise has its own allowance
 CRITICALITY_STEPS = 6  # whose promised gain did not come, before a search gives up on evidence
 RESTART_RADIUS = 1e-2  # in units: the least after a criticality step
 DRIFT, LEAST_DRIFT = 1e-6, 1e-15  # of the largest curvature: the least that a step is given; and one for evidence
@@ -138,6 +140,9 @@ class NewtonSearch(Search[Sample]):
                 return None
         self._centre()
         self._adopt(step := self._step(REACH, LEAST_DRIFT))
+        is_forgiven = self._is_tie(step.move) and step.decrease > PRECISE * self._noise()
+        if is_forgiven and self._merit.ratio(self.best, self._visit(step.move), step) < 1 - SAG:
+            self._goal = replace(self._goal, tie=0.0)  # it is straight across the stencil only, as a stiff valley is
         h = free_hessian(self._posed, step, self.function.region, self.best.x)
         size, error = abs(self.best.f) + self._goal.tie / NO_SLOPE, self._slope_error(step) + self._value_error()
         state.evidence = weigh_step(self._posed, step, h, size, error, self._goal.accuracy, self._merit)
@@ -158,8 +163,7 @@ class NewtonSearch(Search[Sample]):
 
     def measure(self) -> None:
         """Replace the remembered curvature by second differences."""
-        stencil, derivatives = self.model.stencil.measured(self.model.aimed(), self.model.hessian)
-        self.model.adopt(stencil, derivatives.hessians, is_central=True)
+        self.model.adopt(*self.model.stencil.measured(self.model.aimed()), is_central=True)
         self.state.measured_at, self.state.age = self.best.x, 0.0
 
     def _follow(self) -> None:
@@ -261,13 +265,15 @@ class NewtonSearch(Search[Sample]):
     def _bias(self) -> float:
         return 0.0 if self.model.is_central or self.model.stencil.is_assumed else BIAS * self.model.width
 
+    def _is_tie(self, move: Array) -> bool:
+        """Whether the model is so straight along `move` that a slight slope counts as none."""
+        return abs(move @ self.model.hessian() @ move) < STRAIGHT * self._goal.tie * (move @ move)
+
     def _slope_error(self, step: Step) -> float:
         """The error of the step's predicted decrease."""
-        move, given = step.move, self._goal.tie
-        is_straight = abs(move @ self.model.hessian() @ move) <= 1e-3 * given * (move @ move)
-        tie = max(NO_SLOPE * self._posed.steepness_along(move, self.best.f), given * is_straight)
-        tie *= self.is_nearly_feasible()
-        return self._noise() * norm(move @ self.model.stencil.dual) + tie * step.length
+        move = step.move
+        tie = max(NO_SLOPE * self._posed.steepness_along(move, self.best.f), self._goal.tie * self._is_tie(move))
+        return self._noise() * norm(move @ self.model.stencil.dual) + self.is_nearly_feasible() * tie * step.length
 
     def _value_error(self) -> float:
         """The least gain that values can show. Slopes see through fresh noise, but a kink is placed by values."""

@@ -98,7 +98,7 @@ class PaperReduced(Reduced[Response], Sampler[Candidate[Response]]):
 
     def _solve(self, guess: Array, gtol: float, cache: LowerCache | None) -> Response:
         problem, nu = self.problem, self.problem.nu
-        z = meet_linear(problem, guess, attempts=6)
+        z = meet_linear(problem, guess)
         if z is None:
             return Response(guess[:nu], guess[nu:], np.array([np.nan]), LowerStatus.INFEASIBLE)
         x, y = z[:nu], z[nu:]

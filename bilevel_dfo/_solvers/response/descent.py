@@ -8,9 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._engine import Ending, StepRules, trust_region
-from ..._models.response import COARSE_WIDTH
 from ..._verdict.evidence import Evidence, Obstacle
-from ..vector.interface import first_stencil
 from ..vector.search import LAST_STEP, VectorSearch
 from .answers import Answers
 from .follower import Predict, Solved, SolverFollower
@@ -44,20 +42,17 @@ class ResponseDescent:
         return self._pieces.state.obstacle if self._pieces else None
 
     def run(self, start: Solved, radius: float, watch: Callable[[Solved, float | None], None]) -> End:
-        follower, answers = self._follower, Answers(self._follower, self._final)
+        follower, answers = self._follower, Answers(self._builder, self._final)
         follower.solves.tol = follower.solves.loosest
-        survey = self._builder.survey(first_stencil(answers, start, COARSE_WIDTH * radius))
-        whole = VectorSearch(answers, survey.seed, self._final)
-        watch(whole.best, None)
-        if whole.run(radius, watch) and follower.problem.upper.holds(whole.best.values):
+        whole = VectorSearch(answers, start, radius, self._final)
+        if whole.run(watch) and follower.problem.upper.holds(whole.best.values):
             rough_width = whole.state.is_rough * whole.state.width
             return End(whole.best, whole.state.evidence, whole.model, whole.remark("fu", "solve"), rough_width)
-        patches = PatchSet(self._builder, survey, LAST_STEP * self._final)
+        patches = PatchSet(self._builder, answers.survey, LAST_STEP * self._final)
         self._pieces = pieces = PiecewiseSearch(patches, whole.best, radius, self._final, whole.state.has_slight_kinks)
         ending = trust_region(pieces, radius, StepRules(self._final / 100, ITERATIONS * (len(start.x) + 1)), watch)
         if (evidence := pieces.state.evidence).is_settled and ending is not Ending.UNBOUNDED:
-            return End(
-                pieces.best, evidence, pieces.predict, pieces.remark(), GAIN_REACH * bool(pieces.state.roughness)
-            )
+            rough_width = GAIN_REACH * bool(pieces.state.roughness)
+            return End(pieces.best, evidence, pieces.predict, pieces.remark(), rough_width)
         obstacle = Obstacle.RUNAWAY if ending is Ending.UNBOUNDED else evidence.obstacle or pieces.state.obstacle
         return End(pieces.best, replace(evidence, obstacle=obstacle), pieces.predict)

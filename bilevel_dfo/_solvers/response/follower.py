@@ -11,6 +11,7 @@ import numpy as np
 from ..._calls.solves import Answer, Solver
 from ..._engine import Sample
 from ..._linalg import EPS, TINY, Array, largest, norm, row_norms
+from ..._models.response import Samples
 from ..._problem.problem import Problem
 from ..._report.status import Status, Stop
 
@@ -66,6 +67,9 @@ class SolverFollower:
 
     def size(self, difference: Array) -> float:
         return norm(self.sketch(difference))
+
+    def samples(self, points: list[Solved]) -> Samples:
+        return Samples.of([(point.x, point.sketch, self.error(point)) for point in points])
 
     def sketch(self, y: Array) -> Array:
         y = y if self._weights is None or not len(y) else self._weights * y

@@ -109,9 +109,6 @@ class ResponseLeader(Leader[Solved]):
         solves.tol = solves.loosest
         return None if x is None or (point := self._follower.at(x[None])[0]).failed else point
 
-    def position(self, point: Solved) -> Array:
-        return point.x
-
     def pair(self, point: Solved) -> Pair:
         return self.problem.solves.pair(point.answer)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_norms
 from ..._models.noise import CLEAR, SIGNIFICANT
-from ..._models.response import Prior, ResponseModel, Samples, likeliest, on_one_piece, without_idle
+from ..._models.response import Prior, ResponseModel, likeliest, on_one_piece, without_idle
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import second_factors
 from ..._subproblem.polytope import Polytope
@@ -21,7 +20,7 @@ GIVE = 4.0  # the same two factors for a stencil that noise has widened
 SHARPEST = 30.0  # a bend per unit, relative to the slope: a stencil that bends more is taken to lie across a kink,
 STRAIGHT = 1e-2  # and a piece that bends less is straight
 REPEATED = 1e-12  # relative; two values that differ by less are the same but for rounding
-HIDDEN = (1, 0.1, 0.01)  # shares of its bend that a wide stencil may really have: the rest of its misfit is noise
+HIDDEN = (1, 0.1, 0.01)  # of the bend of a wide or a straight stencil, what may be real: the rest is noise
 ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
 ATTEMPTS = 5  # at a stencil that meets no kink
 STENCILS = 5  # a model rests on this many stencils' worth of answers; farther ones add little, and take memory
@@ -65,7 +64,8 @@ class Patch:
         """Expanded round the centre; but a straight piece is best known at its anchor."""
         points = sorted(self.members, key=lambda point: self.is_straight and point is not self.anchor)
         slope = self.prior.slope + self.prior.bend * (norm(points[0].x - self.anchor.x) + self.width)
-        samples = self._samples(points) if self.is_wide else without_idle(self._samples(points))  # rounding idles too
+        samples = self.follower.samples(points)
+        samples = samples if self.is_wide else without_idle(samples)  # rounding idles too
         prior = likeliest(samples, replace(self._likely or self.prior, slope=slope))
         return ResponseModel(samples, [point.answer.y for point in points], prior)
 
@@ -92,8 +92,8 @@ class Patch:
         asked = [centre, *others[-1:]]  # the latest is a trial point
         pool = list(dict.fromkeys([*(others[i] for i in order[: 2 * limit]), *others[-1:]]))
         pool = self.seed + (self._with_same_bounds(pool) if heeds_bounds and pool else pool)
-        samples = self._samples(pool)
-        shares = HIDDEN if self.is_wide and self.misfit is not None else (1,)
+        samples = self.follower.samples(pool)
+        shares = HIDDEN if self.misfit is not None and (self.is_wide or self.is_straight) else (1,)
         priors = [replace(self.prior, bend=share * self.prior.bend) for share in shares]
         splits = {prior: on_one_piece(samples, len(seed), prior) for prior in priors}
         likely = min(splits, key=lambda prior: splits[prior][1])
@@ -121,10 +121,6 @@ class Patch:
         differs = np.where(np.ptp(own, axis=0) <= same, np.abs(others - own[0]) > same, is_on_bound)
         return [point for point, is_other in zip(points, differs.any(axis=1)) if not is_other]
 
-    def _samples(self, points: Sequence[Solved]) -> Samples:
-        xs, ys = np.array([point.x for point in points]), np.array([point.sketch for point in points])
-        return Samples(xs, ys, np.array([self.follower.error(point) for point in points]))
-
     def refine(self, is_alone: bool) -> None:
         """Measure the curvature at the anchor, which a stencil takes for a part of the slope.
 
@@ -151,7 +147,7 @@ class PatchBuilder:
         """From a first, wide stencil."""
         follower, width = self.follower, max(norm(point.x - seed[0].x) for point in seed)
         seed[0] = follower.calibrate(seed)
-        slope = _slope(seed)
+        slope = follower.samples(seed).slope
         follower.slope = max(follower.slope, slope)
         follower.bend = max(follower.slope, TINY)
         return Patch(follower, seed, width, Prior(slope, slope), None, False)
@@ -227,7 +223,7 @@ class PatchBuilder:
     def _checked(self, anchor: Solved, width: float, predict: Predict) -> Patch:
         """A stencil, with the bend that one more point shows, in none of its directions."""
         seed, is_complete = self._stencil(anchor, width, predict)
-        x, y, slope = anchor.x, anchor.answer.y, _slope(seed)
+        x, y, slope = anchor.x, anchor.answer.y, self.follower.samples(seed).slope
         steps = np.array([point.x - x for point in seed[1:]]).reshape(-1, len(x))
         weights = irregular(len(steps))
         backward = second_factors(self._region, x, steps, 1.0)[:, 0] * weights / norm(weights)
@@ -254,8 +250,3 @@ def _bend_alike(one: Patch, other: Patch) -> bool:
         return False
     first, second = one.misfit * other.width**2 * other.prior.slope, other.misfit * one.width**2 * one.prior.slope
     return norm(first - second) < ALIKE * norm(first)
-
-
-def _slope(seed: Sequence[Solved]) -> float:
-    rises, steps = np.array([p.sketch - seed[0].sketch for p in seed]), np.array([p.x - seed[0].x for p in seed])
-    return largest(row_norms(rises)[1:] / row_norms(steps)[1:])

@@ -97,9 +97,8 @@ class PiecewiseSearch(Search[Solved]):
             self._patches.active = kept or proposal.binding[:1]
         self._move_to(trial)
         if proposal.edges:  # the far points that placed an edge may lie beyond others
-            return Retry(
-                max(min(4 * step.length, StepRules().next_radius(self._radius, step.length, ratio)), EDGE_REACH)
-            )
+            usual = StepRules().next_radius(self._radius, step.length, ratio)
+            return Retry(max(min(4 * step.length, usual), EDGE_REACH))
         return Next.STEP
 
     def predict(self, xs: Array) -> Array:
@@ -245,9 +244,8 @@ class PiecewiseSearch(Search[Solved]):
             return []
         x, sides = self.best.x, self._patches.sides(max(self._radius, EDGE_REACH))
         room = self._follower.problem.leader.scaled(np.ones(len(x)), x)
-        return self._solve_at(
-            np.reshape(bracketing_points(edges, *sides, room, EDGE_REACH, 3 * self._final), (-1, len(x)))
-        )
+        moves = bracketing_points(edges, *sides, room, EDGE_REACH, 3 * self._final)
+        return self._solve_at(np.reshape(moves, (-1, len(x))))
 
     def _last_step_gains(self) -> bool:
         """Try the gain that the model still sees, and move if it is real. Say whether the search goes on."""
@@ -265,9 +263,7 @@ class PiecewiseSearch(Search[Solved]):
         return is_large
 
     def _moves_to_best(self, points: list[Solved]) -> bool:
-        allowed = max(self.best.violation, FEASIBLE)  # where no constraint binds, the merit has no penalty
-        points = [self.best, *(point for point in points if not point.failed and point.violation <= allowed)]
-        if has_moved := (best := min(points, key=lambda point: self._merit(point.values))) is not self.best:
+        if has_moved := (best := self._merit.lowest([self.best, *points], FEASIBLE)) is not self.best:
             self._move_to(best)
         return has_moved
 

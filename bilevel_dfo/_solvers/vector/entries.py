@@ -50,7 +50,7 @@ class Entries(VectorFunction[EntriesAt]):
                 self._rows[x.tobytes()] = EntriesAt(x, values, function.columns(Sample(x, values)))
         return [self._rows[x.tobytes()] for x in xs]
 
-    def weigh(self, stencil: list[EntriesAt]) -> None:
+    def calibrate(self, stencil: list[EntriesAt]) -> None:
         """Each constraint has units of its own, and so have the squares; the rest are in those of the objective."""
         spreads, form = np.ptp([row.columns for row in stencil], axis=0), self._form
         groups = np.zeros(len(spreads), int)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._engine import S, Step
 from ..._linalg import Array, norm
-from ..._models.response import ResponseModel
+from ..._models.response import ResponseModel, Samples
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import nearest_step, roomy
 from ..._subproblem.merit import Merit
@@ -51,8 +51,12 @@ class VectorFunction(ABC, Generic[S]):
     def sketch(self, vector: Array) -> Array:
         """A vector of moderate length, with the entries weighted: its norm is the size of `vector`."""
 
-    def sketch_at(self, point: S) -> Array:
-        return self.sketch(self.vector(point))
+    def samples(self, points: list[S]) -> Samples:
+        return Samples.of([(point.x, self.sketch(self.vector(point)), self.error(point)) for point in points])
+
+    @abstractmethod
+    def calibrate(self, stencil: list[S]) -> None:
+        """Weigh the entries by the first stencil. It may solve the first of those points again."""
 
     @abstractmethod
     def error(self, point: S) -> float:

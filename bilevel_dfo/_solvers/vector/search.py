@@ -19,12 +19,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Sample, Search, Step, StepRules, trust_region
-from ..._linalg import EPS, TINY, Array, irregular, largest, norm, row_norms
+from ..._linalg import EPS, TINY, Array, irregular, largest, norm
 from ..._models.noise import CLEAR, SIGNIFICANT
-from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, Samples, alike, likeliest
+from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest
 from ..._subproblem.directions import longer_step
 from ..._verdict.evidence import Evidence
-from .interface import Shape, VectorFunction
+from .interface import Shape, VectorFunction, first_stencil
 from .uncertainty import ReducedHessian, away_from, uncovered
 
 STEPS = 30  # for each variable and one more. A search that needs more is crawling along curvature that it lacks
@@ -43,7 +43,6 @@ FINE, NARROWEST = 0.03, 2e-3  # in units: the widths between which a rough searc
 HIDDEN_BY_KINKS = 100.0
 SLIGHT = 1e-3  # of the least curvature: the same, so that the minimum is placed to a twentieth of a unit
 SLIGHT_KINKS = 0.3  # of the objective's usual slope: the wall of a kinked valley changes it by about its own size
-FAR_OFF = 3.0  # times what curvature leaves unknown over the radius: a slope's error that one sample can mend
 FINER_AT_LEAST = 0.7  # of the width: samples that noise allows to be no finer would add little
 DRIFT = 10.0  # the factor by which the slope may change, before the prior is begun anew
 LOST = 4  # calls in a row without a vector mean an edge. Scattered failures seldom make so many
@@ -78,17 +77,17 @@ class VectorState:
 
 
 class VectorSearch(Search[S]):
-    def __init__(self, function: VectorFunction[S], stencil: list[S], final: float) -> None:
-        self._function, self._final, self._origin = function, final, stencil[0].x
-        self.best = min(stencil, key=lambda point: point.rank)
-        offsets = np.array([point.x - stencil[0].x for point in stencil])
-        rises = np.array([function.sketch_at(point) - function.sketch_at(stencil[0]) for point in stencil])
-        slope = largest(row_norms(rises)[1:] / row_norms(offsets)[1:])
+    def __init__(self, function: VectorFunction[S], start: S, radius: float, final: float) -> None:
+        stencil = first_stencil(function, start, COARSE_WIDTH * radius)  # step 1
+        function.calibrate(stencil)
+        self._function, self._radius, self._final, self._origin = function, radius, final, start.x
+        self.best, slope = min(stencil, key=lambda point: point.rank), function.samples(stencil).slope
         self.state = VectorState(Prior(slope, slope))
 
-    def run(self, radius: float, watch: Callable[[S, float], None]) -> bool:
+    def run(self, watch: Callable[[S, float | None], None]) -> bool:
         """Say whether it has found evidence. Only then is there sure to be a `model`."""
-        trust_region(self, radius, StepRules(ON_KINK * self._final, STEPS * (len(self.best.x) + 1)), watch)
+        watch(self.best, None)
+        trust_region(self, self._radius, StepRules(ON_KINK * self._final, STEPS * (len(self.best.x) + 1)), watch)
         return self.state.evidence.is_settled
 
     def propose(self, radius: float) -> Step | Retry | None:
@@ -115,10 +114,10 @@ class VectorSearch(Search[S]):
             return Retry(radius)
         if is_kinked and radius < width:
             return Retry(width)
-        was_poor, state.poor_step = state.poor_step < np.inf, np.inf
+        state.poor_step = np.inf
         if is_end:
             return self._rough_end(view) if is_kinked else self._smooth_end(view)
-        return Retry(radius) if was_poor and not is_kinked and self._improves_slopes(view) else step
+        return step
 
     def attempt(self, step: Step) -> tuple[S, float]:
         trial = self._visit(step.move[None])[0]
@@ -149,9 +148,7 @@ class VectorSearch(Search[S]):
         others = [point for point in function.points() if not point.failed and (point.x != x).any()]
         others.sort(key=lambda point: norm(point.x - x))
         members = [self.best, *others[: min(5 * (len(x) + 3), 2 * len(x) + 100)]]
-        parts = (lambda point: point.x, function.sketch_at, function.error)
-        samples = Samples(*(np.array([*map(part, members)]) for part in parts))
-        kept, slope = alike(samples)
+        kept, slope = alike(samples := function.samples(members))
         if slope and not 1 / DRIFT < slope / state.prior.slope < DRIFT:
             state.prior = Prior(slope, slope)
         self._members, samples = [members[i] for i in kept], samples.only(kept)
@@ -179,26 +176,12 @@ class VectorSearch(Search[S]):
 
     def _sample(self, moves: Array) -> bool:
         """Move to the best of these points; say whether any was new."""
-        merit, count = self._function.merit, len(self._function.points())
-        allowed = max(self.best.violation, 1e-3 * self._final)
-        points = [point for point in self._visit(moves) if not point.failed and point.violation <= allowed]
-        self.best = min([self.best, *points], key=lambda point: merit(point.values))
+        count = len(self._function.points())
+        self.best = self._function.merit.lowest([self.best, *self._visit(moves)], 1e-3 * self._final)
         return len(self._function.points()) > count
 
-    def _sample_along(self, wishes: Array) -> bool:
-        region, offsets = self._function.region, np.vstack([0 * wishes[0], self._offsets])
-        return self._sample(np.array([away_from(region, self.best.x, offsets, wish) for wish in wishes]))
-
-    def _improves_slopes(self, view: _View) -> bool:
-        """Step 3. After a poor step: sample where the slopes are least known, if that could change the next one."""
-        hull, prior, step, radius = self._function.region.hull, self.state.prior, view.step, view.radius
-        variances, axes = np.linalg.eigh(hull.T @ self.model.slope_covariance() @ hull)
-        error, least = np.sqrt(max(variances[-1], 0)), prior.bend * radius + prior.kinks * radius**0.5
-        is_due = error > FAR_OFF * least and view.price * error * step.length > step.decrease
-        return is_due and self._sample_along(radius * (hull @ axes[:, -1])[None])
-
     def _smooth_end(self, view: _View) -> Retry | None:
-        """Step 4. It goes on if it has sampled what was in doubt."""
+        """Step 3. It goes on if it has sampled what was in doubt."""
         function, prior, step = self._function, self.state.prior, view.step
         if view.shape is None or function.has_few_pieces(self._members):
             return None
@@ -218,7 +201,8 @@ class VectorSearch(Search[S]):
             return None
         self.state.width, count = width, np.count_nonzero(np.cumsum(gains[::-1]) > allowed / 2)
         function.aim_at(width)
-        return Retry(max(view.radius, FINER * width)) if self._sample_along(width * directions[:count]) else None
+        moves = [away_from(function.region, self.best.x, self._offsets, width * way) for way in directions[:count]]
+        return Retry(max(view.radius, FINER * width)) if self._sample(np.array(moves)) else None
 
     def _last_step(self, view: _View) -> Retry | None:
         """It is also the one test of the model right at the minimum, so it is taken even if it gains nothing."""
@@ -240,7 +224,7 @@ class VectorSearch(Search[S]):
         return None
 
     def _rough_end(self, view: _View) -> Retry | None:
-        """Step 5. It goes on at this width, or at the next."""
+        """Step 4. It goes on at this width, or at the next."""
         state, width = self.state, self.state.width
         if len(self.best.x) > FEW and not self.is_noisy:  # a look all round would cost more than to make sure of that
             return Retry(width) if self._finds_noise() else None

@@ -65,6 +65,6 @@ def uncovered(region: Polytope, x: Array, offsets: Array, width: float) -> Array
 
 
 def away_from(region: Polytope, x: Array, offsets: Array, wish: Array) -> Array:
-    """The feasible step along `wish` or against it that ends farther from the samples at `offsets`."""
+    """The feasible step along `wish` or against it that ends farther from `x` and the samples at `offsets`."""
     ways = (nearest_step(region, x, sign * wish) for sign in (1, -1))
-    return max(ways, key=lambda move: row_norms(offsets - move).min())
+    return max(ways, key=lambda move: row_norms(offsets - move).min(initial=norm(move)))

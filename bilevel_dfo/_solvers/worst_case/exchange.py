@@ -35,7 +35,7 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         _climb_all(cases, design, tolerances)
         model.report(design)
         if is_inside and (design.values <= bar)[int(model.restores) :].all():
-            return design, end.evidence
+            return min(design, model.design, key=lambda each: each.rank), end.evidence  # it holds for a lower one too
         held += [design.worst(j) for j in np.flatnonzero(design.values > bar).tolist() if design.worst(j) not in held]
     return design, Evidence()
 

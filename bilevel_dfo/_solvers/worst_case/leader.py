@@ -72,7 +72,7 @@ class RobustLeader(Leader[Design]):
 
     def _first_design(self, z: Array) -> Design:
         has_set, lattice = False, self.problem.joint_lattice
-        for wish in chain([z], spread_points(self.region, z, STARTS, self.rng)):
+        for wish in chain([z], spread_points(self.problem.fixed_region, z, STARTS, self.rng)):
             if (start := lattice.nearest(wish) if lattice.is_whole.any() else wish) is None:
                 break
             if (design := self.cases.start(start)) is not None and not design.failed:

@@ -109,12 +109,14 @@ class GainEstimate:
         reach = max(reach, RIDGE_PROBE * any(map(self._is_on_ridge, self._held())))
         moves, changes = [], []
         for direction in free.T:  # downhill, where a kink would hide a gain
-            for move, rise, change in self._probes(-reach * np.copysign(1.0, g @ direction) * direction):
-                allowed = BELIED * abs(change @ move) + CLEAR * model.error(move) + BIAS * model.size() * norm(move)
-                if abs(rise - (g + change / 2) @ move) > allowed:
-                    return None
-                moves.append(move @ free)
-                changes.append(change @ free)
+            if (probe := self._probe_along(-reach * np.copysign(1.0, g @ direction) * direction)) is None:
+                continue
+            move, rise, change = probe
+            allowed = BELIED * abs(change @ move) + CLEAR * model.error(move) + BIAS * model.size() * norm(move)
+            if abs(rise - (g + change / 2) @ move) > allowed:
+                return None
+            moves.append(move @ free)
+            changes.append(change @ free)
         h = dual_basis(np.array(moves)) @ np.array(changes) if moves else np.zeros((free.shape[1],) * 2)
         error = norm((h - h.T).ravel()) / 2 + model.noise() / model.width(model.is_central) / reach
         error += PEAK_ERROR * self._rise
@@ -124,14 +126,14 @@ class GainEstimate:
         model.curvature.adopt(vectors * np.where(least < 0, values, np.abs(values)) @ vectors.T, model.binding)
         return vectors * least @ vectors.T
 
-    def _probes(self, wish: Array) -> list[tuple[Array, float, Array]]:
+    def _probe_along(self, wish: Array) -> tuple[Array, float, Array] | None:
         """The first that can be had along `wish` or against it."""
         region, z = self._model.subproblem.region, self._model.subproblem.z
         moves = [nearest_step(region, z, share * wish) for share in (1.0, -0.9, 0.6)]
         for move in sorted(moves, key=norm, reverse=True):
             if norm(move) > 1e-3 * norm(wish) and (found := self._probe(move)) is not None:
-                return [found]
-        return []
+                return found
+        return None
 
     def _probe(self, move: Array) -> tuple[Array, float, Array] | None:
         """The move that was made, and the change in the Lagrangian and in its gradient."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._engine import ETA0, Next, Retry, Search, Step
 from ..._linalg import Array, largest, norm, padded
-from ..._models.noise import CLEAR, SIGNIFICANT
+from ..._models.noise import SIGNIFICANT
 from ..._verdict.evidence import Evidence
 from ..leader import RESUMED_RADIUS
 from .measurement import GainEstimate
@@ -105,7 +105,7 @@ class CaseSearch(Search[Design]):
         state.criticality_steps -= 1
         if state.criticality_steps <= 0 or state.evidence.obstacle or state.is_stuck:
             return None
-        if better := self._tried(step) or self._off_plateau(estimate.flat, step):
+        if better := self._off_plateau(estimate.flat, step):
             model.design, model.binding, model.decrease, state.evidence = better.design, [], np.inf, Evidence()
             return Retry(RESUMED_RADIUS)
         state.radius = min(step.length, RESUMED_RADIUS if has_moved else SHORTER * state.radius)
@@ -149,15 +149,6 @@ class CaseSearch(Search[Design]):
         bars = design.levels - self.model.tolerances(decrease) / FOLLOWING
         idle = [case for case in design.cases if case.idle > PATIENCE * (2 if case.peaks or not cases.has_peaks else 1)]
         design.remove([case for case in idle if not any(case.values[j] > bars[j] for j in case.peaks)])
-
-    def _tried(self, step: Step) -> Trial | None:
-        """The end of a step whose gain lies within the error of the slopes, if values show that it is real."""
-        model, evidence = self.model, self.state.evidence
-        margin = max(evidence.tolerance, CLEAR * model.noise())
-        if not (evidence.is_settled and step.decrease > margin):
-            return None
-        trial = (attempt := Attempt(model, step)).visit(step.move)
-        return trial if model.merit(trial.values) < model.merit(attempt.here.values) - margin else None
 
     def _off_plateau(self, directions: Array, step: Step) -> Trial | None:
         """While the set holds a peak of f, a move may change nothing. Go on until it does."""

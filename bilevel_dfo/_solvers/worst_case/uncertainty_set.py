@@ -73,7 +73,7 @@ class UncertaintySet:
         """A point [x, p] next to `z` with p in the set. x moves only if the set seems empty there."""
         nu = self._nu
         for _ in range(NEWTON_STEPS):
-            if (met := meet_linear(self.problem, z, attempts=6)) is None:
+            if (met := meet_linear(self.problem, z)) is None:
                 return None
             if (p := self.nearest(met[:nu], met[nu:])) is not None:
                 return np.concatenate([met[:nu], p])

@@ -1,0 +1,53 @@
+"""Gains that a search once took for its own error."""
+
+import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint
+
+from bilevel_dfo import LowerSolver, minimize_bilevel, minimize_robust
+
+
+@pytest.mark.parametrize("seed", [1, 3, 4])
+def test_a_valley_too_stiff_to_show_its_curvature_is_no_tie(seed):
+    """The follower's answer is single, though differences across its valley drown those along it."""
+    rng = np.random.default_rng(seed)
+    turn, sizes = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.array([0.04, 0.02, 0.02])
+
+    def fl(x, y):
+        return [1, 2e3, 3e6] @ (turn @ (y / sizes - [x[0], x[1], x[0] - x[1]])) ** 2
+
+    result = minimize_bilevel(
+        lambda x, y: np.sum((y[:2] / sizes[:2] - 0.4) ** 2), fl, [1.3, -0.6], 0.9 * sizes, options={"maxfev_l": 3000}
+    )
+    assert not result.success or result.fun_l < 1e-4
+
+
+@pytest.mark.parametrize("seed", [16, 33, 41, 47])
+def test_the_rounding_of_large_answers_does_not_join_their_pieces(seed):
+    """Three hinges meet at the solution, whose value is 0."""
+    rng = np.random.default_rng(seed)
+    solution, base, hinges = 10 ** rng.uniform(2, 7, 5), 10 ** rng.uniform(2, 7, 8), rng.normal(size=(3, 5)) / 2
+
+    def solve(x):
+        return base + np.append(x - solution, np.maximum(hinges @ (x - solution), 0))
+
+    def fu(x, y):
+        copy, rises = np.split(y - base, [5])
+        return (copy @ copy) ** 2 + copy[1:] @ copy[1:] + rises.sum() - hinges.sum(axis=0) @ (x - solution) / 2
+
+    result = minimize_bilevel(fu, LowerSolver(solve), solution + rng.uniform(0.5, 1.5, 5))
+    assert result.success and result.fun < 1e-4
+
+
+def test_a_robust_search_does_not_climb_back_from_the_point_that_refuted_it():
+    """The worst value is |a x + b| plus a quartic, tilted so that it is least at 0."""
+    rng = np.random.default_rng(21)
+    a, b, goal = rng.normal(size=(3, 4)) / 2, rng.normal(size=3), rng.uniform(0.5, 1.5, 4)
+
+    def f(x, p):
+        x = x - goal
+        return (x @ x) ** 2 + x[1:] @ x[1:] + p @ (a @ x + b) + p @ p / 2 - b @ a @ x / np.linalg.norm(b)
+
+    ball = NonlinearConstraint(lambda x, p: p @ p, -np.inf, 1)
+    result = minimize_robust(f, np.zeros(4), np.zeros(3), constraints={"lower": ball})
+    assert result.success and result.fun == pytest.approx(np.linalg.norm(b) + 0.5, abs=1e-5)
