@@ -16,9 +16,10 @@ def test_a_valley_too_stiff_to_show_its_curvature_is_no_tie(seed):
     def fl(x, y):
         return [1, 2e3, 3e6] @ (turn @ (y / sizes - [x[0], x[1], x[0] - x[1]])) ** 2
 
-    result = minimize_bilevel(
-        lambda x, y: np.sum((y[:2] / sizes[:2] - 0.4) ** 2), fl, [1.3, -0.6], 0.9 * sizes, options={"maxfev_l": 3000}
-    )
+    def fu(x, y):
+        return np.sum((y[:2] / sizes[:2] - 0.4) ** 2)
+
+    result = minimize_bilevel(fu, fl, [1.3, -0.6], 0.9 * sizes, options={"maxfev_l": 3000})
     assert not result.success or result.fun_l < 1e-4
 
 
