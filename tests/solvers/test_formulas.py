@@ -121,6 +121,11 @@ def test_a_sample_average_has_a_ripple_and_a_parabola_has_none():
     assert ripple_of(function_of(lambda y: y @ y, 1), np.zeros(1)) == 0
 
 
+def test_two_large_kinks_are_no_ripple():
+    """A parabola fits them well, and the function is nearly straight elsewhere, as a sample average is too."""
+    assert ripple_of(function_of(lambda y: abs(y[0] - 0.1) + abs(y[0] + 0.1) + 0.1 * y @ y, 1), np.zeros(1)) == 0
+
+
 def test_the_hidden_gain_is_the_expected_newton_decrement():
     gains, ways = ReducedHessian(np.eye(2), np.array([1.0, 4.0])).hidden_gains(np.diag([2.0, 16.0]))
     assert gains == pytest.approx([2, 1]) and np.abs(ways[0]) == pytest.approx([0, 1])

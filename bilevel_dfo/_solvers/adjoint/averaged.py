@@ -233,4 +233,5 @@ def ripple_of(function: Function, y: Array) -> float:
         return 0.0
     parabola, own = np.polyfit(t, values[:-3], 2), np.diff(values[-3:], 2)[0] / 2e-8
     scatter = float(np.std(np.polyval(parabola, t) - values[:-3]))
-    return scatter if max(20 * scatter, 5 * abs(own)) < parabola[0] else 0.0
+    usual = np.median(np.diff(values[:-3], 2)) / (2 * (t[1] - t[0]) ** 2)  # a few large kinks do not raise it
+    return scatter if 20 * scatter < parabola[0] and 5 * abs(own) < usual else 0.0
