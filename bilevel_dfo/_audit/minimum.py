@@ -23,8 +23,10 @@ from .poll import poll
 
 SUSPECTS = 3  # points that are solved exactly, at most
 ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move far within the final radius
-LOOKS = 1, 10  # roots of the step: how far a fall is followed. The second reaches past a minimum of fourth order
-GENTLE = 0.03  # of the slope of the rise out there: a gentler fall is the last of a minimum. One run in 100 has more
+# How far a fall is followed, in roots of the step; and the share of the slope of the rise out there, below which it is
+# only the last of a minimum that was found. The first is for a parabola, and the second for a minimum of fourth order.
+LOOKS = (1, 0.3), (10, 0.03)
+WITHIN = 7.0  # roots of the step: that share for a parabola whose minimum lies four steps away. No more is forgiven
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
@@ -115,7 +117,7 @@ class _Audit(Generic[P]):
         claim, move = self._claim, point.x - self._x
         if norm(move) < 0.1 * claim.step:  # within the accuracy that was asked for
             return None
-        for times in LOOKS:
+        for times, gentle in LOOKS:
             reach, fallen = times * np.sqrt(claim.step), max(norm(point.x - self._x), claim.step)
             if reach <= 2 * fallen:
                 continue
@@ -124,7 +126,8 @@ class _Audit(Generic[P]):
                 break
             if not self._is_lower(far):
                 fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
-                return point if fall / fallen > GENTLE * max(rise / reach, self._usual_slope / 3) else None
+                share = min(gentle, WITHIN * np.sqrt(claim.step))
+                return point if fall / fallen > share * max(rise / reach, self._usual_slope / 3) else None
             point = min(point, far, key=self._value)
         return point
 
