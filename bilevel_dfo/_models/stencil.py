@@ -243,6 +243,13 @@ class Stencil:
         expected = (hessians.matrices @ v @ steps.T).T
         return (self.dual[:, first:] @ self._surprise(rises[1:] - rises[0] - self.rises[first:], expected, hessians)).T
 
+    def mirrored_product_error(self, hessians: Hessians, v: Array) -> Array:
+        """The same for all steps, from the other side where there is room. The mean is exact to second order."""
+        centre, region = self.centre, self.function.region
+        signs = np.where(region.room(centre.x, -np.concatenate([v[None], self.steps])) >= 2, -1.0, 1.0)
+        mirror = Stencil.take(self.function, centre, signs[1:, None] * self.steps, self.errors)
+        return signs[0] * mirror.product_error(hessians, signs[0] * v, 0)
+
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
         rises = residuals @ self.steps.T

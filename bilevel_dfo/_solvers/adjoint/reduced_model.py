@@ -30,7 +30,8 @@ INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error ma
 LOOSEST = 0.02  # of the step: the largest error of a lower solve
 CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
-WIDEST_UPPER = 1e-4  # in units: a wider stencil of fu follows a straight direction, and has no more bias for that
+WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
+ROUGH_SLOPES = 0.3  # of a step's decrease: if the bias of one-sided differences may be more, they are made central
 SOFTENING = 0.8  # of the curvature along a step whose ratio was near 2, the most that a quadratic allows
 EXACT = 1e-12  # in units: the tightest accuracy that a step asks of a lower solve
 
@@ -56,7 +57,7 @@ class ReducedModel:
 
     @property
     def width(self) -> float:
-        return max(self.sensitivity.stencil.width, min(self.upper.width, WIDEST_UPPER))
+        return max(self.sensitivity.stencil.width, min(self.upper.width, WIDE / 3))
 
     @property
     def follower_has_kinks(self) -> bool:
@@ -102,7 +103,7 @@ class ReducedModel:
         """A reduced Hessian that was measured stays, however the estimate of the surface changes."""
         self.sensitivity.remember()
         old, self.tangent = self.tangent, Tangent(self.sensitivity.conditions(), self.problem.nu)
-        self._extra_g = 0 * self._extra_g
+        self._is_central, self._extra_g = False, 0 * self._extra_g
         if self.measured is not None and self.tangent.is_on_piece_of(old):
             self._set_hessian(*self.tangent.frame, self._carried(old))
 
@@ -165,10 +166,16 @@ class ReducedModel:
         return step
 
     def refine(self, step: Step) -> bool:
-        """Make the follower's answer as exact as `step` needs; say whether the models changed."""
+        """Make the models as exact as `step` needs; say whether they changed."""
+        is_biased = self._bias() * step.length > ROUGH_SLOPES * step.decrease
+        if changed := is_biased and self.width > WIDE and not self._is_central:
+            self.sensitivity.probe(self.tangent.adjoint(self.upper.gradient()), both_sides=True)
+            self._linearise()
+            self._is_central = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
-        is_loose = self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise())
-        return is_loose and self.sharpen(self.accuracy_for(step), step.length)
+        if self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
+            changed = self.sharpen(self.accuracy_for(step), step.length) or changed
+        return changed
 
     def centre(self, in_full: bool) -> None:
         """Measure fu's own curvature again. Steps along the follower's ties need all of it, having no other."""
@@ -262,4 +269,8 @@ class ReducedModel:
 
     def slope_error(self) -> float:
         """The error that one-sided differences and noise leave in the gradient."""
-        return self.width * self.model.steepness + SIGNIFICANT * self.noise() / max(self.width, TINY)
+        return self._bias() + SIGNIFICANT * self.noise() / max(self.width, TINY)
+
+    def _bias(self) -> float:
+        """That of the follower's second differences along the adjoint."""
+        return self.width * self.model.steepness * (self.width if self._is_central else 1.0)

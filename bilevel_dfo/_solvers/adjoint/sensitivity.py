@@ -133,7 +133,7 @@ class Sensitivity:
             known = self.stencil.known_blocks(self._hessians, self._own_steps)
         self._hessians = self.stencil.with_mixed(self._hessians, self._own_steps, known)
 
-    def probe(self, direction: Array) -> float:
+    def probe(self, direction: Array, both_sides: bool = False) -> float:
         """Make the second derivatives exact along one direction in y; return the share by which they were off.
 
         Along the adjoint, that is all that the leader's gradient needs.
@@ -153,6 +153,8 @@ class Sensitivity:
         # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
         stencil, first = self.stencil, self._own_steps * (own.is_assumed or self._warm.is_straight)
         errors = stencil.product_error(self._hessians, v, first)
+        if both_sides:
+            errors = (errors + stencil.mirrored_product_error(self._hessians, v)) / 2
         for i, (h, error) in enumerate(zip(self._hessians.matrices, errors)):
             true = padded((h @ v + error)[self._nu :], before=self._nu)
             u = true if i == 0 and true @ v > POSITIVE * norm(true) * norm(v) else v
