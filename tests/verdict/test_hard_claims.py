@@ -360,3 +360,19 @@ def test_six_digits_place_a_minimum_where_many_kinks_meet():
         assert result.success and "thousands of times" in result.message
         gaps.append(fun(result.x) - 1)
     assert np.median(gaps) < 1e-3 and max(gaps) < 2e-2, gaps
+
+
+def test_a_kink_in_a_slack_constraint_does_not_hide_one_in_the_objective():
+    """Both have one where a predicted answer is clipped to its bound, and fu has another. The problem is convex."""
+    rng = np.random.default_rng(4)
+    a, centre, normal, prices = rng.normal(size=(4, 3)), rng.normal(size=3), rng.normal(size=3), rng.uniform(0.2, 1, 4)
+    limit = LinearConstraint(np.append(rng.normal(size=3), rng.uniform(0, 1, 4)), ub=0.3)
+
+    def fu(x, y):
+        return np.sum((x - centre) ** 2) + prices @ y + y @ y / 2 + abs(normal @ x - 0.2) / 2
+
+    given = fu, LowerSolver(lambda x: np.maximum(a @ x, 0)), np.ones(3)
+    bounds = {"upper": Bounds(-3, 3), "lower": Bounds(0)}
+    result = minimize_bilevel(*given, bounds=bounds, constraints={"coupling": limit})
+    free = minimize_bilevel(*given, bounds=Bounds(-3, 3))
+    assert result.success and result.fun == pytest.approx(free.fun, abs=1e-6)

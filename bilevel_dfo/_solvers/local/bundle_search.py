@@ -9,6 +9,7 @@ import numpy as np
 from ..._engine import AT_RADIUS, ETA0, FEASIBLE, Next, Retry, Sample, Search, Step
 from ..._linalg import Array, convexified, largest, norm
 from ..._models.bundle import CLEARANCE, RENEWALS, Bundle
+from ..._models.kinks import find_kink
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._subproblem.merit import Merit, TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
@@ -51,10 +52,12 @@ class BundleSearch(Search[Sample]):
         return step if step.decrease > 0 and step.length > 0 else None
 
     def criticality_step(self, radius: float) -> Retry | None:
-        """A radius that has collapsed says that the patches were too far away."""
+        """A radius that has collapsed says that the patches were too far away, or that one more column has a kink."""
         if self.evidence.is_settled or not (self._restarts and self._bundle.patches):
             return None
         self._restarts -= 1
+        if not self._bundle.function.noise.kinked(1)[0]:
+            find_kink(self._bundle.function, self.best, self.step.move, self._bundle.errors)
         self._bundle.renew(self.best, self._step(radius), 0.0)
         return Retry(max(radius, LONG * self._bundle.closest))
 
