@@ -19,7 +19,7 @@ from .statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, rea
 MAX_ANSWER = 100_000  # entries; every answer is kept
 CALLS_PER_SOLVE = 100  # how many calls of fu are taken to cost as much as one solve
 MISCALLED = (
-    "solve is called as solve({}), but takes {}. It returns the follower's answer; "
+    "solve is called as solve({}), but takes {}. Keywords need those very names. It returns the follower's answer; "
     "an objective fl(xu, xl) is passed without LowerSolver."
 )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._linalg import Array, padded
 from .._subproblem.polytope import Polytope
 from .functions import Constraint, UserFunction, check_call
 from .linear import MovingRows, Rows, read_bounds, read_box, read_rows, read_sides
+from .settings import warn
 
 BOUND_LEVELS, CONSTRAINT_LEVELS = ("upper", "lower"), ("upper", "lower", "coupling")
 CALLED = "is called as fun({}), but takes {}."
@@ -70,6 +71,10 @@ def read_statement(
     for owner, size in (("upper level" if nl else "problem", nu), ("lower level", nl)):
         if size > MAX_VARIABLES:
             raise ValueError(f"The {owner} has {size} variables; the limit is {MAX_VARIABLES}.")
+    for objective in (fu, fl) if nl else ():
+        if objective is not None:
+            hint = " If it returns the follower's answer, pass it as LowerSolver(solve)." * (objective is fl)
+            check_call(objective.fun, f"{objective.name} {CALLED}{hint}", ["xu", "xl"], objective.args)
     bounds = by_level(bounds, "bounds", BOUND_LEVELS)
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     moving_bounds = [item for item in bounds["lower"] if callable(item)]
@@ -116,7 +121,8 @@ def _items(value: Any, name: str) -> list:
         return []
     if not isinstance(value, Iterable) or isinstance(value, Mapping | str):
         return [value]
-    items = list(value)
+    if not (items := list(value)) and isinstance(value, Iterator):
+        warn(f"{name} is an iterator that yields nothing, as after an earlier call. Give a list, which can be reused.")
     if name.startswith("bounds") and items and not any(isinstance(item, Bounds) or callable(item) for item in items):
         return [Bounds(*read_bounds(items, None, name))]  # they are pairs
     return items

@@ -34,7 +34,8 @@ def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator)
             return z
     if z is not None:
         culprit = "The lower level" if not problem.is_minimax else "The objective"
-        raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.")
+        hint = " A solve that returns None counts as failed." * (not problem.nl and not problem.is_minimax)
+        raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.{hint}")
     nearest = problem.lattice.nearest if problem.statement.whole else problem.leader.project
     level = "upper" if nearest(problem.z0[: problem.nu]) is None else "lower"
     z = problem.fixed_region.clip(problem.z0)

@@ -68,6 +68,8 @@ def test_args_reach_both_objectives(args):
         ({"options": {"maxfev_l": 2.5}}, "maxfev_l"),
         ({"options": {"search": "wide"}}, "search"),
         ({"options": {"rng": "a"}}, "rng"),
+        ({"upper": lambda x: 0}, r"fu is called as fun\(xu, xl\)"),
+        ({"lower": lambda x: x}, "fl is called as .* LowerSolver"),
         ({"options": {"inexact": "no"}}, "inexact"),
         ({"options": {"initial_tr_radius": 1e-3, "final_tr_radius": 1}}, "final_tr_radius"),
         ({"y0": np.zeros(301)}, "lower level has 301 variables; the limit is 300"),
@@ -78,6 +80,13 @@ def test_bad_input_is_named_before_any_evaluation(keywords, named):
     with pytest.raises((ValueError, TypeError), match=named):
         solve_b(**{"upper": upper, "lower": lower, **keywords})
     assert not upper.points and not lower.points
+
+
+def test_an_iterator_of_bounds_that_is_used_up_is_not_dropped_in_silence():
+    bounds = zip([0], [0.2])
+    assert_solved(solve_b(bounds=bounds), 0.2, 0.2)
+    with pytest.warns(OptimizeWarning, match="bounds.* yields nothing"):
+        solve_b(bounds=bounds)
 
 
 @pytest.mark.parametrize("value", [None, [1.0, 2.0], "1", 1j])
