@@ -144,7 +144,7 @@ class Search(ABC, Generic[S]):
 
     @abstractmethod
     def learn(self, step: Step, trial: S, ratio: float) -> Next | Retry:
-        """Move to `trial` if `ratio` reaches ETA0, and take what it teaches in either case."""
+        """Move to `trial` if `ratio` reaches ETA0, and learn from it in either case. A `Retry` sets the radius."""
 
 
 def trust_region(

@@ -3,7 +3,8 @@
 1. Poll a short step along feasible directions, each way; farther if the values show no change.
 2. If a constraint rules out the lower points, try the mix of the points that it allows.
 3. Take the feasible one with the steepest fall, and the lowest of the run's own points. Solve them exactly.
-4. One that is still lower refutes the claim, unless the fall ends at once, or nearby values show it to be noise.
+4. Follow a fall farther out. It counts only if it does not end at once.
+5. One that is left refutes the claim, unless nearby values show it to be noise.
 """
 
 from __future__ import annotations

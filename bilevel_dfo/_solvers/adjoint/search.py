@@ -69,7 +69,7 @@ class AdjointSearch(Search[Point]):
         return None if (is_short and is_feasible) or not step.decrease > model.noise() / 2 else step
 
     def attempt(self, step: Step) -> tuple[Point, float]:
-        """Steps 4 and 5."""
+        """Step 4."""
         model, z, nu = self._model, self.best.response.z, len(self.best.x)
         accuracy = LAST_ACCURACY * self._final if self._is_proven else model.accuracy_for(step)
 
@@ -83,6 +83,7 @@ class AdjointSearch(Search[Point]):
         return model.merit.attempt(model.model, model.subproblem, self.best, step, visit, model.noise(), pieces_at)
 
     def learn(self, step: Step, trial: Point, ratio: float) -> Next:
+        """Step 5. The models follow the move, and learn its curvature, in the next pass."""
         model, state, is_last = self._model, self.state, self._is_proven
         meets_rival = self._ties.notice(self.best, trial, model.merit) and not trial.failed
         is_null = meets_rival or (not is_last and model.lacks_piece(Sample(trial.response.z, trial.values), step))
