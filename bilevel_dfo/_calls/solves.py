@@ -115,7 +115,8 @@ class Solves(Solver):
         assert statement.fl is not None
         call = SolveCall(statement.fl, solver.warm_start, solver.tol is not None)
         # A stored solve is known by its xu and its tolerance, whatever warm start follows them.
-        self.channel = evaluator.add(Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, True, known_by=nu + 1))
+        channel = Channel("solve", call, settings.maxfev_l, Status.MAXFEV_L, costly=True, known_by=nu + 1)
+        self.channel = evaluator.add(channel)
         # Calls of fu are not worth a worker, and a checkpoint would hold a whole predicted answer for each.
         source, nonlinear = partial(Source, evaluator, is_local=True), statement.nonlinear
         own = source("leader", nu, None, nonlinear["upper"]) if nonlinear["upper"] else None

@@ -27,7 +27,7 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         end = solve_locally(_function(cases, design, held, model.restores), design.x, None, goal, None)
         if end is None or end.ending is Ending.UNBOUNDED:
             break
-        is_inside = largest(end.best.x - design.x) < AT_RADIUS * REACH
+        start, is_inside = design, largest(end.best.x - design.x) < AT_RADIUS * REACH
         known = [*design.cases, *(case for case in held if case not in design.cases)]  # a climb replaces its case
         moved = dict(zip(known, cases.moved(design.x, known, end.best.x)))
         design, held = Design.of(end.best.x, list(moved.values())), [moved[case] for case in held]
@@ -35,7 +35,8 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         _climb_all(cases, design, tolerances)
         model.report(design)
         if is_inside and (design.values <= bar)[int(model.restores) :].all():
-            return min(design, model.design, key=lambda each: each.rank), end.evidence  # it holds for a lower one too
+            # The start has met the same cases, so the bound holds for it too.
+            return min(design, start, key=lambda each: each.rank), end.evidence
         held += [design.worst(j) for j in np.flatnonzero(design.values > bar).tolist() if design.worst(j) not in held]
     return design, Evidence()
 
