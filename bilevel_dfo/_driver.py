@@ -60,6 +60,7 @@ class _Run:
         evaluator, statement, settings = self._evaluator, self._statement, self._settings
         if (workers := make_workers(settings, evaluator.channels)) is not None:
             evaluator.workers = stack.enter_context(closing(workers))
+        statement.check_objectives()
         if settings.checkpoint is not None:
             self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))
             self._solutions = Solutions(self.checkpoint, statement, evaluator.channels)

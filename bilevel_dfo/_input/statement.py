@@ -52,6 +52,12 @@ class Statement:
         called = [c.matrix for c in (*self.robust, *self.nonlinear["coupling"]) if c.matrix is not None]
         return [self.leader.a, self.leader.a_eq, self.follower.a, self.follower.a_eq, self.coupling.a, *called]
 
+    def check_objectives(self) -> None:
+        """Raise unless those of two levels take both."""
+        for objective in filter(None, (self.fu, self.fl)) if len(self.y0) else ():
+            hint = " If it returns the follower's answer, pass it as LowerSolver(solve)." * (objective is self.fl)
+            check_call(objective.fun, f"{objective.name} {CALLED}{hint}", ["xu", "xl"], objective.args)
+
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:
     if name == "fl" and isinstance(fun, list | tuple) and fun and all(map(callable, fun)):
@@ -71,10 +77,6 @@ def read_statement(
     for owner, size in (("upper level" if nl else "problem", nu), ("lower level", nl)):
         if size > MAX_VARIABLES:
             raise ValueError(f"The {owner} has {size} variables; the limit is {MAX_VARIABLES}.")
-    for objective in (fu, fl) if nl else ():
-        if objective is not None:
-            hint = " If it returns the follower's answer, pass it as LowerSolver(solve)." * (objective is fl)
-            check_call(objective.fun, f"{objective.name} {CALLED}{hint}", ["xu", "xl"], objective.args)
     bounds = by_level(bounds, "bounds", BOUND_LEVELS)
     constraints = by_level(constraints, "constraints", CONSTRAINT_LEVELS)
     moving_bounds = [item for item in bounds["lower"] if callable(item)]
