@@ -99,7 +99,8 @@ class GlobalSearch:
         rows = []
         for side in search_box(self._problem.leader, x, 4 * (1 + np.abs(x))):
             for axis in np.diag(side - x):
-                shares = 1.2 * SHORTEST_HOP ** ((np.arange(count) + rng.random(count)) / count)[::-1]
+                powers = ((np.arange(count) + rng.random(count)) / count)[::-1].tolist()
+                shares = [1.2 * SHORTEST_HOP**power for power in powers]  # NumPy 1.26's last bit varies from run to run
                 rows += [np.concatenate([x + min(share, 1) * axis, y]) for share in shares if axis.any()]
         return np.array(rows)
 

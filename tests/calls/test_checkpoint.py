@@ -62,6 +62,14 @@ def test_a_generator_repeats_even_if_it_has_moved_on(bits, file):
     assert draw(5, checkpoint=file) == draw(5)
 
 
+def test_a_global_search_repeats_to_the_last_bit():
+    """A replay relies on it. NumPy 1.26 rounds the powers of an array by where that lies in memory."""
+    calls, bounds = [Recorder(fl) for _ in range(8)], {"upper": [(-2, 2)], "lower": [(-1, 1)]}
+    for f in calls:
+        minimize_robust(f, 1, 0, bounds=bounds, options={"search": "global", "maxfev": 300})
+    assert len({np.array(f.points).tobytes() for f in calls}) == 1
+
+
 @pytest.mark.parametrize(
     "make",
     [np.random.default_rng, np.random.SeedSequence, np.random.RandomState, lambda: np.random.RandomState(1)],
