@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from common import Recorder
 from long_runs import (
     X0,
     Y0,
