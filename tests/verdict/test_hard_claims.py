@@ -359,7 +359,7 @@ def test_six_digits_place_a_minimum_where_many_kinks_meet():
         result = trust_region_dfo(printed(fun), np.zeros(8))
         assert result.success and "thousands of times" in result.message
         gaps.append(fun(result.x) - 1)
-    assert np.median(gaps) < 1e-3 and max(gaps) < 2e-2, gaps
+    assert np.median(gaps) < 1e-3 and max(gaps) < 4e-3, gaps
 
 
 def test_a_kink_in_a_slack_constraint_does_not_hide_one_in_the_objective():
