@@ -16,7 +16,8 @@ from ._calls.checkpoint.replay import Parted
 from ._calls.checkpoint.solutions import Solutions
 from ._calls.evaluator import Evaluator
 from ._calls.outputs import connect
-from ._calls.processes.workers import make_workers
+from ._calls.processes.pool import Pool
+from ._calls.processes.user_map import UserMap
 from ._input.log_scale import suggestion
 from ._input.lower_solver import SolverStatement
 from ._input.settings import Settings, warn
@@ -58,8 +59,10 @@ class _Run:
 
     def open(self, stack: ExitStack) -> None:
         evaluator, statement, settings = self._evaluator, self._statement, self._settings
-        if (workers := make_workers(settings, evaluator.channels)) is not None:
-            evaluator.workers = stack.enter_context(closing(workers))
+        if callable(settings.workers):
+            evaluator.workers = stack.enter_context(closing(UserMap(settings.workers, evaluator.channels)))
+        elif settings.workers != 1 or settings.timeout < np.inf:
+            evaluator.workers = stack.enter_context(closing(Pool(settings, evaluator.channels)))
         statement.check_objectives()
         if settings.checkpoint is not None:
             self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))

@@ -14,8 +14,7 @@ from .._report.status import Status, Stop
 from .batch import Batch, Channel, key_of
 from .checkpoint.replay import Replay
 from .interrupts import Interrupts
-from .processes.pool import Pool
-from .processes.workers import UserMap
+from .processes.workers import Workers
 from .threads import Environment
 
 # A map copies, pickles or queues all that it is given. These bound that, and still fill a large cluster.
@@ -30,7 +29,7 @@ class Evaluator:
     def __init__(self, settings: Settings) -> None:
         self.environment, self.interrupts = Environment(), Interrupts()
         self._maxtime, self.deadline = settings.maxtime, time.monotonic() + settings.maxtime
-        self.workers: Pool | UserMap | None = None
+        self.workers: Workers | None = None
         self.replay: Replay | None = None
         self.on_record: Callable[[], None] | None = None
         self.channels: dict[str, Channel] = {}  # but for the local ones
@@ -88,7 +87,7 @@ class Evaluator:
             interrupts = self.interrupts.count
             self._keep(channel, key, point, channel.call(point), interrupts)
 
-    def _run_on(self, workers: Pool | UserMap, channel: Channel, points: dict[bytes, Array]) -> None:
+    def _run_on(self, workers: Workers, channel: Channel, points: dict[bytes, Array]) -> None:
         if self._is_late(channel):
             raise Stop(Status.MAXTIME)
         self._sent.add(channel.name)

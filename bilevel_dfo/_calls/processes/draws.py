@@ -38,9 +38,8 @@ class Draws:
     def is_in_doubt(self) -> bool:
         return len(self.used | {0}) < len(self._generators)
 
-    def attempt(self, name: str, call: Callable[[Array], Array], point: Array, used: frozenset[int]) -> Outcome:
-        """Make a call in another process than the caller's, which knows that the generators in `used` are."""
-        self.used |= used
+    def attempt(self, name: str, call: Callable[[Array], Array], point: Array) -> Outcome:
+        """Make a call in another process than the caller's."""
         for i, generator in self._with_use(True):
             _seed(generator, self._salts[i % len(self._salts)] + f"{i} {name}".encode() + point.tobytes())
         before, outcome = {i: _state(generator) for i, generator in self._with_use(False)}, attempt(call, point)

@@ -6,6 +6,7 @@ Executors, loky's too, do not serve here: one death breaks all running calls, an
 from __future__ import annotations
 
 import math
+import os
 import pickle
 import sys
 import time
@@ -15,13 +16,13 @@ from multiprocessing.connection import wait
 
 import numpy as np
 
-from ..._input.settings import warn
-from ..batch import Batch, Call, Outcome
+from ..._input.settings import Settings, warn
+from ..batch import Batch, Channel, Outcome
 from ..interrupts import SETTLE
-from .draws import Draws
 from .keeper import POLL
 from .process import Loss, WorkerProcess, start_context
-from .serve import rest_openmp, serve
+from .serve import require_picklable, rest_openmp, serve
+from .workers import Workers
 
 GRACE = 2.0  # seconds for a call to end, or to clean up, before force is used
 FALSE_STARTS = 3  # for each worker, in a row. More are no accident: the processes cannot start at all
@@ -29,17 +30,20 @@ WINDOWS_WORKERS = 30  # it waits on 63 pipes at most, and each has two
 GUARD = ' They import your script, so put its work under `if __name__ == "__main__":`.'
 
 
-class Pool:
-    """After an error, a `patient` pool lets the running calls finish, since a checkpoint will keep them."""
+class Pool(Workers):
+    """Forks take all channels. Other processes need pickles, and so take only the costly ones."""
 
-    def __init__(self, size: int, calls: dict[str, Call], timeout: float, patient: bool) -> None:
-        if sys.platform == "win32" and size > WINDOWS_WORKERS:
-            warn(f"workers={size} is cut to {WINDOWS_WORKERS}, the most that Windows can wait for.")
-            size = WINDOWS_WORKERS
-        self._size, self._timeout, self._patient, self._context = size, timeout, patient, start_context()
-        self.calls, self.draws = calls, Draws([*calls.values()])
+    def __init__(self, settings: Settings, channels: dict[str, Channel]) -> None:
+        self._context = start_context()
+        self._forks = self._context.get_start_method() == "fork"
+        costly = {name: channel.call for name, channel in channels.items() if channel.costly}
+        if settings.workers != 1 or not self._forks:  # a parallel script should run on any platform
+            require_picklable([function for call in costly.values() for function in call.functions])
+        super().__init__(costly | {name: channel.call for name, channel in channels.items() if self._forks})
         # A worker gets those two once, since `args` may be large. A fork has them already.
-        self._pickled = b"" if self._context.get_start_method() == "fork" else pickle.dumps((calls, self.draws))
+        self._pickled = b"" if self._forks else pickle.dumps((self.calls, self.draws))
+        self._size, self._timeout = _size(settings.workers), settings.timeout
+        self._patient = settings.checkpoint is not None  # after an error, running calls finish if they will be kept
         self._losses: dict[str, set[str]] = {}  # their causes, by channel
         self._returned: set[str] = set()  # the channels of which some call has
         self._workers: list[WorkerProcess] = []
@@ -63,7 +67,7 @@ class Pool:
         if worker is None:
             self._starts += 1
             grace = min(GRACE, self._timeout)  # cleaning up may take no longer than a whole call
-            kit, stuck = (None, []) if self._pickled else ((self.calls, self.draws), rest_openmp())
+            kit, stuck = ((self.calls, self.draws), rest_openmp()) if self._forks else (None, [])
             work = partial(serve, kit, np.geterr(), stuck, self._starts)
             worker = WorkerProcess(self._context, work, self._pickled, self._timeout, grace)
             self._workers.append(worker)  # first, so that it is closed even if Ctrl-C comes now
@@ -81,8 +85,7 @@ class Pool:
             if isinstance(news, Outcome):
                 self._returned.add(batch.channel.name)
                 self._false_starts = 0
-                self.draws.used |= news.used
-                batch.finish(news)
+                self._finish(batch, news)
             else:
                 worker.close()
                 self._workers.remove(worker)
@@ -105,7 +108,7 @@ class Pool:
     def _retry(self, batch: Batch, key: bytes, loss: Loss) -> None:
         self._false_starts += 1
         if self._false_starts > FALSE_STARTS * self._size:
-            advice = GUARD if self._pickled else ""
+            advice = "" if self._forks else GUARD
             raise RuntimeError(f"The processes for workers or timeout cannot start: the last {loss.cause}.{advice}")
         self._submit(batch, key)
 
@@ -121,4 +124,13 @@ class Pool:
             worker.stop()
         while self._workers:
             self._workers.pop().close()
-        self.draws.move_on()
+        super().close()
+
+
+def _size(workers: int) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    size = cores if workers == -1 else int(workers)
+    if sys.platform == "win32" and size > WINDOWS_WORKERS:
+        warn(f"workers={size} is cut to {WINDOWS_WORKERS}, the most that Windows can wait for.")
+        return WINDOWS_WORKERS
+    return size

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..._input.functions import UserFunction
 from ..batch import Call, Outcome, key_of
 from ..failure import Failure
 from .draws import Draws, branch_global_state
@@ -26,6 +27,21 @@ UNLOADABLE = (
 )
 
 Kit = tuple[dict[str, Call], Draws]  # the calls by channel, and the generators in them
+
+
+def require_picklable(functions: list[UserFunction]) -> None:
+    """Asked before the first evaluation, which may take hours."""
+    with open(os.devnull, "wb") as nowhere:
+        pickler = pickle.Pickler(nowhere, pickle.HIGHEST_PROTOCOL)  # one for all, which goes through shared args once
+        for function in functions:
+            for name, part in ((function.name, function.fun), (f"args of {function.name}", function.args)):
+                try:
+                    pickler.dump(part)
+                except Exception as error:
+                    raise TypeError(
+                        f"{name} cannot be pickled, so it cannot be sent to worker processes ({error}). Define "
+                        "functions at the top level of a module, or pass workers=ThreadPoolExecutor(n).map."
+                    ) from error
 
 
 def rest_openmp() -> list[Any]:
@@ -71,7 +87,8 @@ def serve(kit: Kit | None, errors: Any, stuck: list[Any], serial: int, jobs: Con
                 continue
             pickled = b""
             jobs.send(BEGUN)
-            outcome = draws.attempt(name, calls[name], point, used)
+            draws.used |= used  # as the caller has heard from other workers
+            outcome = draws.attempt(name, calls[name], point)
             if os.getpid() != pid:  # a fork in the user's function has left it by an exception
                 os._exit(1)
             if signals:

@@ -1,140 +1,30 @@
-"""The options `workers` and `timeout`: a pool of processes, or the map of a user's own engine."""
+"""What a pool of processes and a user's map have in common."""
 
 from __future__ import annotations
 
-import os
-import pickle
-import time
-import uuid
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from typing import Any
+from abc import ABC, abstractmethod
 
-import numpy as np
-
-from ..._input.functions import UserFunction
-from ..._input.settings import Settings
-from ..._linalg import Array
-from ..batch import Batch, Call, Channel, Outcome, attempt, key_of
+from ..batch import Batch, Call, Outcome
 from .draws import Draws
-from .pool import Pool
-from .process import start_context
 
 
-def make_workers(settings: Settings, channels: dict[str, Channel]) -> Pool | UserMap | None:
-    """None for a run in the caller. Nothing is started before the first batch."""
-    costly = {name: channel.call for name, channel in channels.items() if channel.costly}
-    if callable(settings.workers):
-        return UserMap(settings.workers, costly)
-    if settings.workers == 1 and settings.timeout == np.inf:
-        return None
-    forks = start_context().get_start_method() == "fork"
-    if settings.workers != 1 or not forks:  # forks need no pickle, but a parallel script should run on any platform
-        _require_picklable([function for call in costly.values() for function in call.functions])
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    calls = costly | {name: channel.call for name, channel in channels.items()} if forks else costly
-    size = cores if settings.workers == -1 else int(settings.workers)
-    return Pool(size, calls, settings.timeout, patient=settings.checkpoint is not None)
+class Workers(ABC):
+    """They make the `calls` of some channels, by name. Nothing is started before the first batch."""
 
+    def __init__(self, calls: dict[str, Call]) -> None:
+        self.calls, self.draws = calls, Draws([*calls.values()])
 
-def _require_picklable(functions: list[UserFunction]) -> None:
-    """Asked before the first evaluation, which may take hours."""
-    with open(os.devnull, "wb") as nowhere:
-        pickler = pickle.Pickler(nowhere, pickle.HIGHEST_PROTOCOL)  # one for all, which goes through shared args once
-        for function in functions:
-            for name, part in ((function.name, function.fun), (f"args of {function.name}", function.args)):
-                try:
-                    pickler.dump(part)
-                except Exception as error:
-                    raise TypeError(
-                        f"{name} cannot be pickled, so it cannot be sent to worker processes ({error}). Define "
-                        "functions at the top level of a module, or pass workers=ThreadPoolExecutor(n).map."
-                    ) from error
-
-
-class UserMap:
-    """``map(function, points)`` may give results or futures, lazily or not, in any order."""
-
-    def __init__(self, map_like: Callable[..., Any], calls: dict[str, Call]) -> None:
-        self._map, self.calls, self.draws = map_like, calls, Draws([*calls.values()])
-
+    @abstractmethod
     def run(self, batch: Batch) -> None:
-        def finish(item: Any) -> None:
-            if not isinstance(item, Outcome):
-                raise TypeError(
-                    f"workers(function, points) must return function's results, or futures; not {item!r:.80}."
-                )
-            self.draws.used |= item.used
-            batch.finish(item)
+        """Make its calls, and hand each outcome to `_finish`."""
 
-        task, futures = _Task(batch.channel.name, batch.channel.call, self.draws, batch), list[Any]()
-        try:
-            with batch.interrupts.shown_to_threads():
-                items = self._map(task, list(batch.points.values()))
-                for item in items if isinstance(items, Iterable) else [items]:
-                    if hasattr(item, "done") and hasattr(item, "result"):
-                        futures.append(item)
-                    else:
-                        finish(item)
-                _gather(futures, finish)
-        except Exception as error:
-            if "pickl" in f"{type(error).__name__} {error}".lower():
-                error.add_note("bilevel_dfo: a function or its args cannot be pickled, which this `workers` needs.")
-            raise
-        finally:
-            for future in futures:
-                with suppress(Exception):
-                    future.cancel()
+    def _finish(self, batch: Batch, outcome: Outcome) -> None:
+        self.draws.used |= outcome.used
+        batch.finish(outcome)
 
     def remark(self) -> str:
+        """For the result's message."""
         return ""
 
     def close(self) -> None:
-        """The engine is the user's to close."""
         self.draws.move_on()
-
-
-def _gather(futures: list[Any], finish: Callable[[Any], None]) -> None:
-    """Empties `futures` as they finish. It polls, as engines share no way to wait for the first of several."""
-    started, lost = time.monotonic(), None
-    while futures:
-        done = {id(future): future for future in futures if future.done()}
-        futures[:] = [future for future in futures if id(future) not in done]
-        for future in done.values():
-            try:
-                item = future.result()
-            except Exception as error:  # the engine's own, such as a dead worker: the others may yet finish
-                lost = lost or error
-            else:
-                finish(item)
-        if not done:
-            time.sleep(min(0.1, 2e-4 + 0.02 * (time.monotonic() - started)))
-    if lost is not None:
-        raise lost
-
-
-class _Task:
-    """The function that is mapped. In the caller's process it reports to the batch without waiting for the map."""
-
-    def __init__(
-        self, name: str, call: Callable[[Array], Array], draws: Draws, batch: Batch | None, token: str | None = None
-    ) -> None:
-        self._name, self._call, self._draws, self._batch, self._pid = name, call, draws, batch, os.getpid()
-        # Dask takes calls that look alike for one call, and would serve one run the values of another.
-        self._token = token or uuid.uuid4().hex
-        self.__name__ = "bilevel_dfo"
-
-    def __reduce__(self) -> tuple:
-        return _Task, (self._name, self._call, self._draws, None, self._token)
-
-    def __call__(self, point: Array) -> Outcome:
-        if self._batch is None or os.getpid() != self._pid:
-            return self._draws.attempt(self._name, self._call, point, self._draws.used)
-        if not self._batch.begin(key_of(point)):
-            return Outcome(key_of(point), None)
-        began = time.monotonic()
-        outcome = attempt(self._call, point)
-        has_failed = isinstance(outcome.value, np.ndarray) and np.isnan(outcome.value[0])
-        self._batch.interrupts.settle(time.monotonic() - began, has_failed)
-        self._batch.finish(outcome)
-        return outcome
