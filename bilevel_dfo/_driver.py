@@ -69,7 +69,8 @@ class _Run:
             self._solutions = Solutions(self.checkpoint, statement, evaluator.channels)
             evaluator.replay = self._solutions.replay
             stack.enter_context(evaluator.interrupts)
-        evaluator.on_record = stack.enter_context(closing(self.display)).open()
+        stack.enter_context(closing(self.display)).open()
+        evaluator.on_record = self.display.tick
 
     def solve(self) -> OptimizeResult:
         if self.checkpoint is None or self._solutions is None:

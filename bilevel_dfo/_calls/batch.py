@@ -67,11 +67,11 @@ class Batch:
         self,
         channel: Channel,
         points: dict[bytes, Array],
-        keep: Callable[[Channel, bytes, Array, Array, int], None],
+        keep: Callable[[Channel, Array, Array, bool], None],
         is_late: Callable[[Channel], bool],
         interrupts: Interrupts,
     ) -> None:
-        """`keep` also gets the count of interrupts from before the call."""
+        """`keep` gets each point and its record, and whether the call was spared by Ctrl-C and its kin."""
         self.channel, self.points, self.interrupts = channel, points, interrupts
         self._keep, self._is_late, self._interrupts_before = keep, is_late, interrupts.count
         self.failures: dict[bytes, Failure] = {}
@@ -104,7 +104,15 @@ class Batch:
             if isinstance(value, Failure):
                 self.failures[key] = value
             else:
-                self._keep(self.channel, key, self.points[key], value, self._begun.get(key, self._interrupts_before))
+                self.channel.records[key] = value
+                is_sound = self.interrupts.count == self._begun.get(key, self._interrupts_before)
+                self._keep(self.channel, self.points[key], value, is_sound)
+
+    def run_here(self) -> None:
+        """Make the calls one after another, in this thread."""
+        for key, point in self.points.items():
+            if self.begin(key):
+                self.finish(Outcome(key, self.channel.call(point)))
 
     def check(self) -> None:
         """Raise unless every point has its record. Of several errors, the one that a serial run would meet."""

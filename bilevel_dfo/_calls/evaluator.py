@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 import time
 from collections.abc import Callable
 from contextlib import closing
-from functools import partial
 
 from .._input.settings import Settings
 from .._linalg import Array
@@ -31,10 +29,10 @@ class Evaluator:
         self._maxtime, self.deadline = settings.maxtime, time.monotonic() + settings.maxtime
         self.workers: Workers | None = None
         self.replay: Replay | None = None
-        self.on_record: Callable[[], None] | None = None
+        self.on_record: Callable[[], None] = lambda: None
         self.channels: dict[str, Channel] = {}  # but for the local ones
         self._has_caught_up = False
-        self._sent: set[str] = set()  # the channels that workers have seen
+        self._sent: set[str] = set()  # the channels that have had a batch
 
     def add(self, channel: Channel) -> Channel:
         if not channel.is_local:
@@ -51,13 +49,12 @@ class Evaluator:
             if self.replay is not None and not channel.is_local:
                 jobs = self._unstored(self.replay, channel, {key: points[missing[key]] for key in jobs})
             workers = self.workers if self.workers and channel.name in self.workers.calls else None
-            run = self._run_here if workers is None else partial(self._run_on, workers)
             while jobs:
                 # A first call alone shows which generators the function draws from, before its copies all draw alike.
                 is_first = workers is not None and workers.draws.is_in_doubt and channel.name not in self._sent
                 size = 1 if is_first else max(1, min(BATCH_POINTS, BATCH_NUMBERS // max(points.shape[1], 1)))
                 with self.environment.user():
-                    run(channel, {key: points[missing[key]] + 0.0 for key in jobs[:size]})
+                    self._run(channel, {key: points[missing[key]] + 0.0 for key in jobs[:size]}, workers)
                 del jobs[:size]
             if affordable < len(missing):
                 raise Stop(channel.exhausted)
@@ -69,30 +66,20 @@ class Evaluator:
             if (record := replay.take(channel.name, point)) is not None:
                 channel.count += 1
                 channel.records[key] = record
-                if self.on_record is not None:
-                    self.on_record()
+                self.on_record()
         if unstored := [key for key in points if key not in channel.records]:
-            replay.is_aside = isinstance(sys.exception(), Stop)
             replay.admit(len(unstored))
             if not self._has_caught_up:
                 self.deadline = max(self.deadline, time.monotonic() + NEW_CALLS_SHARE * self._maxtime)
                 self._has_caught_up = not replay.is_behind
         return unstored
 
-    def _run_here(self, channel: Channel, points: dict[bytes, Array]) -> None:
-        for key, point in points.items():
-            if self._is_late(channel):
-                raise Stop(Status.MAXTIME)
-            channel.count += 1
-            interrupts = self.interrupts.count
-            self._keep(channel, key, point, channel.call(point), interrupts)
-
-    def _run_on(self, workers: Workers, channel: Channel, points: dict[bytes, Array]) -> None:
+    def _run(self, channel: Channel, points: dict[bytes, Array], workers: Workers | None) -> None:
         if self._is_late(channel):
             raise Stop(Status.MAXTIME)
         self._sent.add(channel.name)
         with closing(Batch(channel, points, self._keep, self._is_late, self.interrupts)) as batch:
-            workers.run(batch)
+            (workers.run if workers else Batch.run_here)(batch)
         batch.check()
 
     def _is_late(self, channel: Channel) -> bool:
@@ -100,10 +87,7 @@ class Evaluator:
         is_replaying = self.replay is not None and not self._has_caught_up and channel.is_local
         return channel.count > 0 and not is_replaying and time.monotonic() > self.deadline
 
-    def _keep(self, channel: Channel, key: bytes, point: Array, record: Array, interrupts_before: int) -> None:
-        channel.records[key] = record
-        is_sound = self.interrupts.count == interrupts_before
+    def _keep(self, channel: Channel, point: Array, record: Array, is_sound: bool) -> None:
         if self.replay is not None and is_sound and not channel.is_local:
             self.replay.store(channel.name, point, record)
-        if self.on_record is not None:
-            self.on_record()
+        self.on_record()

@@ -6,7 +6,6 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -65,8 +64,7 @@ class Display:
         if self._settings.disp:
             monitor.on_iteration = self._print_row
 
-    def open(self) -> Callable[[], None] | None:
-        """Returns what is to be called after each evaluation, if anything."""
+    def open(self) -> None:
         if self._settings.disp:
             self._print(" ".join(f"{name:>{width}}" for name, width, _ in self._columns))
         if self._tqdm is not None:
@@ -74,7 +72,6 @@ class Display:
             layout = "{percentage:3.0f}% of {desc} |{bar}| {elapsed}{postfix}"
             cap, outlet = self._nearest_cap()[1], _Outlet(sys.stderr)
             self._bar = self._tqdm(total=1.0, desc=cap, file=outlet, bar_format=layout, dynamic_ncols=True)
-        return None if self._bar is None else self._tick
 
     def close(self) -> None:
         """A notebook paints a bar red unless it is full."""
@@ -103,8 +100,9 @@ class Display:
         if self._bar is not None:
             self._bar.refresh()
 
-    def _tick(self) -> None:
-        if time.monotonic() - self._drawn >= REDRAW:
+    def tick(self) -> None:
+        """After each evaluation."""
+        if self._bar is not None and time.monotonic() - self._drawn >= REDRAW:
             self._draw()
 
     def _draw(self) -> None:

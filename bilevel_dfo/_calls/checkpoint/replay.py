@@ -6,9 +6,12 @@ Only the last leg is replayed, but the values of all are served.
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 
 from ..._linalg import Array
+from ..._report.status import Stop
 from ..batch import Channel, key_of
 from .database import ASIDE, Checkpoint
 from .rows import to_array, to_blob
@@ -27,7 +30,7 @@ class Replay:
         self.last = max(leg_start, checkpoint.last_number("evaluations"))  # the number of the last row
         self._holes = self.last - leg_start  # the leg's rows that were damaged or deleted
         aside = {to_array(row.blobs[0])[0] for row in checkpoint.rows("solutions") if row.name == ASIDE}
-        self.is_aside = False  # whether the run is tidying up after a stop, with calls that a longer one would not make
+        self._is_aside = False  # whether the run is tidying up after a stop, by calls that a longer one would not make
         for number, source, (point, record) in checkpoint.rows("evaluations"):
             entry = self._entry(source, to_array(point))
             self._records[entry] = record
@@ -50,14 +53,15 @@ class Replay:
 
     def admit(self, calls: int) -> None:
         """Raise `Parted` unless so many new calls can lie on the stored path: at its end, or in its holes."""
-        if self.is_behind and not self.is_aside:
+        self._is_aside = isinstance(sys.exception(), Stop)
+        if self.is_behind and not self._is_aside:
             self._holes -= calls
             if self._holes < 0:
                 raise Parted
 
     def store(self, source: str, point: Array, record: Array) -> None:
         self.last += 1
-        if self.is_aside:
+        if self._is_aside:
             self._checkpoint.add("solutions", ASIDE, to_blob(np.array([self.last])))
         self._checkpoint.add("evaluations", source, to_blob(point), to_blob(record), number=self.last)
         if self.is_behind:  # the run may yet start a new leg, with empty caches
