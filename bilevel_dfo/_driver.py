@@ -20,7 +20,7 @@ from ._calls.processes.pool import Pool
 from ._calls.processes.user_map import UserMap
 from ._input.log_scale import suggestion
 from ._input.lower_solver import SolverStatement
-from ._input.settings import Settings, warn
+from ._input.settings import Settings
 from ._input.statement import Statement
 from ._problem.problem import Problem
 from ._report.display import Display
@@ -39,23 +39,29 @@ def drive(method: Method, statement: Statement, settings: Settings, callback: Ca
         with ExitStack() as stack:
             run.open(stack)
             result = run.solve()
-            run.display.has_converged = result.success
-        run.display.conclude(result)
+            run.display.conclude(result)
     except BaseException as error:
         if run.monitor.best or run.monitor.start:
-            _attach(run.result(Status.INTERRUPTED), error, run.checkpoint)
+            _attach(run.result(Status.INTERRUPTED), error, run.solutions)
         raise
     return result
 
 
+def pose(statement: Statement, settings: Settings, evaluator: Evaluator) -> Problem:
+    """What a method sees of `statement`, with its calls made by `evaluator`."""
+    if isinstance(statement, SolverStatement):
+        return SolverProblem.pose(statement, settings, evaluator)
+    return Problem(statement, *connect(statement, settings, evaluator), evaluator.environment)
+
+
 class _Run:
     def __init__(self, method: Method, statement: Statement, settings: Settings, callback: Callable | None) -> None:
-        self._method, self._statement, self._settings, self._callback = method, statement, settings, callback
+        self._method, self._statement, self._settings = method, statement, settings
         self._evaluator = Evaluator(settings)
-        self.checkpoint: Checkpoint | None = None
-        self._solutions: Solutions | None = None
-        self._start_at(None)
+        self._problem = pose(statement, settings, self._evaluator)
+        self.monitor = Monitor(self._problem, settings, callback, self._evaluator.environment.user)
         self.display = Display(settings, self.monitor)
+        self.solutions: Solutions | None = None  # those in the checkpoint
 
     def open(self, stack: ExitStack) -> None:
         evaluator, statement, settings = self._evaluator, self._statement, self._settings
@@ -65,41 +71,26 @@ class _Run:
             evaluator.workers = stack.enter_context(closing(Pool(settings, evaluator.channels)))
         statement.check_objectives()
         if settings.checkpoint is not None:
-            self.checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))
-            self._solutions = Solutions(self.checkpoint, statement, evaluator.channels)
-            evaluator.replay = self._solutions.replay
+            checkpoint = stack.enter_context(closing(Checkpoint(settings.checkpoint, identity(statement))))
+            self.solutions = Solutions(checkpoint, statement, evaluator.channels)
+            evaluator.replay, self.monitor.on_report = self.solutions.replay, self.solutions.note
             stack.enter_context(evaluator.interrupts)
         stack.enter_context(closing(self.display)).open()
         evaluator.on_record = self.display.tick
 
     def solve(self) -> OptimizeResult:
-        if self.checkpoint is None or self._solutions is None:
+        if self.solutions is None:
             return self._solve(self._settings)
         with suppress(Parted):
-            return self._solve_leg(self.checkpoint, self._solutions)
-        action = (
-            "goes on from the best stored solution" if self._solutions.go_on() else "starts again, as none is stored"
-        )
-        warn(
-            f"The run parts from the path in checkpoint '{self.checkpoint.path}', as after a change of options, "
-            f"release or processor. It {action}, and uses the stored values where they fit."
-        )
-        return self._solve_leg(self.checkpoint, self._solutions)
+            return self._solve_leg(self.solutions)
+        self.solutions.go_on()
+        return self._solve_leg(self.solutions)
 
-    def _solve_leg(self, checkpoint: Checkpoint, solutions: Solutions) -> OptimizeResult:
+    def _solve_leg(self, solutions: Solutions) -> OptimizeResult:
         """A leg depends on nothing before it but its origin, so that it can be replayed alone."""
-        self._start_at(solutions.origin)
-        self.display.follow(self.monitor)
-        self.monitor.on_report = solutions.note
-        return self._solve(replace(self._settings, rng=repeatable_rng(self._settings.rng, checkpoint)))
-
-    def _start_at(self, origin: Pair | None) -> None:
-        statement, evaluator = self._statement, self._evaluator
-        if origin is not None:
-            y0 = origin.y if len(origin.y) == len(statement.y0) else statement.y0
-            statement = replace(statement, x0=origin.x, y0=y0, first_start=np.concatenate([statement.x0, statement.y0]))
-        self._problem = _pose(statement, self._settings, evaluator)
-        self.monitor = Monitor(self._problem, self._settings, self._callback, evaluator.environment.user)
+        self._problem = pose(solutions.restated(), self._settings, self._evaluator)
+        self.monitor.begin(self._problem)
+        return self._solve(replace(self._settings, rng=repeatable_rng(self._settings.rng, solutions.checkpoint)))
 
     def _solve(self, settings: Settings) -> OptimizeResult:
         with self._evaluator.environment.solver():
@@ -121,8 +112,8 @@ class _Run:
 
     def _final(self, status: Status) -> Pair:
         pair, statement = self.monitor.best, self._problem.statement
-        if self._solutions is not None and status in (*CAPS, Status.INTERRUPTED):  # else the method has judged
-            pair = self._solutions.better_of(pair)
+        if self.solutions is not None and status in (*CAPS, Status.INTERRUPTED):  # else the method has judged
+            pair = self.solutions.better_of(pair)
         return pair or self.monitor.start or Pair(statement.x0, statement.y0, np.nan, np.nan, np.nan)
 
     def result(self, status: Status, detail: str = "") -> OptimizeResult:
@@ -142,17 +133,11 @@ class _Run:
         return result
 
 
-def _pose(statement: Statement, settings: Settings, evaluator: Evaluator) -> Problem:
-    if isinstance(statement, SolverStatement):
-        return SolverProblem.pose(statement, settings, evaluator)
-    return Problem(statement, *connect(statement, settings, evaluator), evaluator.environment)
-
-
-def _attach(result: OptimizeResult, error: BaseException, checkpoint: Checkpoint | None) -> None:
+def _attach(result: OptimizeResult, error: BaseException, solutions: Solutions | None) -> None:
     # Through __dict__, since an exception may be frozen. In nested runs the outermost result stays.
     vars(error)["bilevel_result"] = result
     new = ["bilevel_dfo: the best result so far is this exception's `bilevel_result` attribute."]
-    if checkpoint is not None:
-        new.append(f"bilevel_dfo: the same call resumes from the checkpoint '{checkpoint.path}'.")
+    if solutions is not None:
+        new.append(f"bilevel_dfo: the same call resumes from the checkpoint '{solutions.checkpoint.path}'.")
     notes = vars(error).setdefault("__notes__", [])
     notes.extend(note for note in new if note not in notes)

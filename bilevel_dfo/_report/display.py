@@ -51,21 +51,15 @@ class _Outlet:
 
 class Display:
     def __init__(self, settings: Settings, monitor: Monitor) -> None:
-        self._settings = settings
-        self.follow(monitor)
+        self._settings, self._monitor = settings, monitor
         self._tqdm = optional("tqdm.auto", "progress", "options['progress']").tqdm if settings.progress else None
         self._columns = [column for column in COLUMNS if not (monitor.problem.is_minimax and column[0].endswith("_l"))]
         self._bar: Any = None
-        self.has_converged = False
         self._started = self._drawn = time.monotonic()
-
-    def follow(self, monitor: Monitor) -> None:
-        self._monitor = monitor
-        if self._settings.disp:
-            monitor.on_iteration = self._print_row
 
     def open(self) -> None:
         if self._settings.disp:
+            self._monitor.on_iteration = self._print_row
             self._print(" ".join(f"{name:>{width}}" for name, width, _ in self._columns))
         if self._tqdm is not None:
             # No time to go is shown: most runs converge long before any cap.
@@ -73,17 +67,18 @@ class Display:
             cap, outlet = self._nearest_cap()[1], _Outlet(sys.stderr)
             self._bar = self._tqdm(total=1.0, desc=cap, file=outlet, bar_format=layout, dynamic_ncols=True)
 
-    def close(self) -> None:
+    def close(self, has_converged: bool = False) -> None:
         """A notebook paints a bar red unless it is full."""
         if self._bar is not None:
             self._draw()
-            if self.has_converged:
+            if has_converged:
                 self._bar.n, self._bar.desc = 1.0, "the run"
                 self._bar.refresh()
             self._bar.close()
             self._bar = None
 
     def conclude(self, result: OptimizeResult) -> None:
+        self.close(result.success)
         if self._settings.disp:
             self._print_row({**result, "nit": "end"})
             self._print(result.message)

@@ -36,14 +36,19 @@ class Monitor:
         """`as_user` gives the callback the user's own thread limits and error state."""
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable or None, not {type(callback).__name__}.")
-        self.problem, self._settings, self._callback, self._as_user = problem, settings, callback, as_user
+        self._settings, self._callback, self._as_user = settings, callback, as_user
         self._wants_result = callback is not None and _parameters(callback) == {"intermediate_result"}
+        self.on_report: Callable[[Pair], None] | None = None
+        self.on_iteration: Callable[[OptimizeResult], None] | None = None
+        self.begin(problem)
+
+    def begin(self, problem: Counted) -> None:
+        """From nothing; also when a run goes on from a stored solution."""
+        self.problem = problem
         self.best: Pair | None = None
         self.start: Pair | None = None  # stands in for `best` until the follower has answered once
         self.history: list[OptimizeResult] = []
         self.fields: dict[str, Any] = {}  # what a method adds to the result
-        self.on_report: Callable[[Pair], None] | None = None
-        self.on_iteration: Callable[[OptimizeResult], None] | None = None
 
     def report(self, pair: Pair) -> None:
         """Make `pair` the best point."""
