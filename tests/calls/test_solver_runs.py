@@ -7,7 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from long_runs import assert_refused, assert_same, never, second_release_run, sql
+from long_runs import assert_refused, assert_same, fu, never, second_release_run, sql
+from scipy.optimize import LinearConstraint
 
 from bilevel_dfo import LowerSolver, Status, minimize_bilevel
 from bilevel_dfo._calls import evaluator
@@ -50,6 +51,15 @@ def test_no_solve_is_repeated_from_another_warm_start(change, file):
 def test_another_problem_is_refused(change, name, file):
     second_release_run("solver", lambda function: function, checkpoint=file, maxfev_l=4)
     assert_refused(file, name, lambda: second_release_run("solver", lambda f: never, checkpoint=file, **change))
+
+
+def test_other_sides_of_a_linear_coupling_are_not_called_nonlinear(file):
+    def run(solve, side):
+        constraints = {"coupling": LinearConstraint([1, 1], ub=side)}
+        minimize_bilevel(fu, LowerSolver(solve), 0, constraints=constraints, options={"checkpoint": file})
+
+    run(np.tanh, 1)
+    assert_refused(file, "differ in their coupling constraints", lambda: run(never, 2))
 
 
 @pytest.fixture

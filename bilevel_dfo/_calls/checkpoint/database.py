@@ -13,7 +13,7 @@ from pathlib import Path
 
 from ..._input.settings import warn
 from ..._linalg import Array
-from .identity import OF_A_SOLVER
+from .identity import difference
 from .rows import Row, carve, checksum, sound_row, to_blob
 from .run_lock import RunLock
 
@@ -152,10 +152,8 @@ class Checkpoint:
             raise self._refusal(f"has the newer format {version}; this release reads format {VERSION}", advice)
 
     def _check_problem(self, rows: list[Row], may_lack: bool) -> None:
-        stored = {row.name: row.blobs[0] for row in rows}
-        names = [*stored, *(name for name in self._identity if not may_lack and name not in OF_A_SOLVER)]
-        if different := [name for name in names if stored.get(name) != self._identity.get(name)]:
-            raise self._refusal(f"is from another problem: they differ in their {different[0]}")
+        if different := difference({row.name: row.blobs[0] for row in rows}, self._identity, may_lack):
+            raise self._refusal(f"is from another problem: they differ in their {different}")
 
     def _rebuild(self) -> None:
         """Put a new file with the sound rows in the place of one that SQLite cannot be trusted to write to."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.sparse import find
@@ -45,6 +46,15 @@ def identity(statement: Statement) -> dict[str, Array]:
     if isinstance(statement, SolverStatement):
         facts |= dict(zip(OF_A_SOLVER, _fingerprints(statement)))
     return {name: np.array(value, dtype=float).ravel() + 0.0 for name, value in facts.items()}
+
+
+def difference(stored: Mapping[str, bytes], own: Mapping[str, bytes], may_lack: bool) -> str | None:
+    """The first thing in which a file's problem differs from the run's. A damaged file `may_lack` some facts."""
+    names = [*stored, *(name for name in own if not may_lack and name not in OF_A_SOLVER)]
+    name = next((name for name in names if stored.get(name) != own.get(name)), None)
+    if name == "coupling nonlinear constraints" and OF_A_SOLVER[0] in own:  # a solver's linear ones are among them
+        return "coupling constraints"
+    return name
 
 
 def _rows(a: Array, b: Array) -> list[list[float]]:
