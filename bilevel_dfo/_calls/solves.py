@@ -14,13 +14,12 @@ from typing import Any
 import numpy as np
 
 from .._input.functions import UserFunction, read_values
-from .._input.linear import read_box
+from .._input.linear import Sides, bounds_at, common_box, read_sides
 from .._input.lower_solver import MAX_ANSWER, SolverStatement
 from .._input.settings import Settings
 from .._linalg import Array, largest, row_norms
 from .._report.result import Pair
 from .._report.status import Status
-from .._subproblem.polytope import Polytope
 from .batch import Channel, key_of
 from .evaluator import Evaluator
 from .outputs import Outputs, Source
@@ -160,22 +159,26 @@ class Solves(Solver):
 
     def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
         points = np.concatenate([xs, ys], axis=1)
-        for x, y in zip(xs, points[:, xs.shape[1] :]) if self._statement.answer_bounds else ():
-            y[:] = self._clipped(x, y)
+        if self._statement.fixed_bounds or self._statement.moving_bounds:
+            for x, y in zip(xs, points[:, xs.shape[1] :]):
+                y[:] = self._clipped(x, y)
         return self.upper.values(points, with_entries)
 
     def _clipped(self, x: Array, y: Array) -> Array:
-        """`y` within the "lower" bounds at `x`."""
-        box = self._fixed_box
-        if functions := [bound for bound in self._statement.answer_bounds if callable(bound)]:
-            with self._evaluator.environment.user():
-                box &= read_box([function(x.copy()) for function in functions], self.nl, "what bounds['lower'] returns")
-        return box.clip(y)
+        lb, ub = self._box(x)
+        return np.minimum(np.maximum(y, lb), ub)
+
+    def _box(self, x: Array) -> Sides:
+        """The "lower" bounds at `x`. Where they cross, every answer lies `outside`."""
+        if not self._statement.moving_bounds:
+            return self._fixed_box
+        with self._evaluator.environment.user():
+            return common_box([self._fixed_box, *bounds_at(x, self._statement.moving_bounds, self.nl)], self.nl)
 
     @cached_property
-    def _fixed_box(self) -> Polytope:
-        fixed = (bound for bound in self._statement.answer_bounds if not callable(bound))
-        return read_box(fixed, self.nl, "bounds['lower'], on what solve returns")
+    def _fixed_box(self) -> Sides:
+        name = "bounds['lower'], on what solve returns"
+        return common_box((read_sides(*box, name, self.nl) for box in self._statement.fixed_bounds), self.nl)
 
     def _start(self, x: Array, predicted: Array | None) -> Array:
         if not self.takes_start:
@@ -200,7 +203,10 @@ class Solves(Solver):
 
     def outside(self, answer: Answer) -> float:
         """How far `answer` lies beyond the "lower" bounds."""
-        return largest(answer.y - self._clipped(answer.x, answer.y)) if len(answer.y) else 0.0
+        if not len(answer.y):
+            return 0.0
+        lb, ub = self._box(answer.x)
+        return largest(np.maximum(lb - answer.y, answer.y - ub).clip(min=0))
 
     def pair(self, answer: Answer) -> Pair:
         y = answer.y if len(answer.y) else np.full(max(self.nl, 1), np.nan)

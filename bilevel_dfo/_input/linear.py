@@ -13,7 +13,9 @@ from scipy.sparse import issparse
 from .._linalg import Array
 from .._subproblem.polytope import Polytope
 
-OPEN = 1e20
+OPEN = 1e20  # a side of this size stands for none, as many modelling tools write it
+
+Sides = tuple[Array, Array]  # lb and ub
 
 
 def floats(value: Any, name: str) -> Array:
@@ -34,7 +36,7 @@ def read_start(value: Any, name: str) -> Array:
     return start
 
 
-def read_sides(lb: Any, ub: Any, name: str, size: int | None = None, strict: bool = True) -> tuple[Array, Array]:
+def read_sides(lb: Any, ub: Any, name: str, size: int | None = None, strict: bool = True) -> Sides:
     """Both sides in one shape. Unless `strict`, sides that nothing can meet are let through."""
     lb, ub = _side(lb, -np.inf, name), _side(ub, np.inf, name)
     try:
@@ -62,7 +64,7 @@ def _side(value: Any, open_side: float, name: str) -> Array:
     return side
 
 
-def read_bounds(value: Any, n: int | None, name: str, strict: bool = True) -> tuple[Array, Array]:
+def read_bounds(value: Any, n: int | None, name: str, strict: bool = True) -> Sides:
     if isinstance(value, Bounds):
         return read_sides(value.lb, value.ub, name, n, strict)
     try:
@@ -73,12 +75,21 @@ def read_bounds(value: Any, n: int | None, name: str, strict: bool = True) -> tu
     return read_sides(lb, ub, name, n, strict)
 
 
-def read_box(items: Iterable, n: int, name: str, strict: bool = True) -> Polytope:
-    """Where all these bounds hold."""
-    box = Polytope.everywhere(n)
-    for item in items:
-        box &= Polytope.box(*read_bounds(item, n, name, strict))
-    return Polytope.box(*read_sides(box.lb, box.ub, name, n)) if strict else box
+def common_box(boxes: Iterable[Sides], n: int) -> Sides:
+    """Where all these bounds hold. The sides cross if that is nowhere."""
+    lb, ub = np.full(n, -np.inf), np.full(n, np.inf)
+    for low, high in boxes:
+        lb, ub = np.maximum(lb, low), np.minimum(ub, high)
+    return lb, ub
+
+
+def bounds_at(xu: Array, functions: Iterable[Callable], n: int, strict: bool = True) -> list[Sides]:
+    return [read_bounds(function(xu.copy()), n, "what bounds['lower'] returns", strict) for function in functions]
+
+
+def read_box(items: Iterable, n: int, name: str) -> Polytope:
+    """Where all these bounds hold, which must be somewhere."""
+    return Polytope.box(*read_sides(*common_box((read_bounds(item, n, name) for item in items), n), name, n))
 
 
 @dataclass(frozen=True)
@@ -122,8 +133,8 @@ class MovingRows:
     nl: int
 
     def __call__(self, xu: Array) -> Rows:
-        box = read_box([f(xu.copy()) for f in self.bounds], self.nl, "what bounds['lower'] returns", strict=False)
-        parts, name = [Rows(np.eye(self.nl), box.lb, box.ub)], "what the function in constraints['lower'] returns"
+        parts = [Rows(np.eye(self.nl), *common_box(bounds_at(xu, self.bounds, self.nl, strict=False), self.nl))]
+        name = "what the function in constraints['lower'] returns"
         for function in self.constraints:
             made = function(xu.copy())
             for constraint in made if isinstance(made, list | tuple) else [made]:

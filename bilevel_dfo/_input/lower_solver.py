@@ -12,7 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from .._linalg import Array
 from .functions import Product, UserFunction, check_call
-from .linear import floats, read_start
+from .linear import Sides, floats, read_bounds, read_start
 from .settings import Settings
 from .statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
 
@@ -76,7 +76,8 @@ class SolverStatement(Statement):
 
     solver: LowerSolver
     first_guess: Array | None
-    answer_bounds: list  # Bounds, and functions of xu
+    fixed_bounds: list[Sides]  # the "lower" ones, not yet held against the length of xl
+    moving_bounds: list[Callable]
 
 
 def read_lower(fl: Any, x0l: Any) -> Array | None:
@@ -105,7 +106,9 @@ def read_solver_statement(
     check_call(solver.solve, MISCALLED, ["xu"], fu.args, **keywords)
     solve = UserFunction(solver.solve, fu.args, (slice(len(x0)),), "solve")
     common = read_statement(fu, solve, x0, np.empty(0), bounds["upper"], constraints)
-    return SolverStatement(**vars(common), solver=solver, first_guess=y0, answer_bounds=bounds["lower"])
+    fixed = [read_bounds(item, None, "bounds['lower']") for item in bounds["lower"] if not callable(item)]
+    moving = [item for item in bounds["lower"] if callable(item)]
+    return SolverStatement(**vars(common), solver=solver, first_guess=y0, fixed_bounds=fixed, moving_bounds=moving)
 
 
 def solver_settings(settings: Settings, options: Mapping[str, Any] | None) -> Settings:

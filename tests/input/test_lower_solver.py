@@ -77,6 +77,17 @@ def test_a_bad_solver_is_named(keywords, text):
         minimize_bilevel(fu, LowerSolver(**{"solve": lambda x: x} | keywords), 0)
 
 
+def test_moving_bounds_that_cross_on_the_way_do_not_end_the_run():
+    bounds = {"lower": [lambda x: Bounds(x - 1, 9), lambda x: Bounds(-9, 1)]}  # they cross for x > 2
+    assert_solved(minimize_bilevel(fu, LowerSolver(lambda x: x), 3, bounds=bounds), [0.5], [0.5])
+
+
+@pytest.mark.parametrize("floor", [Bounds(2, 3), lambda x: Bounds(2, 3)])
+def test_no_answer_meets_bounds_that_cross(floor):
+    result = solve_with(lambda x: [1.0], bounds={"lower": [floor, Bounds(0, 1)]})
+    assert (result.status, result.maxcv) == (Status.INFEASIBLE, 1) and "bounds['lower']" in result.message
+
+
 def test_a_plain_fl_is_pointed_to_lower_solver():
     with pytest.raises(TypeError, match="x0l is needed"):
         minimize_bilevel(fu, fl, 0)

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.sparse import find
 
 from ..._input.functions import Constraint
-from ..._input.linear import read_bounds
 from ..._input.lower_solver import SolverStatement
 from ..._input.statement import Statement
 from ..._linalg import Array
@@ -68,9 +67,8 @@ def _numbers(constraint: Constraint) -> list[float]:
 
 def _fingerprints(statement: SolverStatement) -> list[list[int]]:
     """Checksums of `x0l`, of the "lower" bounds and of the coupling matrices, all of which may be long."""
-    guess, bounds = statement.first_guess, statement.answer_bounds
-    sides = [side for b in bounds if not callable(b) for side in read_bounds(b, None, "bounds['lower']")]
-    sides = [side[:1] if (side == side[0]).all() else side for side in sides]
+    guess, count = statement.first_guess, len(statement.fixed_bounds) + len(statement.moving_bounds)
+    sides = [side[:1] if (side == side[0]).all() else side for box in statement.fixed_bounds for side in box]
     entries = [part for c in statement.nonlinear["coupling"] if c.matrix is not None for part in find(c.matrix)]
-    groups = [guess] * (guess is not None), [*sides, [len(bounds)]], entries
+    groups = [guess] * (guess is not None), [*sides, [count]], entries
     return [[zlib.crc32((np.asarray(array, "<f8") + 0.0).tobytes()) for array in group] for group in groups]
