@@ -11,10 +11,9 @@ from scipy.optimize import OptimizeResult
 from ._driver import Method, drive
 from ._input.integrality import with_kinds
 from ._input.linear import read_start
-from ._input.lower_solver import LowerSolver, read_lower, read_solver_statement, solver_settings
+from ._input.lower_solver import LowerSolver, read_bilevel, solver_settings
 from ._input.robust import read_robust
 from ._input.settings import read_settings
-from ._input.statement import read_objective, read_statement
 from ._methods import default_method, lower_solver_method
 from ._solvers.paper.method import conn_vicente
 
@@ -123,22 +122,14 @@ def minimize_bilevel(
     >>> res.success, res.x.round(4), res.xl.round(4)
     (True, array([0.5]), array([0.5]))
     """
-    x0 = read_start(x0u, "x0u")
-    upper, y0 = read_objective(fu, args, len(x0), "fu"), read_lower(fl, x0l)
+    statement = read_bilevel(fu, fl, read_start(x0u, "x0u"), x0l, args, bounds, constraints)
+    statement, chosen = with_kinds(statement, log_scale, integrality), _method_named(method)
+    settings = read_settings(options, tol, len(statement.x0), len(statement.y0))
     if isinstance(fl, LowerSolver):
-        if _method_named(method) is conn_vicente:
+        if chosen is conn_vicente:
             raise ValueError("method='conn-vicente' does not take a LowerSolver; the default method does.")
-        settings = solver_settings(read_settings(options, tol, len(x0), 0), options)
-        return drive(
-            lower_solver_method,
-            with_kinds(read_solver_statement(upper, fl, x0, y0, bounds, constraints), log_scale, integrality),
-            settings,
-            callback,
-        )
-    assert y0 is not None
-    statement = read_statement(upper, read_objective(fl, args, len(x0), "fl"), x0, y0, bounds, constraints)
-    statement = with_kinds(statement, log_scale, integrality)
-    return drive(_method_named(method), statement, read_settings(options, tol, len(x0), len(y0)), callback)
+        chosen, settings = lower_solver_method, solver_settings(settings, options)
+    return drive(chosen, statement, settings, callback)
 
 
 def minimize_robust(

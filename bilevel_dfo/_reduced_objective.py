@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from ._calls.evaluator import Evaluator
-from ._calls.outputs import connect
 from ._calls.solves import WARM_STARTS, Answer
+from ._driver import pose
 from ._input.linear import read_start
-from ._input.lower_solver import LowerSolver, SolverStatement, read_lower, read_solver_statement, solver_settings
+from ._input.lower_solver import LowerSolver, SolverStatement, read_bilevel, read_lower, solver_settings
 from ._input.settings import Settings, read_settings
-from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective, read_statement
+from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_level, read_objective
 from ._linalg import Array, largest, row_norms
 from ._problem.problem import Problem
 from ._problem.start import spread_points
@@ -152,14 +152,11 @@ class ReducedObjective:
         return result
 
     def _new_solver(self, x: Array) -> _OverFunction | _OverLowerSolver:
-        fu, given = read_objective(self._fu, self._args, len(x), "fu"), (self._bounds, self._constraints)
-        if isinstance(self._fl, LowerSolver):
-            return _OverLowerSolver(
-                read_solver_statement(fu, self._fl, x, self._y0, *given), solver_settings(self._settings, None)
-            )
-        assert self._y0 is not None
-        fl = read_objective(self._fl, self._args, len(x), "fl")
-        return _OverFunction(read_statement(fu, fl, x, self._y0, *given), self._settings)
+        statement = read_bilevel(self._fu, self._fl, x, self._y0, self._args, self._bounds, self._constraints)
+        statement.check_objectives()
+        if isinstance(statement, SolverStatement):
+            return _OverLowerSolver(statement, solver_settings(self._settings, None))
+        return _OverFunction(statement, self._settings)
 
     def __getstate__(self) -> dict[str, Any]:
         copies = {"_results": dict(self._results), "_answers": self._answers.copy(), "_counts": dict(self._counts)}
@@ -170,15 +167,14 @@ class _OverFunction:
     """The default method's follower, kept alive between calls."""
 
     def __init__(self, statement: Statement, settings: Settings) -> None:
-        self._settings, self._evaluator = settings, Evaluator(settings)
-        self.problem = Problem(statement, *connect(statement, settings, self._evaluator), self._evaluator.environment)
+        self._settings, self.problem = settings, pose(statement, settings, Evaluator(settings))
         self._rng = np.random.default_rng(settings.rng)
         self._reduced: Branches | None = None
         self._last: Point | None = None
         self._unrivalled: Array | None = None  # the last x at which a challenge found no other minimum
 
     def solve(self, x: Array, guess: Array) -> tuple[Pair, Stop | None]:
-        with self._evaluator.environment.solver():
+        with self.problem.environment.solver():
             leader = self.problem.leader
             is_allowed = leader.holds(x) and np.array_equal(leader.clip(x), x)
             y = self.problem.follower_region(x).project(guess) if is_allowed else None
@@ -200,7 +196,7 @@ class _OverFunction:
         """The outer optimiser alone knows where xu may go, so the probes for the units leave it alone."""
         problem = self.problem
         pinned = replace(problem.statement, leader=Polytope.box(x, x))
-        probe = Problem(pinned, problem.upper, problem.lower, self._evaluator.environment)
+        probe = Problem(pinned, problem.upper, problem.lower, problem.environment)
         return problem.rescaled(choose_scale(probe, np.concatenate([x, y])))
 
     def _respond(self, reduced: Branches, x: Array, y: Array) -> Point:

@@ -13,6 +13,11 @@ from .._linalg import Array
 from .linear import floats
 
 
+def solver_hint(name: str) -> str:
+    """For an error in how the function `name` is called, or in what it returns."""
+    return " If it returns the follower's answer, pass it as LowerSolver(solve)." if name == "fl" else ""
+
+
 def read_number(value: Any, name: str, verb: str = "be") -> float:
     if isinstance(value, float):
         return value
@@ -20,8 +25,7 @@ def read_number(value: Any, name: str, verb: str = "be") -> float:
         raise TypeError(f"{name} must {verb} a number, not {value!r:.80}.")
     array = read_values(value, name if verb == "be" else f"what {name} returns")
     if array.size != 1:
-        hint = " If it returns the follower's answer, pass it as LowerSolver(solve)." * (name == "fl")
-        raise ValueError(f"{name} must {verb} a scalar, not an array of shape {array.shape}.{hint}")
+        raise ValueError(f"{name} must {verb} a scalar, not an array of shape {array.shape}.{solver_hint(name)}")
     return array.item()
 
 

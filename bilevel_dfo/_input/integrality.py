@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .log_scale import T, read_mask, with_log_scale
+from .log_scale import read_mask, with_log_scale
+from .statement import Statement
 
 MAX_WHOLE = 100  # variables; the swaps that a claim must try grow with the square
 LARGEST_BOUND = 1e15  # a float64 skips whole numbers from 9e15
 
 
-def with_kinds(statement: T, log_scale: Any, integrality: Any) -> T:
+def with_kinds(statement: Statement, log_scale: Any, integrality: Any) -> Statement:
     """With the kinds of its upper variables. The bounds and the start of the whole ones are rounded."""
     is_whole, leader = read_mask(integrality, len(statement.x0), "integrality"), statement.leader
     if is_whole.sum() > MAX_WHOLE:

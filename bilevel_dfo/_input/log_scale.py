@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from .statement import Statement
 
 WIDE = 1e4  # a ratio of bounds from which differences cannot serve both ends
 
-T = TypeVar("T", bound=Statement)
 
-
-def with_log_scale(statement: T, log_scale: Any) -> T:
+def with_log_scale(statement: Statement, log_scale: Any) -> Statement:
     is_log, leader = read_mask(log_scale, len(statement.x0), "log_scale"), statement.leader
     for i in np.flatnonzero(is_log):
         if not statement.x0[i] > 0:

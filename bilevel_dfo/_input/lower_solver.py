@@ -80,6 +80,15 @@ class SolverStatement(Statement):
     moving_bounds: list[Callable]
 
 
+def read_bilevel(fu: Any, fl: Any, x0: Array, x0l: Any, args: Any, bounds: Any, constraints: Any) -> Statement:
+    """With either kind of follower."""
+    upper, y0 = read_objective(fu, args, len(x0), "fu"), read_lower(fl, x0l)
+    if isinstance(fl, LowerSolver):
+        return read_solver_statement(upper, fl, x0, y0, bounds, constraints)
+    assert y0 is not None
+    return read_statement(upper, read_objective(fl, args, len(x0), "fl"), x0, y0, bounds, constraints)
+
+
 def read_lower(fl: Any, x0l: Any) -> Array | None:
     """Check the follower, and return its start."""
     if not isinstance(fl, LowerSolver):

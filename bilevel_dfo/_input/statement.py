@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from .._linalg import Array, padded
 from .._subproblem.polytope import Polytope
-from .functions import Constraint, UserFunction, check_call
+from .functions import Constraint, UserFunction, check_call, solver_hint
 from .linear import MovingRows, Rows, read_bounds, read_box, read_rows, read_sides
 from .settings import warn
 
@@ -53,10 +53,10 @@ class Statement:
         return [self.leader.a, self.leader.a_eq, self.follower.a, self.follower.a_eq, self.coupling.a, *called]
 
     def check_objectives(self) -> None:
-        """Raise unless those of two levels take both."""
-        for objective in filter(None, (self.fu, self.fl)) if len(self.y0) else ():
-            hint = " If it returns the follower's answer, pass it as LowerSolver(solve)." * (objective is self.fl)
-            check_call(objective.fun, f"{objective.name} {CALLED}{hint}", ["xu", "xl"], objective.args)
+        """Raise unless each takes its arguments. A `LowerSolver` has been checked, with its keywords."""
+        for objective in filter(None, (self.fu, self.fl if len(self.y0) else None)):
+            names = ["x"] if len(objective.pieces) == 1 else ["xu", "xl"]
+            check_call(objective.fun, f"{objective.name} {CALLED}{solver_hint(objective.name)}", names, objective.args)
 
 
 def read_objective(fun: Any, args: Any, nu: int, name: str) -> UserFunction:

@@ -4,7 +4,7 @@ from common import Recorder, assert_solved, both_methods, fl, fu, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
 from scipy.sparse import csr_array
 
-from bilevel_dfo import minimize_bilevel, minimize_robust
+from bilevel_dfo import LowerSolver, ReducedObjective, minimize_bilevel, minimize_robust, trust_region_dfo
 
 
 @both_methods
@@ -80,6 +80,20 @@ def test_bad_input_is_named_before_any_evaluation(keywords, named):
     with pytest.raises((ValueError, TypeError), match=named):
         solve_b(**{"upper": upper, "lower": lower, **keywords})
     assert not upper.points and not lower.points
+
+
+@pytest.mark.parametrize(
+    ("call", "text"),
+    [
+        (lambda: ReducedObjective(lambda x: 0, fl, 0)([0]), r"fu is called as fun\(xu, xl\)"),
+        (lambda: ReducedObjective(fu, lambda x: x, 0)([0]), "fl is called as .* LowerSolver"),
+        (lambda: trust_region_dfo(fu, [0]), r"fun is called as fun\(x\), but takes \(x, y\)"),
+        (lambda: minimize_bilevel(lambda x: 0, LowerSolver(lambda x: 1 / 0), 0), r"fu is called as fun\(xu, xl\)"),
+    ],
+)
+def test_every_entry_point_names_an_objective_with_the_wrong_arguments(call, text):
+    with pytest.raises(TypeError, match=text):
+        call()
 
 
 def test_an_iterator_of_bounds_that_is_used_up_is_not_dropped_in_silence():
