@@ -38,6 +38,8 @@ from ._subproblem.polytope import Polytope
 from ._verdict.evidence import Evidence
 
 OPTIONS = ("initial_tr_radius_l", "final_tr_radius_l", "challenge", "search", "reuse", "rng")
+RESTARTS = 4  # spread over the follower's set, if neither the nearest answer nor x0l leads to one
+SAME_PLACE = 1e-4  # in units: a move this short is an outer optimiser's finite difference
 
 
 class ReducedObjective:
@@ -202,15 +204,14 @@ class _OverFunction:
     def _respond(self, reduced: Branches, x: Array, y: Array) -> Point:
         follower, last = reduced.follower, self._last
         answer = follower.solve(x, y, last.response.warm if last else None, 0)
-        for start in chain(
-            [reduced.problem.z0[len(x) :]], spread_points(reduced.problem.follower_region(x), y, 4, self._rng)
-        ):
+        spread = spread_points(reduced.problem.follower_region(x), y, RESTARTS, self._rng)
+        for start in chain([reduced.problem.z0[len(x) :]], spread):
             if answer.exists or answer.status is LowerStatus.UNBOUNDED:
                 break
             answer = follower.solve(x, start, None, 0)
         point = reduced.choose([answer])
         # A finite difference need not repeat the challenge, which costs several times its solve.
-        is_covered = self._unrivalled is not None and largest(x - self._unrivalled) <= 1e-4
+        is_covered = self._unrivalled is not None and largest(x - self._unrivalled) <= SAME_PLACE
         if self._settings.challenge and not (point.failed or is_covered):
             point = challenge(reduced, point, EXHAUSTIVE if self._settings.search == "global" else LIGHT, self._rng)
             self._unrivalled = x if point.response is answer and not point.rivals else None

@@ -15,6 +15,8 @@ from .._report.status import Status, Stop
 from .failure import Failure
 from .interrupts import Interrupts
 
+DIGEST = 16  # bytes: no two points of any run share a hash of 128 bits
+
 
 class Call(Protocol):
     """From a point to its record, through these `functions` of the user's."""
@@ -42,7 +44,7 @@ class Channel:
 
 def key_of(point: Array) -> bytes:
     """A digest, so that the size of a cache entry does not depend on the number of variables."""
-    return blake2b(point.tobytes(), digest_size=16).digest()
+    return blake2b(point.tobytes(), digest_size=DIGEST).digest()
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,15 @@ from .batch import Channel, key_of
 from .evaluator import Evaluator
 from .simulation import Jacobians, Layout, Simulation
 
-HUGE = 1e15
+# A value marks a failure if it is above HUGE and far above the usual size, or above ABSURD in any case.
+HUGE, ABSURD = 1e15, 1e100  # codes write 1e20 or 1e30 for a failure; products of absurd values would overflow
+FAR_ABOVE = 1e6  # times the usual size: more than a step makes of a true value
+RECENT = 9  # batches, whose median is the usual size, so that a few wild ones do not move it
+
+# What a constraint may be broken by at a success, if that is not FEASIBLE.
+SMALL_SIDE_SHARE = 1e-4  # of a tiny side, which means tiny units
+ROUNDING = 1e-9  # of a large side, or of 1: no solver meets a side more closely
+NOISE_LEVELS = 4  # an equality can be met only to a few times its noise
 
 
 class Source:
@@ -46,7 +54,7 @@ class Source:
         self.has_gradients = bool(jacobians.functions)
         self.layout: Layout | None = None
         self.has_failed = False
-        self._sizes: deque[float] = deque(maxlen=9)
+        self._sizes: deque[float] = deque(maxlen=RECENT)
         self._first_size = 0.0
 
     def values(self, points: Array, with_entries: bool = False) -> Array:
@@ -70,7 +78,7 @@ class Source:
         sizes = np.abs(table).max(axis=1, initial=0.0)
         if (sizes > HUGE).any():
             usual = max(statistics.median(self._sizes), self._first_size) if self._sizes else math.inf
-            table[sizes > min(max(HUGE, 1e6 * usual), 1e100)] = np.nan
+            table[sizes > min(max(HUGE, FAR_ABOVE * usual), ABSURD)] = np.nan
         if len(table) and not np.isnan(table[0, 0]):
             self._first_size = self._first_size if self._sizes else sizes[0]
             self._sizes.append(sizes[0])
@@ -154,15 +162,16 @@ class Outputs:
         )
 
     def allowed_violation(self) -> Array:
-        """Of each constraint, at a success. A tiny side means tiny units, and a large one is met only to rounding."""
+        """Of each constraint, at a success."""
         sides = np.abs(self.sides()[0])
-        return np.maximum(np.where(sides == 0, FEASIBLE, np.clip(1e-4 * sides, 1e-9, FEASIBLE)), 1e-9 * sides)
+        usual = np.where(sides == 0, FEASIBLE, np.clip(SMALL_SIDE_SHARE * sides, ROUNDING, FEASIBLE))
+        return np.maximum(usual, ROUNDING * sides)
 
     def holds(self, values: Array, noise: Noise | None = None) -> bool:
         """Whether the constraints in `values` are met well enough for success."""
         allowed, is_equality = self.allowed_violation(), self.sides()[1]
         if noise is not None and noise.floor is not None:
-            allowed = np.maximum(allowed, 4 * noise.floor[1 : len(values)] * is_equality)
+            allowed = np.maximum(allowed, NOISE_LEVELS * noise.floor[1 : len(values)] * is_equality)
         return bool(np.isfinite(values[0]) and (values[1:] <= allowed).all())
 
     def new_noise(self) -> Noise:

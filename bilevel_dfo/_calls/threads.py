@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+GLANCE = 1e-3  # seconds between looks at the main thread; short beside a step of its algebra
+
 # BLAS has one limit for the process, and lets one thread set it. So only the main thread does, and not while a solve
 # runs in another. These two sets are all the state that solves share.
 _LIMITING: set[Environment] = set()
@@ -45,7 +47,7 @@ class Environment:
         if threading.current_thread() is not threading.main_thread():
             _IN_OTHER_THREADS.add(self)
             while _LIMITING:  # until the main thread's next call of the user's code
-                time.sleep(1e-3)
+                time.sleep(GLANCE)
         elif len(self._blas):
             _LIMITING.add(self)
             if _IN_OTHER_THREADS:

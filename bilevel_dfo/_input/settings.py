@@ -16,6 +16,8 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 KEYWORDS = ("log_scale", "integrality")  # of the entry points. SciPy takes them as options, so users try that here too
+CALLS = 2000  # times (nu + 1)(nl + 1) is the default budget, which is meant to end only a run that is lost
+PASSES = 20  # over a table of scenarios are added to it, since each check of a design may call every row
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def _hint(name: Any, known: list[str]) -> str:
 def read_settings(
     options: Mapping[str, Any] | None, tol: float | None, nu: int, nl: int, rows: Sized | None = None
 ) -> Settings:
-    """The default budget also covers twenty passes over `rows`, a table of scenarios."""
+    """The default budget also covers some passes over `rows`, a table of scenarios."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a mapping or None, not {type(options).__name__}.")
     known = [field.name for field in fields(Settings)]
@@ -66,7 +68,7 @@ def read_settings(
             raise ValueError(f"final_tr_radius{level} must not exceed initial_tr_radius{level}.")
     if callable(checked.get("workers")) and checked.get("timeout", math.inf) < math.inf:
         raise ValueError("timeout needs an integer workers: a call that a map-like workers runs cannot be ended.")
-    budget = 2000 * (nu + 1) * (nl + 1) + (0 if rows is None else 20 * len(rows))
+    budget = CALLS * (nu + 1) * (nl + 1) + (0 if rows is None else PASSES * len(rows))
     return Settings(**{"maxfev": budget, "maxfev_l": budget, **checked})
 
 

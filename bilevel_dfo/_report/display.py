@@ -24,7 +24,7 @@ COLUMNS = (  # field, width, format
     ("maxcv", 8, ".1e"),
     ("radius", 8, ".1e"),
 )
-REDRAW = 0.1  # seconds
+REDRAW = 0.1  # seconds between drawings of the bar, which cost more than a cheap call
 
 
 class _Outlet:

@@ -13,6 +13,8 @@ from .._extras import optional
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+LOG_RATIO = 1e-3  # of the least value to the largest: below it, a linear axis hides the end of the run
+
 
 def plot_history(*results: OptimizeResult, labels: Sequence[str] | None = None) -> Figure:
     """Plot the best value against the evaluations of each level. Needs matplotlib (the extra ``plot``).
@@ -53,7 +55,7 @@ def plot_history(*results: OptimizeResult, labels: Sequence[str] | None = None) 
         panel.grid(alpha=0.3)
     values = np.concatenate([_column(result, "fun") for result in results])
     values = values[np.isfinite(values)]
-    if len(values) and 0 < values.min() < 1e-3 * values.max():
+    if len(values) and 0 < values.min() < LOG_RATIO * values.max():
         axes[0].set_yscale("log")
     axes[0].set_ylabel("best value (fun)")
     if labels is not None or len(results) > 1:

@@ -19,6 +19,7 @@ from .run_lock import RunLock
 
 APPLICATION_ID = b"BDFO"
 VERSION = 1
+APPLICATION_ID_AT, VERSION_AT = slice(68, 72), slice(60, 64)  # in the file's header, for when SQLite cannot read it
 TABLES = {  # the text column, then the blobs. The first files of format 1 have no table of solutions
     "problem": ("name", "value"),
     "generators": ("name", "state"),
@@ -27,7 +28,8 @@ TABLES = {  # the text column, then the blobs. The first files of format 1 have 
 }
 START, BEST, ASIDE = "start", "best", "aside"  # the kinds of rows in the table of solutions
 NO_DAMAGE = ("BUSY", "LOCKED", "CANTOPEN", "PERM", "IOERR", "FULL", "NOMEM")  # SQLite's errors with other causes
-FLUSH_SHARE = 0.1  # of the run's time
+FLUSH_SHARE = 0.1  # of the run's time may go to waiting for the disk
+PIECE = 256  # rows that are read at once; each may hold a long answer
 BRIEF_WAIT, LAST_WAIT = 2.0, 30.0  # seconds for a reader to let go: during the run, and at its end
 
 
@@ -163,8 +165,8 @@ class Checkpoint:
             tables[_table_of(row)].append(row)
         if not any(tables.values()):
             raise self._refusal("is not a checkpoint of bilevel_dfo, or is damaged beyond use")
-        if data[68:72] == APPLICATION_ID:  # so the header is likely to be sound
-            self._check_version(int.from_bytes(data[60:64], signed=True))
+        if data[APPLICATION_ID_AT] == APPLICATION_ID:  # so the header is likely to be sound
+            self._check_version(int.from_bytes(data[VERSION_AT], signed=True))
         described = tables.pop("problem")
         self._check_problem(described, may_lack=True)
         new, kept = _free_name(f"{self._file}.new"), _free_name(f"{self._file}.damaged")
@@ -190,9 +192,9 @@ class Checkpoint:
 
     def _read(self, table: str) -> Iterator[Row | None]:
         """In whole pieces: a cursor that a traceback kept alive would keep a lock too."""
-        query = f"SELECT rowid, {', '.join(TABLES[table])}, crc FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT 256"
+        query = f"SELECT rowid, {', '.join(TABLES[table])}, crc FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT ?"
         last = -(2**63)
-        while piece := self._db.execute(query, (last,)).fetchall():
+        while piece := self._db.execute(query, (last, PIECE)).fetchall():
             yield from (sound_row(*columns) for columns in piece)
             last = piece[-1][0]
 

@@ -18,7 +18,7 @@ from ..._input.statement import Statement
 from ..._linalg import Array
 from ..._report.result import Pair
 from .database import Checkpoint
-from .rows import to_array
+from .rows import FLOAT, to_array
 
 TIE = 1e-9  # the share by which two of the follower's values may differ, and both be its answer
 EXAMINED = 0.5  # of the most calls that the follower got at any x: an answer with as many was checked, not just tried
@@ -42,9 +42,9 @@ def inferred_solution(checkpoint: Checkpoint, statement: Statement) -> Pair | No
     sites: dict[bytes, Site] = defaultdict(lambda: defaultdict(dict))
     levels = {"upper": "coupling", "lower": "lower", "leader": "upper", "set": "lower"}
     for number, source, (point, record) in checkpoint.rows("evaluations"):
-        if source in levels and len(point) == 8 * (nu if source == "leader" else nu + nl):
+        if source in levels and len(point) == FLOAT * (nu if source == "leader" else nu + nl):
             rank = _rank(to_array(record), statement.nonlinear[levels[source]])
-            sites[point[: 8 * nu]][source][point[8 * nu :]] = number, rank
+            sites[point[: FLOAT * nu]][source][point[FLOAT * nu :]] = number, rank
     candidates = [found for x, site in sites.items() if (found := _candidate(x, site, statement)) is not None]
     if not candidates:
         return None

@@ -15,7 +15,12 @@ from ..._linalg import Array
 # two blobs and of an integer. The text follows.
 HEADER = re.compile(rb"(?=[\x04-\x0d][\x0f-\x7f](?:[\x80-\xff]{0,4}[\x00-\x7f]){1,2}[\x01-\x05\x08\x09][A-Za-z])")
 INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 8: 0, 9: 0}  # by type; 8 and 9 are the numbers 0 and 1
-USUAL_PAGE = 4096  # bytes
+FIRST_STRING = 12  # the types from here on are blobs and texts, and tell their length
+MORE, DIGITS = 0x80, 0x7F  # in each byte of a varint: whether another follows, and seven bits of the number
+ROWID_BYTES = 5  # of a varint hold 35 bits, more than any run has rows
+PAGE_SIZE_AT = slice(16, 18)  # in the file's header (section 1.3)
+LEAST_PAGE, USUAL_PAGE = 512, 4096  # bytes
+FLOAT = 8  # bytes of each number in a blob
 
 
 class Row(NamedTuple):
@@ -46,21 +51,21 @@ def sound_row(number: int, *columns: object) -> Row | None:
 
 def carve(data: bytes) -> list[Row]:
     """The sound rows of all tables, in order. It trusts no header, schema or tree, but only each row's checksum."""
-    stated = int.from_bytes(data[16:18])
-    sizes = {USUAL_PAGE, stated} if stated >= 512 and stated.bit_count() == 1 else {USUAL_PAGE}
+    stated = int.from_bytes(data[PAGE_SIZE_AT])
+    sizes = {USUAL_PAGE, stated} if stated >= LEAST_PAGE and stated.bit_count() == 1 else {USUAL_PAGE}
     return sorted({row for size in sizes for match in HEADER.finditer(data) for row in _at(data, match.start(), size)})
 
 
 def _at(data: bytes, start: int, page: int) -> Iterator[Row]:
     header, types, number = data[start : start + data[start]], [], 0
     for byte in header[1:]:
-        number = number << 7 | byte & 0x7F
-        if byte < 0x80:
+        number = number << 7 | byte & DIGITS
+        if byte < MORE:
             types.append(number)
             number = 0
-    if len(types) not in (3, 4) or types[-1] not in INTEGER_BYTES or min(types[:-1]) < 12:
+    if len(types) not in (3, 4) or types[-1] not in INTEGER_BYTES or min(types[:-1]) < FIRST_STRING:
         return
-    lengths = [(kind - 12) // 2 for kind in types[:-1]] + [INTEGER_BYTES[types[-1]]]
+    lengths = [(kind - FIRST_STRING) // 2 for kind in types[:-1]] + [INTEGER_BYTES[types[-1]]]
     size = len(header) + sum(lengths)
     if size > len(data):
         return
@@ -88,7 +93,7 @@ def _payload(data: bytes, start: int, size: int, page: int) -> bytes:
 def _rowid(data: bytes, start: int, size: int) -> int:
     """It stands between the payload's size and the payload. 0 for a deleted row, in which both are overwritten."""
     number, at = data[start - 1], start - 1
-    while at > 0 and data[at - 1] >= 0x80 and start - at < 5:
-        number |= (data[at - 1] & 0x7F) << 7 * (start - at)
+    while at > 0 and data[at - 1] >= MORE and start - at < ROWID_BYTES:
+        number |= (data[at - 1] & DIGITS) << 7 * (start - at)
         at -= 1
-    return number if data[at - 1] == size & 0x7F else 0
+    return number if data[at - 1] == size & DIGITS else 0

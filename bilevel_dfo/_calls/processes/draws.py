@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import Array
-from ..batch import Outcome, attempt
+from ..batch import DIGEST, Outcome, attempt
 
 KINDS = (np.random.Generator, np.random.BitGenerator, np.random.SeedSequence, np.random.RandomState, random.Random)
 
@@ -60,7 +60,7 @@ class Draws:
 
 def branch_global_state(serial: int) -> None:
     """Give the worker with this number its own stream of `numpy.random`'s functions, which a fork would repeat."""
-    np.random.seed([*np.frombuffer(np.random.bytes(16), np.uint32), serial])  # noqa: NPY002
+    np.random.seed([*np.frombuffer(np.random.bytes(DIGEST), np.uint32), serial])  # noqa: NPY002
 
 
 def _generators_in(roots: Iterable[Any]) -> list[Any]:
@@ -95,12 +95,13 @@ def _state(generator: Any) -> bytes:
         state = generator.get_state(legacy=False)
     else:
         state = getattr(generator, "bit_generator", generator).state
-    return blake2b(json.dumps(state, default=lambda numbers: numbers.tobytes().hex()).encode(), digest_size=16).digest()
+    text = json.dumps(state, default=lambda numbers: numbers.tobytes().hex())
+    return blake2b(text.encode(), digest_size=DIGEST).digest()
 
 
 def _seed(generator: Any, salt: bytes) -> None:
     """In place, since the user's code holds it."""
-    seed = int.from_bytes(blake2b(salt, digest_size=16).digest())
+    seed = int.from_bytes(blake2b(salt, digest_size=DIGEST).digest())
     if isinstance(generator, random.Random):
         generator.seed(seed)
     elif hasattr(generator, "get_state"):

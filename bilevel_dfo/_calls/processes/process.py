@@ -15,7 +15,7 @@ from typing import Any
 
 from ..._linalg import Array
 from ..batch import Outcome
-from .keeper import keep, kill_group
+from .keeper import POLL, keep, kill_group
 from .serve import READY
 from .signals import ENDING_SIGNALS, blocked, send
 
@@ -120,7 +120,7 @@ class WorkerProcess:
         if self._keeper.pid is not None:
             deadline = time.monotonic() + self._grace + CLEARING
             with suppress(OSError):
-                while self._keeper.is_alive() and not self._control.poll(0.1) and time.monotonic() < deadline:
+                while self._keeper.is_alive() and not self._control.poll(POLL) and time.monotonic() < deadline:
                     pass
             kill_group(self._keeper.pid)  # in case the keeper was killed itself
             self._keeper.kill()

@@ -20,6 +20,7 @@ from .draws import Draws, branch_global_state
 from .signals import ENDING_SIGNALS
 
 READY, BEGUN = "ready", "begun"  # the messages that come first, and before each outcome
+SIGNALLED = 128  # plus a signal's number is the exit code, as in a shell
 OMP_PAUSE_SOFT = 1  # of OpenMP 5.0: it keeps all settings
 UNLOADABLE = (
     "A function cannot be unpickled by the worker processes ({}). Define it in a module that they can import, or pass "
@@ -64,7 +65,7 @@ def serve(kit: Kit | None, errors: Any, stuck: list[Any], serial: int, jobs: Con
     def stop(number: int, _: object) -> None:
         signals.append(number)
         if len(signals) == 1:
-            raise SystemExit(128 + number)
+            raise SystemExit(SIGNALLED + number)
 
     for number in ENDING_SIGNALS:
         signal.signal(number, stop)
@@ -92,7 +93,7 @@ def serve(kit: Kit | None, errors: Any, stuck: list[Any], serial: int, jobs: Con
             if os.getpid() != pid:  # a fork in the user's function has left it by an exception
                 os._exit(1)
             if signals:
-                raise SystemExit(128 + signals[0])
+                raise SystemExit(SIGNALLED + signals[0])
             for stream in (sys.stdout, sys.stderr):  # a later crash would lose what was printed
                 with suppress(AttributeError, OSError, ValueError):
                     stream.flush()

@@ -16,6 +16,10 @@ from ..batch import Batch, Channel, Outcome, attempt, key_of
 from .draws import Draws
 from .workers import Workers
 
+# Between looks at futures: cheap calls must not wait long, and long ones must not cost a core.
+SHORTEST_PAUSE, LONGEST_PAUSE = 2e-4, 0.1  # seconds
+PAUSE_SHARE = 0.02  # of the time waited so far
+
 
 class UserMap(Workers):
     """``map(function, points)`` may give results or futures, lazily or not, in any order."""
@@ -66,7 +70,7 @@ def _gather(futures: list[Any], finish: Callable[[Any], None]) -> None:
             else:
                 finish(item)
         if not done:
-            time.sleep(min(0.1, 2e-4 + 0.02 * (time.monotonic() - started)))
+            time.sleep(min(LONGEST_PAUSE, SHORTEST_PAUSE + PAUSE_SHARE * (time.monotonic() - started)))
     if lost is not None:
         raise lost
 
