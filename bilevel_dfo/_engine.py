@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ._linalg import Array, largest
+from ._linalg import NEGLIGIBLE, ROUNDOFF, Array, largest
 
 FEASIBLE = 1e-6  # the violation that success allows, in the constraint's units; as in SciPy's SLSQP
 FAR = 1e12  # iterates that grow by this factor are taken to run off for ever
@@ -20,6 +20,7 @@ RISE = -3.0  # a ratio below which the model is far off, and the radius is cut t
 OUTGROWN = 1e4  # times the step: the largest radius, so that a run of short good steps cannot overflow it
 FADING, BLOCKING = 0.85, 2.0  # of a count of failed trials: it passes 2 at three in a row, or four in eight
 NEAR_FAILURE = 1e-2  # in units: a stop this close to a failed trial may be its doing
+FINAL_SHARE = 0.01  # of the accuracy that is asked for: the last radius, so that evidence ends a search, not a collapse
 
 
 class Ending(Enum):
@@ -77,7 +78,8 @@ class Sample:
 
     def is_below(self, other: Sample, margin: float) -> bool:
         """Whether it is lower by more than `margin` and rounding, and no less feasible."""
-        return self.f < other.f - margin - 1e-10 * abs(other.f) and self.violation <= max(other.violation, 1e-10)
+        is_lower = self.f < other.f - margin - NEGLIGIBLE * abs(other.f)
+        return is_lower and self.violation <= max(other.violation, NEGLIGIBLE)
 
 
 @dataclass
@@ -157,7 +159,7 @@ def trust_region(
     horizon, wish = FAR * max(1.0, largest(search.best.x)), Next.STEP
     null_steps, failures, last_failure = 0, 0.0, search.best.x
     for _ in range(rules.max_iterations):
-        is_small = radius <= max(rules.final_radius, 1e-14 * max(1.0, largest(search.best.x)))
+        is_small = radius <= max(rules.final_radius, ROUNDOFF * max(1.0, largest(search.best.x)))
         step = None if is_small or wish in (Next.CRITICALITY_STEP, Next.STOP) else search.propose(radius)  # 1 and 3
         if step is None and wish is not Next.STOP:
             step = search.criticality_step(radius)  # 2

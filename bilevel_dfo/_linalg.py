@@ -1,4 +1,4 @@
-"""Small dense linear algebra that the other modules share."""
+"""Small dense linear algebra that the other modules share, and what counts as zero in it."""
 
 from __future__ import annotations
 
@@ -12,6 +12,18 @@ from scipy.linalg import lapack
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 TINY = 1e-300
+
+# For numbers that are exact but for rounding. `_models/noise.py` has the same for noise.
+ULPS = 4 * EPS  # of a value: the rounding of the few operations that have made it
+ROUNDOFF = 1e-14  # the same for a sum of many terms; and of a point, the shortest step that moves it
+NEGLIGIBLE = 1e-10  # of a value: less may be the rounding of terms that cancel, or the last error of the follower
+DEPENDENT = 1e-10  # of an exact row of length one: if no more of it is left beside the others, it adds nothing
+PARALLEL = 1e-6  # the same for a row of measured slopes, which are good to about 1e-8
+ON_FACE = 1e-9  # in units: a step that aims at a face ends so near it
+GRID_STEPS = 16  # of the grid that a large origin leaves: the fewest over which a difference tells a slope
+SHORTEST_STEP = 1e-11  # of a point: the same for its own rounding, which leaves such a step five digits
+SQUARABLE = 1e-4  # the least pivot of normal equations, which square it, that leaves half the digits
+CONCAVE = 1e-4  # of the largest curvature: a negative one that is smaller may be the error of a second difference
 
 
 def norm(v: Array) -> float:
@@ -27,16 +39,14 @@ def row_norms(a: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", a, a))
 
 
+def least_width(z: Array, resolution: float) -> float:
+    """Of a difference at `z`, for a function that sees no move below `resolution`."""
+    return max(SHORTEST_STEP * largest(z), GRID_STEPS * resolution)
+
+
 def irregular(n: int) -> Array:
     """Weights in no simple ratio, so that a mix of directions lines up with no symmetry of the function."""
     return np.sqrt(np.arange(2.0, n + 2))
-
-
-def printed_format(value: float) -> tuple[int, int]:
-    """The significant digits, and the decimal places, of the shortest text that gives `value`."""
-    mantissa, exponent = np.format_float_scientific(abs(value), trim="-").split("e")
-    digits = len(mantissa.replace(".", ""))
-    return digits, digits - 1 - int(exponent)
 
 
 def normalised(rows: Array) -> Array:
@@ -50,7 +60,7 @@ def unit_rows(a: Array, b: Array) -> tuple[Array, Array]:
     return a / size[:, None], b / size
 
 
-def null_space(rows: Array, tol: float = 1e-10) -> Array:
+def null_space(rows: Array, tol: float = DEPENDENT) -> Array:
     """Orthonormal columns that `rows` send to zero. Coordinates that no row touches stay coordinates."""
     n = rows.shape[1]
     touched = rows.any(axis=0)
@@ -71,8 +81,8 @@ def dual_basis(steps: Array) -> Array:
     size = np.maximum(row_norms(steps), TINY)
     unit = steps / size[:, None]
     factor, solved, failed = lapack.dposv(unit @ unit.T, unit)
-    if failed or factor.diagonal().min() < 1e-4:
-        return np.linalg.pinv(unit, 1e-9) / size
+    if failed or factor.diagonal().min() < SQUARABLE:
+        return np.linalg.pinv(unit, DEPENDENT) / size
     return solved.T / size
 
 
@@ -82,7 +92,7 @@ def newton_step(g: Array, h: Array) -> Array | None:
     if failed:
         return None
     pivots = factor.diagonal()
-    return step if pivots.min() > 1e-6 * pivots.max() else None
+    return step if pivots.min() > PARALLEL * pivots.max() else None
 
 
 def padded(a: Array, before: int = 0, after: int = 0) -> Array:
@@ -104,7 +114,7 @@ def bordered(h: Array, extra: int) -> Array:
     return out
 
 
-def convexified(h: Array, slope: float, share: float = 1e-6) -> Array:
+def convexified(h: Array, slope: float, share: float = PARALLEL) -> Array:
     """`h` with a little curvature where it has none but its own error, so that steps do not drift along ties."""
     if not np.isfinite(h).all():
         return np.zeros_like(h)
@@ -113,4 +123,4 @@ def convexified(h: Array, slope: float, share: float = 1e-6) -> Array:
     values, vectors = np.linalg.eigh(h)
     size = largest(values)
     least = share * (size or slope or 1.0)
-    return (vectors * np.where(values < -1e-4 * size, values, np.maximum(np.abs(values), least))) @ vectors.T
+    return (vectors * np.where(values < -CONCAVE * size, values, np.maximum(np.abs(values), least))) @ vectors.T

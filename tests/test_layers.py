@@ -9,7 +9,7 @@ import bilevel_dfo
 
 ROOT = Path(bilevel_dfo.__file__).parent
 LAYERS = """
-    _extras _linalg _engine _subproblem _audit _models _input _report _verdict _calls _problem
+    _extras _linalg _printed _engine _subproblem _audit _models _input _report _verdict _calls _problem
     _solvers.local _solvers.vector _solvers _solvers.paper _solvers.worst_case _solvers.response _solvers.adjoint
     _outer _methods _driver _api _scipy_methods _reduced_objective __init__
 """.split()  # noqa: SIM905

@@ -9,6 +9,8 @@ from typing import Generic, Protocol, TypeVar
 from .._linalg import Array
 from .._subproblem.polytope import Polytope
 
+RADII = 10.0  # final radii: the length of a poll's steps, so that an answer which is as accurate as asked passes
+
 
 class Point(Protocol):
     x: Array

@@ -16,10 +16,11 @@ from typing import Generic
 import numpy as np
 from scipy.optimize import linprog
 
-from .._linalg import Array, norm
+from .._linalg import NEGLIGIBLE, ROUNDOFF, Array, norm
+from .._printed import least_change
 from .._subproblem.directions import nearest_step
-from .claim import Claim, P, Point
-from .noise import FRACTIONS, last_digit, scatter
+from .claim import RADII, Claim, P, Point
+from .noise import FRACTIONS, scatter
 from .poll import poll
 
 SUSPECTS = 3  # points that are solved exactly, at most
@@ -31,9 +32,10 @@ WITHIN = 7.0  # roots of the step: that share for a parabola whose minimum lies 
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
-ROUNDING = 1e-14  # of a constraint that has no slack and does not change
 LESS_BROKEN = 1e-3  # of a violation: near its minimum a search leaves about so much. Far off, any fall counts
 WIDER = (0.1, 10.0, 1e4)  # in units: further polls of a violation, since a constraint may have a scale of its own
+USUAL = 1 / 3  # of the poll's median slope: the least that counts for the rise, as one far value may be low by chance
+SHORT_OF_CLAIM = 0.9  # of the way back: the line for noise must not end on the claimed point, whose value was chosen
 
 
 @dataclass(frozen=True)
@@ -70,10 +72,10 @@ class _Audit(Generic[P]):
         rises = table[:, 0] - self._own[0]
         least_rise, usual_rise = np.quantile(rises[rises > 0], [0, 0.5]) if (rises > 0).any() else (0.0, 0.0)
         self._usual_slope = usual_rise / claim.step
-        self._bar = self._own[0] - max(1.5 * last_digit(table[:, 0]), ACCURATE * least_rise, least_gain)
-        self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDING, np.ptp(table, axis=0)
+        self._bar = self._own[0] - max(least_change(table[:, 0], NEGLIGIBLE), ACCURATE * least_rise, least_gain)
+        self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDOFF, np.ptp(table, axis=0)
         self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], claim.allowed))
-        self._prices = PRICE * sizes[0] / np.maximum(sizes[1:], ROUNDING)
+        self._prices = PRICE * sizes[0] / np.maximum(sizes[1:], ROUNDOFF)
 
     def run(self) -> Finding[P] | None:
         nearby = list(filter(self._is_lower, self._polled)) or list(filter(self._is_lower, self._mixed()))
@@ -116,7 +118,7 @@ class _Audit(Generic[P]):
     def _followed(self, point: P) -> P | None:
         """`point` or a lower one beyond it; None if the values soon rise far more steeply than they fell."""
         claim, move = self._claim, point.x - self._x
-        if norm(move) < 0.1 * claim.step:  # within the accuracy that was asked for
+        if norm(move) < claim.step / RADII:  # within the accuracy that was asked for
             return None
         for times, gentle in LOOKS:
             reach, fallen = times * np.sqrt(claim.step), max(norm(point.x - self._x), claim.step)
@@ -128,20 +130,20 @@ class _Audit(Generic[P]):
             if not self._is_lower(far):
                 fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
                 share = min(gentle, WITHIN * np.sqrt(claim.step))
-                return point if fall / fallen > share * max(rise / reach, self._usual_slope / 3) else None
+                return point if fall / fallen > share * max(rise / reach, USUAL * self._usual_slope) else None
             point = min(point, far, key=self._value)
         return point
 
     def _is_noise(self, point: P) -> bool:
         """Whether the values next to `point` scatter by so much that its gain, or its feasibility, is luck."""
         claim, way, line = self._claim, self._x - point.x, {0.0: self._read(point)}
-        way = way * min(0.9, claim.step / norm(way))
+        way = way * min(SHORT_OF_CLAIM, claim.step / norm(way))
         for fractions in FRACTIONS:
             points = [claim.exact(p) if _has_values(p) else p for p in claim.probe(point.x + np.outer(fractions, way))]
             line |= {t: self._read(p) for t, p in zip(fractions, points) if _has_values(p)}
             noise = ZIGZAGS * scatter(line)
             self._bar = min(self._bar, self._own[0] - noise[0])
-            if not self._passes(self._read(point) + np.append(0.0, np.maximum(noise[1:] - ROUNDING, 0))):
+            if not self._passes(self._read(point) + np.append(0.0, np.maximum(noise[1:] - ROUNDOFF, 0))):
                 return True
         return False
 

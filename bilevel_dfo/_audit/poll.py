@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array, irregular, norm, row_norms
+from .._linalg import NEGLIGIBLE, Array, irregular, norm, row_norms
+from .._printed import least_change
 from .._subproblem.directions import feasible_directions, nearest_step
 from .claim import Claim, P
-from .noise import last_digit
 
 SHARE = 0.05  # of the run's calls so far. The first line is polled whatever it costs
 LONGER, LONGEST = 30.0, 300.0  # the factor by which a step that shows nothing grows, and in units how far
+BEHIND, BEHIND_SHARE = 10.0, 1e-3  # in steps, and of the whole way: nearer iterates zigzag, and show no direction
+BLOCKED = 0.01  # of a step: if the faces leave less of it, it is not worth a call
 
 
 def poll(claim: Claim[P]) -> list[P]:
@@ -29,10 +31,9 @@ def poll(claim: Claim[P]) -> list[P]:
 def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
     """A value that has not changed says nothing, as at the saddle of 1 + x y z, so look farther that way."""
     own, farther = claim.point, list[P]()
-    values = np.array([point.values[0] for point in (own, *points)])
-    digit = last_digit(values[np.isfinite(values)])
+    least = least_change(np.array([point.values[0] for point in (own, *points)]), NEGLIGIBLE)
     for _ in range(int(np.log(LONGEST / claim.step) / np.log(LONGER))):
-        moves = [LONGER * (p.x - own.x) for p in points if abs(p.values[0] - own.values[0]) <= 1.5 * digit]
+        moves = [LONGER * (p.x - own.x) for p in points if abs(p.values[0] - own.values[0]) <= least]
         points = claim.probe(own.x + np.array([nearest_step(claim.region, own.x, m) for m in moves])) if moves else []
         farther += points
     return farther
@@ -49,11 +50,11 @@ def _lines(claim: Claim) -> list[Array]:
     ways = [[axis, -axis] for axis in both_ways] + [[edge] for edge in one_way]
     ways.sort(key=lambda way: np.ptp(claim.path @ way[0]))
     if len(ways) > 1:
-        onward = _onward(claim.path, x, max(10 * step, 1e-3 * norm(x - claim.path[0])))
+        onward = _onward(claim.path, x, max(BEHIND * step, BEHIND_SHARE * norm(x - claim.path[0])))
         inward = [(way := irregular(len(one_way)) @ one_way) / norm(way)] if len(one_way) else []
         ways.insert(0, [onward, -onward, *inward])
     moves = (np.array([nearest_step(region, x, step * direction) for direction in way]) for way in ways)
-    lines = (x + line[row_norms(line) > 0.01 * step] for line in moves)
+    lines = (x + line[row_norms(line) > BLOCKED * step] for line in moves)
     return [line for line in lines if len(line)]
 
 

@@ -10,12 +10,13 @@ from .claim import Claim, P
 FARTHER = np.array([1e-4, 1.0, 1e2, 1e4])  # times the way that the search has come
 STEADY = 0.1  # of a fall: the next, as many decades on, is no less. A logarithm passes, and a power of 1 / x does not
 ROUNDING = 1e-6  # of a far violation: one that is only rounding grows from less, over these eight decades
+SETTLED = 1e-6  # of the whole way: a variable that has moved less is not running off, and stays where it is
 
 
 def end_of_fall(claim: Claim[P], far: Array) -> P | None:
     """On the ray from the start through `far`: the lowest real point, if the fall turns, dies out or meets a limit."""
     start, region = claim.path[0], claim.region
-    is_running = np.abs(far - start) > 1e-6 * norm(far - start)  # the other variables have settled
+    is_running = np.abs(far - start) > SETTLED * norm(far - start)
     origin, way = np.where(is_running, start, far), np.where(is_running, far - start, 0.0)
     xs = [region.project(origin + share * way) for share in FARTHER]
     points = [] if any(x is None for x in xs) else claim.probe(np.array(xs))

@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from .._engine import Sample, Step
-from .._linalg import TINY, Array, largest, norm, row_norms
+from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, irregular, largest, norm, row_norms
 from .._subproblem.directions import nearest_step
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
 from .function import Function
 from .hessians import Hessians
 from .noise import CLEAR, PRECISE, SIGNIFICANT
-from .stencil import Derivatives, Stencil, even_steps
+from .stencil import LEAST_BEND, Derivatives, Stencil, even_steps
 
 # A patch is used CLEARANCE / DEPTH widths from its stencil, and the noise in its values grows by the square of that.
 # At 100 widths, minima on six-digit values are four times less accurate than at these 17; at 10, more patches are lost.
@@ -31,10 +31,12 @@ SAME_PIECE = 1e-3  # gradients that differ by less than this share belong to one
 MISFIT = 0.05  # the share by which borrowed curvature may be off before it is measured
 RENEWALS = 10  # at one point; each may bring other patches into play
 ATTEMPTS = 4  # at a place that is clear of kinks
-GOLDEN = (5**0.5 - 1) / 2
+STRIDE, OFF_AXES = 7.3 * (5**0.5 - 1) / 2, 0.3  # of a Kronecker sequence of directions; and their entries' least size
 CROSSED = 0.01  # of the change that the slopes predict: a check that misses by more has crossed a kink
 SHARP = 0.015  # of the slopes: curvature that turns them by more in a width may be a kink. At 0.05 some kinks pass
 PATCHES = 4  # times n + 1, as many as meet at a vertex: the idle ones that are kept
+NEARER = 3.0  # the factor by which a new patch must come nearer than the old, to be worth its calls
+NEAR_ORIGIN = 1e-3  # in units: the least size of a point, for the rounding of the terms that its value is made of
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +102,14 @@ class Bundle:
     def width(self) -> float:
         """Of the nearest patches."""
         narrowest = SLOPE_WIDTH * largest(self.errors) / max(self.slope, TINY)
-        return max(min(FINE_WIDTH, self._bend_width), narrowest, 8 * self.function.resolution, 1e-9)
+        return max(min(FINE_WIDTH, self._bend_width), narrowest, GRID_STEPS * self.function.resolution, ON_FACE)
 
     @property
     def _bend_width(self) -> float:
         return BEND_WIDTH * (largest(self.errors) / max(self._bend, self.slope, TINY)) ** 0.5
 
     def _noise_at(self, at: Sample) -> Array:
-        return self.function.noise.level(at.values, self.slope * (norm(at.x) + 1e-3))
+        return self.function.noise.level(at.values, self.slope * (norm(at.x) + NEAR_ORIGIN))
 
     def add(self, at: Sample, offset: Array | float, room: float, is_clear: bool = False) -> bool:
         """Take a patch `room` off `at` + `offset`, or right there if that `is_clear` of kinks; say if one could be had.
@@ -136,8 +138,8 @@ class Bundle:
     def _irregular(self, n: int) -> Array:
         """A new direction each time, with no entry near 0."""
         self._draws += 1
-        angles = (self._draws * GOLDEN * np.sqrt(np.arange(2.0, n + 2)) * 7.3) % 1 - 0.5
-        return (direction := angles + 0.3 * np.sign(angles)) / norm(direction)
+        angles = (self._draws * STRIDE * irregular(n)) % 1 - 0.5
+        return (direction := angles + OFF_AXES * np.sign(angles)) / norm(direction)
 
     def _fitted(self, anchor: Sample, width: float, is_last: bool) -> QuadraticPiece | None:
         """One more call shows whether the stencil crosses a kink, and which curvature fits it."""
@@ -149,7 +151,7 @@ class Bundle:
         mix = np.abs(self._irregular(len(stencil.steps)))
         move = -2 * mix @ stencil.steps
         if function.region.room(anchor.x, move) < 1:
-            move = 2 * mix @ stencil.steps / mix.sum() * (1 if len(mix) == 1 else 0.999)
+            move = 2 * mix @ stencil.steps / mix.sum()
         check = function.sample(anchor.x + move)
         best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=lambda patch: patch.misfit(check))
         slope, doubted, self._doubted = largest(best.derivatives.gradients), self._doubted, None
@@ -268,7 +270,7 @@ class Bundle:
     @property
     def closest(self) -> float:
         """Patches within this distance are as near as they can be taken."""
-        return 3 * CLEARANCE * self.width / DEPTH
+        return NEARER * CLEARANCE * self.width / DEPTH
 
     def renew(self, at: Sample, step: Step, accuracy: float) -> bool:
         """Replace the patches that have weight and may misplace the minimum by `accuracy`; say whether there were any.
@@ -276,7 +278,7 @@ class Bundle:
         Near its kinks a piece is a cone, so its new patch lies on the way from the end of `step` to the old one.
         """
         apex, count = at.x + step.move, len(self.patches)
-        nearest = max(self.closest / 3, step.length, CLEAR * self.overshoot() / (DEPTH * self.slope))
+        nearest = max(self.closest / NEARER, step.length, CLEAR * self.overshoot() / (DEPTH * self.slope))
         weighty = np.flatnonzero(self.weights.any(axis=1))
         stale = [i for i in weighty if self._is_stale(self.patches[i], apex, accuracy, nearest)]
         for offset in [self.patches[i].stencil.centre.x - apex for i in stale]:
@@ -288,8 +290,9 @@ class Bundle:
 
     def _is_stale(self, patch: QuadraticPiece, z: Array, accuracy: float, nearest: float) -> bool:
         distance = patch.distance(z)
-        error = patch.roughness * distance * (1 + distance / max(3 * patch.stencil.width, TINY))
-        return distance > 3 * nearest and (error > accuracy * max(self._bend, 0.1 * self.slope) or not accuracy)
+        error = patch.roughness * distance * (1 + distance / max(NEARER * patch.stencil.width, TINY))
+        is_too_rough = error > accuracy * max(self._bend, LEAST_BEND * self.slope) or not accuracy
+        return distance > NEARER * nearest and is_too_rough
 
     def prune(self, at: Sample) -> None:
         """Drop the patches that a nearer one repeats, and the farthest idle ones if there are many."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import EPS, Array, irregular
-from .._subproblem.directions import feasible_directions, second_factors
+from .._linalg import ULPS, Array
+from .._subproblem.directions import second_factors
 from .._subproblem.polytope import Polytope
 from .function import Function
 from .stencil import WIDEST, Stencil
@@ -16,10 +16,10 @@ from .stencil import WIDEST, Stencil
 COARSE = 1e-5  # a relative error from which forward differences lose more than central ones cost
 
 
-def difference_width(relative_error: float, is_central: bool, resolution: float) -> float:
+def difference_width(relative_error: float, is_central: bool, least: float = 0.0) -> float:
     """The step at which noise and truncation err alike, if the error is given relative to the change over a unit."""
-    error = max(relative_error, 4 * EPS)
-    return max(min((3 * error) ** (1 / 3) if is_central else 2 * error**0.5, WIDEST), 16 * resolution)
+    error = max(relative_error, ULPS)
+    return max(min((3 * error) ** (1 / 3) if is_central else 2 * error**0.5, WIDEST), least)
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,3 @@ class Differences:
             second = function.near(at, function.place(at.x + t * stencil.steps)) - stencil.base
             rises = np.where(np.isfinite(second), (t * t * rises - second) / (t * t - t), rises)
         return (stencil.dual @ rises).T, stencil.complete
-
-
-def is_kinked(function: Function, at: Sample, width: float, weights: Array, error: float) -> bool:
-    """Whether a mix of the columns has a kink within `width`: a smooth bend grows 16-fold on a line 4 times as long."""
-    free = feasible_directions(function.region, at.x, 4 * width)[0]
-    if not len(free):
-        return False
-    line = width * irregular(len(free)) @ free / irregular(len(free)).max()
-    line *= min(1.0, function.region.room(at.x, np.array([line, -line])).min() / 4)
-    rises = (function.near(at, function.place(at.x + np.outer([-1, 1, -4, 4], line))) - function.columns(at)) @ weights
-    near, far = rises[:2].sum(), rises[2:].sum()
-    return bool(abs(near) > 30 * error and abs(far) < 8 * abs(near))

@@ -10,6 +10,10 @@ from .._linalg import TINY, Array, norm, row_norms
 from .._subproblem.polytope import Polytope
 
 TILT = 4.0  # the steepest slope of an edge against its estimate, as where two meet
+NEWTON_STEPS, CENTRAL = 50, 1e-2  # towards an analytic centre; a smaller decrement is well inside the quadratic region
+TO_BOUNDARY = 0.7  # of the way to the nearest side: the longest of those steps
+CLEARANCES = 0.5, 0.05, 0.0  # of the reach: a bracket keeps as far from the edges that cross it as there is room for
+FARTHEST = 4.0  # times the reach: an edge that is only met farther off has no bearing on the step
 
 
 @dataclass(frozen=True)
@@ -37,13 +41,13 @@ class Edge:
 def _analytic_centre(rows: Array, u: Array) -> Array:
     """Of the directions with rows u < 0, from one of them, by damped Newton steps."""
     u = u / norm(u) * np.sqrt(len(rows))
-    for _ in range(50):
+    for _ in range(NEWTON_STEPS):
         scaled = rows / -(rows @ u)[:, None]
         slope = scaled.sum(axis=0) + u
         system, sides = np.concatenate([scaled, np.eye(len(u))]), np.append(np.ones(len(rows)), u)
         step = np.linalg.lstsq(system, -sides, rcond=None)[0]
-        u = u + step * min(1.0, 0.7 / max((scaled @ step).max(), TINY))
-        if -slope @ step < 1e-2:
+        u = u + step * min(1.0, TO_BOUNDARY / max((scaled @ step).max(), TINY))
+        if -slope @ step < CENTRAL:
             break
     return u
 
@@ -104,14 +108,14 @@ def bracketing_points(
     for edge in edges:
         normal = edge.normal
         level = Polytope(room.lb, room.ub, room.a[:0], room.b[:0], normal[None], np.array([edge.side]))
-        for clear in reach * np.array([0.5, 0.05, 0.0]):  # of those that cross it, where there is room
+        for clear in reach * np.array(CLEARANCES):
             others = [Edge(e.normal, e.side - clear * norm(e.normal - normal)) for e in edges if e is not edge]
             face = room & level & within(others, origin)
-            if (foot := face.project(origin)) is not None and norm(foot) <= 4 * reach:
+            if (foot := face.project(origin)) is not None and norm(foot) <= FARTHEST * reach:
                 break
         along = reach * np.delete(np.eye(len(normal)), np.abs(normal).argmax(), axis=0)
         for wish in (origin, *along, *-along):
-            if (foot := face.project(wish)) is None or norm(foot) > 5 * reach:
+            if (foot := face.project(wish)) is None or norm(foot) > (FARTHEST + 1) * reach:
                 continue
             low, high = -_clearance(foot - inside, normal, reach), _clearance(outside - foot, normal, reach)
             if max(high, -low) > accuracy:

@@ -7,6 +7,9 @@ from scipy.linalg import lapack
 
 from .._linalg import Array, row_norms
 
+RIDGE, LEAST_RIDGE = 1e-13, 1e-22  # on each condition: the rounding of its row, so that an ill-poised set still solves
+SLOPE_RIDGE, REFINEMENTS = 1e-8, 3  # on the gradient, where the set does not span; and the steps that undo it elsewhere
+
 
 def interpolate(steps: Array, rises: Array) -> tuple[Array, Array]:
     """Gradients (k, n) and Hessians (k, n, n) of the models that vanish at 0 and take `rises` (p, k) at `steps`.
@@ -23,11 +26,11 @@ def interpolate(steps: Array, rises: Array) -> tuple[Array, Array]:
     kernel = 0.5 * (unit @ unit.T) ** 2 * np.outer(near, near)
     system = np.zeros((p + n, p + n))
     system[:p, :p], system[:p, p:], system[p:, :p] = kernel, unit, unit.T
-    system[np.diag_indices(p + n)] += np.concatenate([1e-13 * near**2 + 1e-22, np.full(n, -1e-8)])
+    system[np.diag_indices(p + n)] += np.concatenate([RIDGE * near**2 + LEAST_RIDGE, np.full(n, -SLOPE_RIDGE)])
     gradients = np.concatenate([rises / lengths[:, None], np.zeros((n, k))])
     factors, pivots, solved, singular = lapack.dgesv(system, gradients)
-    for _ in range(0 if singular else 3):  # refinement undoes the ridge on the gradient where the data decide
-        gradients[p:] = -1e-8 * solved[p:]
+    for _ in range(0 if singular else REFINEMENTS):  # refinement undoes the ridge on the gradient where the data decide
+        gradients[p:] = -SLOPE_RIDGE * solved[p:]
         solved = lapack.dgetrs(factors, pivots, gradients)[0]
     if singular or not np.isfinite(solved).all():
         return np.zeros((k, n)), np.zeros((k, n, n))

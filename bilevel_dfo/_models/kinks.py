@@ -1,20 +1,26 @@
-"""Proof of a kink, from values on a line."""
+"""The tests for kinks that a function does not declare. Each takes a few values on one line."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import TINY, Array, norm
+from .._linalg import GRID_STEPS, TINY, Array, irregular, norm
+from .._subproblem.directions import feasible_directions, longer_step
 from .function import Function
 from .noise import PRECISE
 
+POINTS = 5  # on the line, of which a halving keeps three
 HALVINGS = 7  # a bend that stays as sharp at 1/128 of the line is a kink for every purpose of a step along it
 FEWEST_HALVINGS = 4  # if noise ends the zoom
 SMOOTH_DECAY = 0.1  # two halvings cut the unevenness by 16 where a function is smooth, and at a kink by 2 at most
 JUMP_GROWTH = 5.0  # at a jump, or in noise, three multiply it by 8
 BEHIND = 0.25  # of the move: the line starts so far back, since the last step may have ended on the kink
 SHORTEST = 2e-3  # in units: a shorter line leaves no room to zoom in
+LONGER = 4.0  # on a line so many times as long, a smooth bend grows by the square of that, and a kink only by that
+RIPPLE_REACH, RIPPLE_POINTS = 0.3, 13  # in units: a line that crosses many kinks, if there are many; and points on it
+BETWEEN, CLOSE = 0.618, 1e-4  # of that line: an irregular place, and a distance that most likely holds no kink
+SMOOTH, STRAIGHTER = 20.0, 5.0  # a ripple scatters so much less than it bends, and is so much straighter between kinks
 
 
 def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> bool:
@@ -26,11 +32,11 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
         function.measure_noise(at)
     move = move * max(1.0, SHORTEST / max(norm(move), TINY))
     back, ahead = function.region.room(at.x, np.array([-move, move]))
-    t = np.linspace(-min(BEHIND, back), min(1.0, ahead), 5)
+    t = np.linspace(-min(BEHIND, back), min(1.0, ahead), POINTS)
     ends = t[[0, -1]]
     column: int | None = None
     jumps: list[float] = []
-    while len(jumps) < HALVINGS and (width := (t[1] - t[0]) * norm(move)) > 16 * function.resolution:
+    while len(jumps) < HALVINGS and (width := (t[1] - t[0]) * norm(move)) > GRID_STEPS * function.resolution:
         table = function.near(at, function.place(at.x + t[:, None] * move))
         bends = np.diff(table, 2, axis=0)
         spread = np.ptp(bends, axis=0)
@@ -44,9 +50,35 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
         if len(jumps) > 2 and jumps[-1] < SMOOTH_DECAY * jumps[-3]:
             return False
         first = int(bends[:, column].argmax())
-        t = np.interp(first + np.arange(5) / 2, np.arange(5), t)
+        t = np.interp(first + np.arange(POINTS) / 2, np.arange(POINTS), t)
     is_at_an_end = t[0] == ends[0] or t[-1] == ends[1]  # where a pole beyond the line looks the same
-    is_steady = len(jumps) >= FEWEST_HALVINGS and 1 / JUMP_GROWTH < jumps[-1] / jumps[-4] < JUMP_GROWTH
+    is_steady = len(jumps) >= FEWEST_HALVINGS and 1 / JUMP_GROWTH < jumps[-1] / jumps[-FEWEST_HALVINGS] < JUMP_GROWTH
     if column is None or is_at_an_end or not is_steady:
         return False
     return function.noise.note_kink(column if column <= function.composition(at).constraints else 0)
+
+
+def is_kinked(function: Function, at: Sample, width: float, weights: Array, error: float) -> bool:
+    """Whether a mix of the columns has a kink within `width` of `at`, by four calls."""
+    free = feasible_directions(function.region, at.x, LONGER * width)[0]
+    if not len(free):
+        return False
+    line = width * irregular(len(free)) @ free / irregular(len(free)).max()
+    line *= min(1.0, function.region.room(at.x, np.array([line, -line])).min() / LONGER)
+    points = function.place(at.x + np.outer([-1, 1, -LONGER, LONGER], line))
+    near, far = ((function.near(at, points) - function.columns(at)) @ weights).reshape(2, 2).sum(axis=1)
+    return bool(abs(near) > PRECISE * error and abs(far) < LONGER**1.5 * abs(near))
+
+
+def ripple_of(function: Function, y: Array) -> float:
+    """If the curvature of `function` is made of many small kinks, as in a sample average: its scatter. Else 0."""
+    line = longer_step(function.region, y, RIPPLE_REACH * irregular(len(y)) / norm(irregular(len(y))))
+    t = np.linspace(-min(1.0, float(function.region.room(y, -line))), 1, RIPPLE_POINTS)
+    points = y + np.append(t, BETWEEN + CLOSE * np.array([-1, 0, 1]))[:, None] * line
+    if not np.isfinite(values := function.evaluate(function.place(points))[:, 0]).all():
+        return 0.0
+    spread, close = np.split(values, [len(t)])
+    parabola, own = np.polyfit(t, spread, 2), np.diff(close, 2)[0] / CLOSE**2
+    scatter = float(np.std(np.polyval(parabola, t) - spread))
+    usual = np.median(np.diff(spread, 2)) / (t[1] - t[0]) ** 2  # a few large kinks do not raise it
+    return scatter if SMOOTH * scatter < parabola[0] and STRAIGHTER * abs(own) < usual else 0.0

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import EPS, TINY, Array, largest, printed_format
+from .._linalg import EPS, TINY, ULPS, Array, largest
+from .._printed import DEVIATION, FLIP, Format
 
 # In noise levels, of about one deviation: a difference that is seldom luck; that is clear; and that is good to 3%.
 SIGNIFICANT, CLEAR, PRECISE = 3.0, 10.0, 30.0
@@ -17,19 +17,20 @@ RESIZED = 30.0  # the factor by which f may change before its noise, which may b
 DIVISIONS = 256  # of the line, which a function with a coarse grid of points can then follow exactly
 # Irregular, so that rounding errors at the positions are unrelated.
 _POSITIONS = np.array([0, 61, 157, 256, 29, 107, 203, 231]) / DIVISIONS
-PRINTED_DIGITS = 12  # at most; with more, rounding does not matter
 NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
-ROUNDING = 0.3  # of a last digit: the deviation of its rounding, 1 / sqrt(12)
 HARMLESS = 1e-11  # of what the objective does over a unit: such noise leaves a minimum placed to the final radius
 COARSEST = 1e-3  # of a value: larger steps are those of the function, not of its rounding
 SMOOTH_BEYOND = 1e-2  # of the roughness on a line: if the next line has less, a kink made it
+FEW = 4  # points: one more than a parabola takes, and so the fewest that show any roughness
+NEXT_TERM = 1e-9  # of the rise along the shortest line: what the first term that the fit lacks may leave
+NEAR_ZERO = 1e-4  # in units: a value that is 0 by chance is taken to have the size that it has so far away
+SMALLER = 10.0  # the factor by which f must have fallen, to show whether its noise falls with it
 
 
 class Noise:
     """Rounding is always there. Anything above it is measured as the roughness along a short line.
 
-    The line is Moré and Wild's idea (2011). Values that were printed and read back are recognised by their digits,
-    which gives their noise at every magnitude without further calls.
+    The line is Moré and Wild's idea (2011). Roughness that the last printed digit explains is taken from the digits.
     """
 
     def __init__(self, is_equality: Callable[[], Array]) -> None:
@@ -41,8 +42,8 @@ class Noise:
         self.is_presumed = False  # exact, without a measure
         self._is_stepped = False  # the value was the same all along a short line, as no fresh noise leaves it
         self._kinks: set[int] = set()  # the columns in which one was found
-        self._digits = self._decimals = 0  # the most that were seen; no digits: not printed
-        self._entry_digits = np.zeros(0, int)  # the same for each column, but only those of the entries of `Terms`
+        self._format: Format | None = None  # of the objective, if it is printed
+        self._entry_format, self._printed_entries = Format(), np.zeros(0, bool)  # the same for those of `Terms`
 
     @classmethod
     def of_size(cls, error: float) -> Noise:
@@ -54,7 +55,7 @@ class Noise:
     @property
     def matters(self) -> bool:
         """Whether the objective's noise is large enough to limit the accuracy of an answer."""
-        return self._digits > 0 or (self.floor is not None and self._own(self.floor) > HARMLESS * self._extent)
+        return bool(self._format) or (self.floor is not None and self._own(self.floor) > HARMLESS * self._extent)
 
     def _own(self, sizes: Array) -> float:
         """The largest of `sizes` among the objective's columns."""
@@ -67,12 +68,12 @@ class Noise:
     @property
     def is_random(self) -> bool:
         """Whether it matters, and is neither the rounding of printed digits nor the steps of a count."""
-        return self.matters and not (self._digits or self._is_stepped)
+        return self.matters and not (self._format or self._is_stepped)
 
     @property
     def is_printed(self) -> bool:
         """Whether the objective or its entries come with few digits."""
-        return self._digits > 0 or bool(self._entry_digits.any())
+        return bool(self._format or self._printed_entries.any())
 
     def describe(self, values: Array, name: str) -> str:
         """Its size, for a message on the objective `name`."""
@@ -103,7 +104,7 @@ class Noise:
     def is_stale(self, f: float) -> bool:
         if self.floor is None:
             return True
-        if self._digits or self._is_given:
+        if self._format or self._is_given:
             return False
         if self._own(self.floor) == 0:
             return abs(f) > RESIZED**2 * self._size
@@ -113,13 +114,12 @@ class Noise:
         """The typical error of each of `values`, which are sums of terms of the size `terms`."""
         floor = 0.0 if self.floor is None else self.floor[: len(values)]
         errors = np.maximum(2 * EPS * (np.abs(values) + terms), floor + TINY)
-        if self._digits:
-            place = math.floor(math.log10(abs(values[0]))) + 1 - self._digits if values[0] else -300
-            errors[0] = max(errors[0], ROUNDING * 10.0 ** max(place, -self._decimals))
-        if len(values) == len(self._entry_digits) and (is_printed := self._entry_digits > 0).any():
+        if self._format:
+            errors[0] = max(errors[0], DEVIATION * self._format.last_digit(values[0]))
+        if len(values) == len(self._printed_entries) and self._printed_entries.any():
             # An entry is 0 at its kink, and far larger, so more coarsely rounded, a stencil away.
-            places = np.floor(np.log10(np.abs(values) + NEARBY * self.slope + TINY)) + 1 - self._entry_digits
-            errors = np.maximum(errors, is_printed * ROUNDING * 10.0**places)
+            digits = self._entry_format.last_digit(np.abs(values) + NEARBY * self.slope)
+            errors = np.maximum(errors, self._printed_entries * DEVIATION * digits)
         return errors
 
     def margin(self) -> Array | float:
@@ -131,10 +131,8 @@ class Noise:
 
     def observe(self, objective: Array) -> None:
         """Refine the printed format, if there is one, from more values."""
-        for value in objective[:8] if self._digits else ():
-            if value and np.isfinite(value):
-                digits, decimals = printed_format(value)
-                self._digits, self._decimals = max(self._digits, digits), max(self._decimals, decimals)
+        if self._format:
+            self._format |= Format.of(objective[: len(_POSITIONS)])
 
     def measure(
         self, evaluate: Callable[[Array], Array], at: Sample, reach: Array, f: float, snap: Callable[[Array], Array]
@@ -144,19 +142,19 @@ class Noise:
         unknown, quantum = np.ones(len(at.values), bool), np.full(len(at.values), np.inf)
         for span in SPANS if reach.any() else ():
             line = DIVISIONS * (snap(at.x + span * reach / DIVISIONS) - at.x)
-            t, table = _along(evaluate, at, line, 4)
-            if len(t) < 4 or _roughness(t, table).any():
+            t, table = _along(evaluate, at, line, FEW)
+            if len(t) < FEW or _roughness(t, table).any():
                 t, table = _along(evaluate, at, line, len(_POSITIONS))
-            if len(t) < 4:
+            if len(t) < FEW:
                 continue
             found, gaps = _roughness(t, table), np.diff(np.sort(table, axis=0), axis=0)
             # Repeated values mean that the line is too short to show a coarse rounding, or that the function is flat.
-            is_resolved = np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, 4)
+            is_resolved = np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, FEW)
             smallest = np.where(gaps > 0, gaps, np.inf).min(axis=0)
             quantum = np.where(is_resolved & (span == SPANS[0]), quantum, np.minimum(quantum, smallest))
-            coarse = np.where(gaps.any(axis=0), np.minimum(ROUNDING * quantum, COARSEST * np.abs(at.values)), 0)
+            coarse = np.where(gaps.any(axis=0), np.minimum(DEVIATION * quantum, COARSEST * np.abs(at.values)), 0)
             found = np.where(is_resolved, np.minimum(found, 0.5 * quantum), coarse) * unknown
-            found[found <= 4 * EPS * np.abs(at.values)] = 0
+            found[found <= ULPS * np.abs(at.values)] = 0
             if found[0] > 0 and self._recognise_format(table[:, 0], found[0]):
                 found[0] = 0
             if span == SPANS[0]:
@@ -165,7 +163,7 @@ class Noise:
                 self._is_stepped = not (has_entries or gaps[:, 0].any())
             if span < SPANS[-1] and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
                 t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
-                found[is_resolved & (_roughness(t, beyond) < SMOOTH_BEYOND * found) if len(t) >= 6 else []] = 0
+                found[is_resolved & (_roughness(t, beyond) < SMOOTH_BEYOND * found) if len(t) > FEW + 1 else []] = 0
             floor[unknown] = found[unknown]
             self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
             unknown &= ~is_resolved
@@ -173,27 +171,23 @@ class Noise:
                 unknown &= gaps.any(axis=0)
             if not unknown.any():
                 break
-        size = max(abs(f), self._own(self.slope) * 1e-4)
-        if self.floor is not None and size < self._size / 10:
-            self._is_absolute = self._own(floor) > self._own(self.floor) / 3
+        size = max(abs(f), self._own(self.slope) * NEAR_ZERO)
+        if self.floor is not None and size < self._size / SMALLER:
+            self._is_absolute = self._own(floor) > self._own(self.floor) / SIGNIFICANT
         self.floor, self._size, self._place, self.is_presumed = floor, size, at.x, False
 
     def _recognise_entries(self, table: Array, roughness: Array) -> None:
         """If some entries are rough and short, all short ones are taken to be printed, with as many digits."""
-        first = 1 + len(self._is_equality())
-        self._entry_digits = np.zeros(len(roughness), int)
+        first, self._printed_entries = 1 + len(self._is_equality()), np.zeros(len(roughness), bool)
         if roughness[first:].any():
-            columns = table.T[first:]
-            digits = np.array([max((printed_format(v)[0] for v in column if v), default=0) for column in columns])
-            is_short = digits <= PRINTED_DIGITS
-            self._entry_digits[first:] = is_short * digits[is_short & (roughness[first:] > 0)].max(initial=0)
+            is_short = np.array([i >= first and Format.of(column).is_short for i, column in enumerate(table.T)])
+            self._entry_format = Format.of(table[:, is_short & (roughness > 0)].ravel())
+            self._printed_entries = is_short & self._entry_format.is_short
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:
-        formats = np.array([printed_format(value) for value in values if value])
-        digits, decimals = formats.max(axis=0)
-        printed = digits <= PRINTED_DIGITS and roughness < 10.0 ** -formats[:, 1].max() * 1.5
-        self._digits, self._decimals = (int(digits), int(decimals)) if printed else (0, 0)
-        return bool(printed)
+        written = Format.of(values)
+        self._format = written if written.is_short and roughness < FLIP * 10.0**-written.decimals else None
+        return self._format is not None
 
 
 def _along(
@@ -206,14 +200,9 @@ def _along(
 
 
 def _roughness(t: Array, table: Array) -> Array:
-    """The scatter round a polynomial, where it is more than rounding and the next term can explain."""
+    """The scatter round a cubic, or a parabola on few points, if rounding and the next term do not explain it."""
     rises = table - table[0]
-    basis = np.linalg.qr(np.vander(t, 3 if len(t) < 7 else 4))[0]
+    basis = np.linalg.qr(np.vander(t, FEW - (len(t) < len(_POSITIONS) - 1)))[0]
     residual = rises - basis @ (basis.T @ rises)
     scatter = np.sqrt((residual**2).sum(axis=0) / (len(t) - basis.shape[1]))
-    return np.where(scatter > 8 * EPS * np.abs(table[0]) + 1e-9 * np.abs(rises).max(axis=0), scatter, 0)
-
-
-def looks_printed(values: Array) -> bool:
-    """Whether a value at a point in no special place has few digits."""
-    return any(3 < printed_format(value)[0] <= PRINTED_DIGITS for value in values[:3] if value)
+    return np.where(scatter > 2 * ULPS * np.abs(table[0]) + NEXT_TERM * np.abs(rises).max(axis=0), scatter, 0)

@@ -18,6 +18,7 @@ from .stencil import Derivatives, Stencil, plan_steps, take_stencil
 from .terms import Composition
 
 QUADRATIC = 3e-5  # the relative error of measured curvature: a function that follows it so well is quadratic
+FORESEEN = 10 * QUADRATIC  # the same for a value at the end of a long step, where the errors of all directions add up
 NEARLY_ACTIVE = 1e-3  # in units: a constraint that is as near has been met by a step, up to its bend
 BLURRED = 15.0  # noise levels: a second difference below this is at least a sixth noise
 MISS = 5.0  # noise levels: what rounding adds to a prediction that is made of a few differences
@@ -84,7 +85,7 @@ class QuadraticModel:
         """From the slopes here. Those of the last subproblem may have been shared with faces that it ran into."""
         at, region, model = self.stencil.centre, self.function.region, self.model(self.stencil.centre, np.empty(0))
         if (near := model.c > -max(self.width, NEARLY_ACTIVE) * row_norms(model.a)).any():
-            rows = np.concatenate([model.a[near], region.faces(at.x, 1e-9)]) @ region.hull
+            rows = np.concatenate([model.a[near], region.faces(at.x)]) @ region.hull
             sizes, self.multipliers = np.maximum(row_norms(rows), TINY), np.zeros(len(near))
             forces = fit_multipliers(rows / sizes[:, None], model.g @ region.hull)[0] / sizes
             self.multipliers[near] = forces[: near.sum()]

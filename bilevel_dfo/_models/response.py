@@ -23,10 +23,12 @@ SURPRISE = 10.0  # standard deviations by which a sample must miss a model, to b
 STRANGER = 2.0  # minus the logarithm of the odds that a given sample lies on another piece
 LENGTHS = (0.15, 0.5, 1.0, 2.0, 4.0, 10.0, 40.0, 200.0)  # in units: the candidates for `Prior.length`
 BENDS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # and for `Prior.bend`, as multiples of the first estimate
+FIRST_KINKS = 0.01, 0.1  # and for `Prior.kinks`, as multiples of the bend, while it has none
 WALK = 12  # doublings or halvings of the prior, for one new sample
 FARTHEST = 10.0  # in units: the kernel of a sample that lies farther off would drown the others in rounding
 WILD = 100.0  # times the slope to the nearest samples: one that lies so steeply off tells nothing of this place
 STRAIGHT = 1e-6  # of the slope: the least bend, below which rounding would rule the kernel
+STENCILS, CHECKS = 5, 2  # a model rests on so many stencils, each with so many more points; farther ones add little
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,11 @@ class Samples:
         return Samples(self.xs[rows], self.ys[rows], self.errors[rows])
 
 
+def model_size(n: int) -> int:
+    """The most samples in a model of `n` variables."""
+    return STENCILS * (n + 1 + CHECKS)
+
+
 def alike(samples: Samples) -> tuple[Array, float]:
     """Of `samples`, the nearest first: those that one prior can describe, and their slope.
 
@@ -165,7 +172,7 @@ def likeliest(samples: Samples, prior: Prior, near: bool = False) -> Prior:
             lengths = np.clip(prior.length * np.array([0.5, 2]), LENGTHS[0], LENGTHS[-1])
             bends = np.clip(prior.bend * np.array([0.5, 2]), STRAIGHT * prior.slope, None)
             moves = [*(replace(prior, bend=b) for b in bends), *(replace(prior, length=each) for each in lengths)]
-            kinks = np.array([0.5, 2]) * prior.kinks if prior.kinks else prior.bend * np.array([0.01, 0.1])
+            kinks = np.array([0.5, 2]) * prior.kinks if prior.kinks else prior.bend * np.array(FIRST_KINKS)
             moves += [replace(prior, kinks=each) for each in (0.0, *kinks)]
             if (better := min([prior, *moves], key=cost)) is prior:
                 break
@@ -219,7 +226,7 @@ class ResponseModel:
         """The same for the second derivative along each pair of the orthonormal rows `axes`."""
         k, along, square = len(axes), self._offsets @ axes.T, self.prior.bend**2
         variances = 2 * square * (1 + np.eye(k))
-        if k * k <= 4 * len(along):  # with fewer samples, most of it stays unknown
+        if k * k / 2 <= 2 * len(along):  # with samples for under half of the entries, most of it stays unknown
             pairs = 2 * square * (along[:, :, None] * along[:, None]).reshape(len(along), -1)
             variances = variances - (self._explained(pairs) ** 2).sum(axis=0).reshape(k, k)
         return np.sqrt(np.maximum(variances, 0))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg import Array, norm
+from .._linalg import PARALLEL, Array, norm
 
 POSITIVE = 1e-2  # the cosine of a step with its change in slope, from which its curvature is clearly positive
 SAFE_RANK_ONE = 0.1  # the same with the residual, from which SR1's denominator is safe
 FIRST_FLOOR, FLOOR = 0.2, 1e-3  # of the curvature along a step: the least that others get, at first and later
+DEFINITE = 0.9  # a rank-one update may take this share of the determinant; at 1 it leaves a singular matrix
+LEARNING_WIDTHS = 3.0  # of a one-sided difference: over a shorter step, a change in slope is mostly its error
 
 
 def weighted_update(h: Array, s: Array, residual: Array, u: Array) -> Array:
@@ -54,10 +56,10 @@ class QuasiNewton:
             if not self._is_sized and seen > 2 * expected:  # what is missing along s is missing in all directions
                 values += seen - expected
             floor, self._is_sized = (FLOOR if self._is_sized else FIRST_FLOOR) * seen, True
-            values = np.where(values > 1e-6 * seen, values, np.maximum(-values, floor))
+            values = np.where(values > PARALLEL * seen, values, np.maximum(-values, floor))
             h = vectors * values @ vectors.T
             # BFGS is slow to lower a curvature. The rank-one update is quick, and here keeps h safely definite.
             r = change - h @ s
-            if (r @ vectors) ** 2 @ (1 / values) < -0.9 * (r @ s):
+            if (r @ vectors) ** 2 @ (1 / values) < -DEFINITE * (r @ s):
                 return h + np.outer(r, r / (r @ s))
         return secant_update(h, s, change - h @ s)

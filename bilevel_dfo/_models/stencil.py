@@ -8,15 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from .._engine import Sample
-from .._linalg import EPS, TINY, Array, dual_basis, irregular, largest, norm, row_norms
+from .._linalg import TINY, ULPS, Array, dual_basis, irregular, largest, least_width, norm, row_norms
+from .._printed import Format
 from .._subproblem.directions import feasible_directions, second_factors
 from .._subproblem.polytope import Polytope
 from .function import Function
 from .hessians import Hessians, quadratic_forms
-from .noise import PRECISE, SIGNIFICANT, looks_printed
+from .noise import PRECISE, SIGNIFICANT
 
+NARROWEST = 1e-6  # in units; below it the rounding of terms that no value shows would rule a second difference
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
+CHECK_STEPS = 5.0, 1e3  # the same in steps: so far that a kink shows, and so near that the noise in the model does not
 BEND_FACTOR = 3.0  # by which the curvature there may differ from that at the stencil
 FIRST_WIDTH = 1e-5  # in units: the best for exact values, the cube root of the rounding unit
 STRAIGHT = 1e-3  # a second difference above this share of the first may be noise
@@ -30,6 +33,9 @@ BATCH_ENTRIES = 2**19  # of the points that are built at once: 4 MB
 TURN, STRAIGHT_TURN = 0.03, 1e-5  # of the objective's slope: the least curvature assumed; and if it has shown none
 SOFTEST = 1e-3  # of the largest curvature: the same, so that no direction is sampled ten times as widely as another
 LEAST_ROOM = 0.3  # of the steps: a check at a smaller mix of them would not show their errors
+LEAST_BEND = 0.1  # of the slope, per unit: the curvature that is assumed where a gain or a width needs one
+DIFFERENCES = 4  # errors in a change of slope, which is made of four values
+READ = 3  # columns whose digits are read; of thousands of exact entries, one would be short by chance
 
 
 @dataclass(frozen=True)
@@ -55,14 +61,14 @@ class Derivatives:
         along = np.maximum(along, np.maximum(SOFTEST * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
         ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
-        return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), 1e-6 * length**0.5, WIDEST)
+        return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), NARROWEST * length**0.5, WIDEST)
 
 
 def plan_steps(
     function: Function, z: Array, derivatives: Derivatives, errors: Array, axes: Array | None = None
 ) -> Array:
     """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
-    region, floor = function.region, max(1e-11 * largest(z), 16 * function.resolution)
+    region, floor = function.region, least_width(z, function.resolution)
     reach = 2 * max(largest(derivatives.widths(errors, np.eye(len(z)), function.length)), floor)
     free, edges = feasible_directions(region, z, reach)
     if axes is not None and len(free) > 1 and np.isfinite(axes).all():
@@ -221,7 +227,7 @@ class Stencil:
     def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
         """A long multiple of `step`; for each matrix, the rise there above the tangent, its model, and its noise."""
         room = float(self.function.region.room(self.centre.x, step))
-        reach = min(max(FAR_CHECK / norm(step), 5.0), 1e3, room)
+        reach = min(float(np.clip(FAR_CHECK / norm(step), *CHECK_STEPS)), room)
         point = self.function.place((self.centre.x + reach * step)[None])
         line = point[0] - self.centre.x
         found = self.function.near(self.centre, point)[0] - self.base - derivatives.gradients @ line
@@ -253,7 +259,7 @@ class Stencil:
     def credible(self, residuals: Array) -> Array:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
         rises = residuals @ self.steps.T
-        return np.where(np.abs(rises) > 4 * self.errors[:, None], rises, 0) @ self.dual.T
+        return np.where(np.abs(rises) > DIFFERENCES * self.errors[:, None], rises, 0) @ self.dual.T
 
     def _rises_at(self, moves: Array, hessians: Hessians) -> Array:
         points = self.function.place(self.centre.x + moves)
@@ -301,8 +307,8 @@ def _if_exact(function: Function, at: Sample) -> Stencil | None:
         return None
     base, factor = function.columns(at), second_factors(function.region, at.x, steps[:1]).item()
     one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
-    is_straight = np.abs(other - factor * one) <= STRAIGHT * np.abs(one) + 4 * EPS * np.abs(base)
-    if not (is_straight.all() and one.any()) or looks_printed(base + one):
+    is_straight = np.abs(other - factor * one) <= STRAIGHT * np.abs(one) + ULPS * np.abs(base)
+    if not (is_straight.all() and one.any()) or any(Format.of([value]).is_printed for value in (base + one)[:READ]):
         return None
     stencil = Stencil.take(function, at, steps, function.noise.level(base))
     slope = np.abs(stencil.rises).max(axis=0, initial=0.0) / FIRST_WIDTH

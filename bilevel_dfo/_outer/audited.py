@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._audit.claim import Claim
+from .._audit.claim import RADII, Claim
 from .._audit.minimum import Finding, less_infeasible_point, lower_point
 from .._audit.runaway import end_of_fall
 from .._engine import Sample
@@ -16,7 +16,6 @@ from .._report.status import Status, Stop
 from .._solvers.leader import FINAL_RADIUS, Conclusion, Leader
 
 RESTARTS = 4  # a search whose claims are refuted more often is creeping along something that it cannot model
-RADII = 10.0  # final radii: the length of a poll's steps, so that an answer which is as accurate as asked passes
 REFUTED = "Each time that the search stopped, a point nearby proved better."
 AT_EDGE = "The result lies at an edge, beyond which the lower level has no answer. State that edge as a constraint."
 

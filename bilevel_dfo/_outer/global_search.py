@@ -9,14 +9,20 @@ import numpy as np
 from .._engine import FEASIBLE, Sample
 from .._linalg import Array, largest, row_norms
 from .._models.noise import SIGNIFICANT
-from .._problem.start import search_box, spread_points
+from .._problem.start import OPEN_REACH, search_box, spread_points
 from .._solvers.leader import Conclusion, Leader, Watch
 
 ALLOWANCE = 700  # no descent starts after this many evaluations, times (nu + 1) (nl + 1)
+FIRST_DESCENTS = 3  # or after so many times the cost of the first, if that is more: a dear problem gets a few too
 ROUNDS, DESCENTS = 30, 5  # at most, and in each; the allowance usually comes first
 NEAR_TREND = 0.25  # of the samples' extent: the reach of a second trend, for a function that is no bowl as a whole
 SAME_SAMPLE, SAME_SOLUTION = 1e-3, 1e-2  # in units; rough samples closer than that add nothing, and solutions are one
-SHORTEST_HOP = 0.04  # of the way to a bound; the others are spread evenly in their logarithm
+CLOSING_IN = 3 * SAME_SOLUTION  # a descent that comes so near a solution, and is no lower, would end there
+SAME_VALUE = 1e-7  # of the samples' usual height above the best: the accuracy of a descent
+SCATTERED = 4  # quasi-random samples in a round, and one for each variable; twice that in the first
+FEW_SAMPLES = 20  # with fewer, most have failed, and that none of them makes a start says little
+HOPS, ALL_HOPS = (2, 5), 20  # along each axis, each way: the fewest and the most; and what all axes share
+SHORTEST_HOP, LONGEST_HOP = 0.04, 1.2  # of the way to a bound, spread evenly in their logarithm; so some end on it
 APART = 1e-6, 0.01, 0.12, 0.04  # of the samples' extent: how far each kind of start must lie from lower or tried points
 
 
@@ -36,7 +42,8 @@ class GlobalSearch:
         self._leader, self._problem, self._watch, self.outcomes = leader, leader.problem, watch, [first]
         self._samples: list[Sample] = []
         self._tried: list[Array] = []
-        self._limit = max(ALLOWANCE * (self._problem.nu + 1) * (len(self._rest) + 1), 3 * self._problem.cost)
+        size = (self._problem.nu + 1) * (len(self._rest) + 1)
+        self._limit = max(ALLOWANCE * size, FIRST_DESCENTS * self._problem.cost)
 
     @property
     def best(self) -> Conclusion:
@@ -74,7 +81,7 @@ class GlobalSearch:
             if is_done() or self._problem.cost >= self._limit:
                 return False
             self._descend(start)
-        return bool(starts) or len(self._samples) < 20
+        return bool(starts) or len(self._samples) < FEW_SAMPLES
 
     def _has_seen_enough(self) -> bool:
         """Boender and Rinnooy Kan's (1987) estimate of the number of minima, from n descents that found w."""
@@ -85,22 +92,22 @@ class GlobalSearch:
     def _margin(self) -> float:
         """The least difference between two values that is worth a search."""
         values = [sample.f for sample in self._samples] or [self.best.point.f]
-        return SIGNIFICANT * self.best.noise + 1e-7 * abs(float(np.median(values)) - self.best.point.f)
+        return SIGNIFICANT * self.best.noise + SAME_VALUE * abs(float(np.median(values)) - self.best.point.f)
 
     def _scattered(self) -> Array:
         problem = self._problem
-        count = 4 + problem.nu if self._samples else 8 + 2 * problem.nu
+        count = (SCATTERED + problem.nu) * (1 if self._samples else 2)
         return spread_points(problem.fixed_region, self._leader.position(self.best.point), count, self._leader.rng)
 
     def _along_axes(self, x: Array) -> Array:
         """One variable at a time, at several distances: this hops between the dips of a rippled function."""
         rng, y = self._leader.rng, self._rest
-        count = max(2, min(5, 20 // len(x)))
+        count = int(np.clip(ALL_HOPS // len(x), *HOPS))
         rows = []
-        for side in search_box(self._problem.leader, x, 4 * (1 + np.abs(x))):
+        for side in search_box(self._problem.leader, x, OPEN_REACH * (1 + np.abs(x))):
             for axis in np.diag(side - x):
                 powers = ((np.arange(count) + rng.random(count)) / count)[::-1].tolist()
-                shares = [1.2 * SHORTEST_HOP**power for power in powers]  # NumPy 1.26's last bit varies from run to run
+                shares = [LONGEST_HOP * SHORTEST_HOP**p for p in powers]  # NumPy 1.26's last bit varies from run to run
                 rows += [np.concatenate([x + min(share, 1) * axis, y]) for share in shares if axis.any()]
         return np.array(rows)
 
@@ -143,7 +150,7 @@ class GlobalSearch:
             return []
         samples = sorted(self._samples, key=lambda sample: sample.rank)
         xs = np.array([sample.x for sample in samples])
-        extent = np.maximum(np.ptp(xs, axis=0), 1e-3) * np.sqrt(xs.shape[1])
+        extent = np.maximum(np.ptp(xs, axis=0), SAME_SAMPLE) * np.sqrt(xs.shape[1])
         news = [sample for sample in samples[:1] if sample.rank < self.best.point.rank]
         starts: list[Sample] = []
         for reach, group in zip(APART, (news, guesses, samples, samples)):
@@ -158,7 +165,7 @@ class GlobalSearch:
         def watch(point: Sample, radius: float | None) -> None:
             self._watch(self.best.point, radius)
             for outcome in self.outcomes:
-                is_near = self._distance(point, outcome.point) < 3 * SAME_SOLUTION
+                is_near = self._distance(point, outcome.point) < CLOSING_IN
                 if is_near and outcome.objection is None and point.f >= outcome.point.f:
                     raise _Known
 

@@ -14,15 +14,19 @@ from .._calls.threads import Environment
 from .._engine import FEASIBLE
 from .._input.linear import Rows
 from .._input.statement import Statement
-from .._linalg import Array, joined, largest, padded
+from .._linalg import TINY, Array, joined, largest, padded
 from .._models.function import Function
 from .._models.noise import Noise
 from .._models.terms import Composition
 from .._report.result import Pair
 from .._subproblem.directions import nearest_step
 from .._subproblem.lattice import Lattice
-from .._subproblem.polytope import Polytope
+from .._subproblem.polytope import NEARLY_INSIDE, Polytope
 from .coordinates import Coordinates
+
+REMEMBERED = 8  # stencils' worth of the follower's sets, since an iteration comes back to the same xu many times
+UNSCALED = 100.0  # the leeway on a row in the user's values, which round once more than `NEARLY_INSIDE` allows for
+CENTRAL_STEP = 1e-6  # in units, for the slopes of moving constraints, which are taken to be exact
 
 
 class Problem:
@@ -61,8 +65,8 @@ class Problem:
         self.follower_set_varies = bool(coupled or self.is_moving)
         self._any_section = self._follower.section(np.zeros(self.nu))
         self._same_region = None if self.follower_set_varies else self._any_section
-        self._moving_rows = lru_cache(maxsize=4 * self.nu + 16)(self._call_moving)
-        self._section = lru_cache(maxsize=4 * self.nu + 16)(self._make_section)
+        self._moving_rows = lru_cache(maxsize=REMEMBERED * (self.nu + 2))(self._call_moving)
+        self._section = lru_cache(maxsize=REMEMBERED * (self.nu + 2))(self._make_section)
 
     def rescaled(self, scale: Array, origin: Array | None = None) -> Problem:
         return Problem(self.statement, self.upper, self.lower, self.environment, scale, origin)
@@ -92,7 +96,7 @@ class Problem:
         if self.upper.extra is None or not len(xs):
             return np.ones(len(xs), bool)
         table = self.upper.extra.values(self.to_user(padded(xs, after=self.nl)))
-        return (table[:, 1:] <= FEASIBLE + 1e-9 * largest(self.upper.sides()[0])).all(axis=1) & (table[:, 0] == 0)
+        return (table[:, 1:] <= self.upper.allowed_violation().max(initial=FEASIBLE)).all(axis=1) & (table[:, 0] == 0)
 
     def snap(self, points: Array, part: slice = slice(None)) -> Array:
         """The points (or their `part`) as the user's functions see them, so that differences use the true steps."""
@@ -121,11 +125,11 @@ class Problem:
         points = whole_set.clip(points)
         inside = np.asarray(np.isfinite(points).all(axis=1))
         if not whole_set.is_box:
-            inside &= whole_set.holds(points, 10.0) & self._user_region.holds(self.to_user(points), 100.0)
+            inside &= whole_set.holds(points, NEARLY_INSIDE) & self._user_region.holds(self.to_user(points), UNSCALED)
         for i in np.flatnonzero(inside) if self.is_moving else ():
             region, y = self.follower_region(points[i, : self.nu]), points[i, self.nu :]
             y[:] = region.clip(y)
-            inside[i] = (region.lb <= region.ub).all() & region.holds(y, 10.0)
+            inside[i] = (region.lb <= region.ub).all() & region.holds(y, NEARLY_INSIDE)
         found = level.values(self.to_user(points[inside]), with_entries)
         if inside.all():
             return found
@@ -216,7 +220,7 @@ class Problem:
         kept = np.isfinite(b) & ~np.tile(equal, 2)
         lb, ub = self._follower.lb, self._follower.ub
         region = self._follower & Polytope(lb, ub, a[kept], b[kept], blocks[1][0][equal], blocks[1][1][equal])
-        turns = turns[kept] / np.maximum(np.linalg.norm(a[kept], axis=1), 1e-300)[:, None, None]
+        turns = turns[kept] / np.maximum(np.linalg.norm(a[kept], axis=1), TINY)[:, None, None]
         return region, padded(turns.T, before=len(self._follower.inequalities[1])).T
 
     def joint_region(self, z: Array) -> Polytope:
@@ -247,7 +251,7 @@ class Problem:
         """Derivatives in x of the moving matrix and of its sides, by differences within the bounds."""
         box = Polytope.box(self.leader.lb, self.leader.ub)
         rates = [np.zeros((*part.shape, self.nu)) for part in (here.a, here.lb, here.ub)]
-        for j, wish in enumerate(np.diag(1e-6 * np.maximum(1, np.abs(x)))):
+        for j, wish in enumerate(np.diag(CENTRAL_STEP * np.maximum(1, np.abs(x)))):
             ends = [box.clip(x + nearest_step(box, x, sign * wish)) for sign in (-1, 1)]
             back, ahead = (self.moving_rows(end) for end in ends)
             if back.a.shape == ahead.a.shape == here.a.shape:

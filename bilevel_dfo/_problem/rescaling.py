@@ -10,9 +10,10 @@ import numpy as np
 from .._linalg import TINY, Array, largest, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import roomy
+from .lengths import SLACK
 from .problem import Problem
 from .start import FAR_ATTEMPTS, meet_linear
-from .units import LARGEST, SLACK, choose_scale
+from .units import LARGEST, choose_scale
 
 RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each restart follows one or two
 PATIENCE = 6  # times n + 1 calls: a fit in good units has ended by then

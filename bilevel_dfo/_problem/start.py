@@ -20,6 +20,8 @@ STARTS = 20  # in all
 NEAR_ATTEMPTS, FAR_ATTEMPTS = 6, 30  # linearisations of moving constraints: from a trial point, and from a start
 CHEAP_Y = 32.0  # y moves so much more readily than x, if both must
 REACHES = 2.0, 0.5, 8.0  # times 1 + |centre|: how far points are spread on an open side, in turn
+OPEN_REACH = 4.0  # the same, where one distance must do
+OPEN = 1e3  # times the same: a bound that lies farther off stands for none
 
 
 def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator) -> Array:
@@ -33,7 +35,7 @@ def feasible_start(problem: Problem, monitor: Monitor, rng: np.random.Generator)
         if np.isfinite(lower[0]):
             return z
     if z is not None:
-        culprit = "The lower level" if not problem.is_minimax else "The objective"
+        culprit = "The objective" if problem.is_minimax else "The lower level"
         hint = " A solve that returns None counts as failed." * (not problem.nl and not problem.is_minimax)
         raise Stop(Status.EVALUATION_FAILED, f"{culprit} failed at every start that was tried.{hint}")
     nearest = problem.lattice.nearest if problem.statement.whole else problem.leader.project
@@ -122,6 +124,6 @@ def spread_points(region: Polytope, centre: Array, count: int, rng: np.random.Ge
 
 def search_box(region: Polytope, centre: Array, reach: Array) -> tuple[Array, Array]:
     """The bounds, with `reach` from `centre` in place of sides that are open or so far that they might as well be."""
-    far = 1e3 * (1 + np.abs(centre))
+    far = OPEN * (1 + np.abs(centre))
     low = np.where(region.lb > centre - far, region.lb, centre - reach)
     return low, np.where(region.ub < centre + far, region.ub, centre + reach)

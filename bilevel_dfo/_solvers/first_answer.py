@@ -13,12 +13,13 @@ from .._problem.problem import Problem
 from .._problem.start import starts_from
 from .._report.monitor import Monitor
 from .._report.status import Status, Stop
-from .local.goal import Goal
+from .local.goal import ROUGH, Goal
 from .local.newton import NewtonSearch
 from .reduced import Candidate, LowerStatus, R
 
 OUTSIDE_STARTS = 5  # at which the follower has no feasible point; each takes a search, which moves no whole number
 INSIDE = 1e-2  # of a violation. On the very edge of the domain the follower's set is a degenerate point, so aim inside
+SMALLEST_RADIUS, STEPS = 1e-8, 50  # of the search for such a point: the error of a difference, and ten times the usual
 
 
 def first_candidate(
@@ -63,7 +64,7 @@ def meet_nonlinear(problem: Problem, z: Array) -> Array:
 
     with problem.holding(z):
         function = Function(evaluate, problem.fixed_region, problem.lower.new_noise(), onto=problem.place)
-        goal = Goal(1e-3, 1e-8, 1.0, False, may_be_flat=False)
+        goal = Goal(ROUGH, SMALLEST_RADIUS, 1.0, confirm=False, may_be_flat=False)
         search = NewtonSearch(function, Sample(z, evaluate(z[None])[0]), None, goal)
-        trust_region(search, 1.0, StepRules(final_radius=1e-8, max_iterations=50))
+        trust_region(search, 1.0, StepRules(SMALLEST_RADIUS, STEPS))
     return search.best.x

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._engine import S
 from .._input.settings import Settings
-from .._linalg import Array, largest
+from .._linalg import ROUNDOFF, Array, largest
 from .._models.noise import Noise
 from .._problem.problem import Problem
 from .._report.monitor import Monitor
@@ -20,6 +20,7 @@ from .._report.status import Status, Stop
 
 FINAL_RADIUS = 1e-5  # the paper's delta, here in units
 FINAL_CAP = 1e-2  # on the same in the user's units: a large start may be an offset, as with a pressure in pascals
+FIRST_TO_FINAL = 0.1  # of the first radius: the largest final one, which leaves room for a few steps
 FINEST = 1e-9  # in units: the default final radius of a lower solve
 
 SOUND = 1e4  # times the start: on a way to infinity, rounding has broken no constraint so far out
@@ -33,7 +34,7 @@ Watch = Callable[[Any, float | None], None]  # sees each new point: with the rad
 def lower_radii(problem: Problem, settings: Settings) -> tuple[float, float]:
     """The first and the final radius of a lower solve, in units."""
     unit, first, final = largest(problem.scale[problem.nu :]), settings.initial_tr_radius_l, settings.final_tr_radius_l
-    return first / unit if first else 1.0, FINEST if final is None else max(final / unit, 1e-14)
+    return first / unit if first else 1.0, FINEST if final is None else max(final / unit, ROUNDOFF)
 
 
 def visible_step(*noises: Noise) -> float:
@@ -61,7 +62,7 @@ class Leader(ABC, Generic[S]):
         self.radius = settings.initial_tr_radius / self.unit if settings.initial_tr_radius else 1.0
         usual = min(max(FINAL_CAP / self.unit, FINAL_RADIUS**2), FINAL_RADIUS)
         final = usual if settings.final_tr_radius is None else settings.final_tr_radius / self.unit
-        self.final_radius = min(final, self.radius / 10)
+        self.final_radius = min(final, self.radius * FIRST_TO_FINAL)
 
     @abstractmethod
     def first(self, z: Array, monitor: Monitor, watch: Watch) -> S:

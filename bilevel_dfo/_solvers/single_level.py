@@ -8,7 +8,7 @@ import numpy as np
 
 from .._engine import Ending, Sample
 from .._input.settings import Settings
-from .._linalg import Array
+from .._linalg import ROUNDOFF, Array
 from .._models.function import Function
 from .._models.noise import SIGNIFICANT
 from .._problem.problem import Problem
@@ -20,6 +20,7 @@ from .leader import PRINTED_STEP, Conclusion, Leader, Watch, visible_step
 from .local.goal import Goal
 from .local.solve import solve_locally
 from .vector.entries import Entries, EntriesAt
+from .vector.interface import first_stencil
 from .vector.search import VectorSearch
 
 LOOKS = 100  # sums of modelled `Terms` for each move on whole numbers; they take our time only
@@ -30,7 +31,7 @@ class SingleLevel(Leader[Sample]):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
         given = settings.final_tr_radius
-        self._finest = ACCURACY if given is None else max(given / self.unit, 1e-14)
+        self._finest = ACCURACY if given is None else max(given / self.unit, ROUNDOFF)
         self._noise = problem.upper.new_noise()
         self._whole: VectorSearch[EntriesAt] | None = None  # if it made the last claim
 
@@ -48,12 +49,13 @@ class SingleLevel(Leader[Sample]):
         function = self._function
         if function.terms:
             entries = Entries(function)
-            whole = VectorSearch(entries, entries.at(start.x[None], None)[0], self.radius, self.final_radius)
+            entries.calibrate(stencil := first_stencil(entries, entries.at(start.x[None], None)[0], self.radius))
+            whole = VectorSearch(entries, stencil, self.radius, self.final_radius)
             if whole.run(watch) and self.problem.upper.holds(whole.best.values):
                 self._whole = whole
                 return Conclusion(whole.best, None, whole.state.evidence.error)
             start = whole.best
-        goal = Goal(self._finest, min(self._finest, self.radius / 10), self.radius, confirm=True)
+        goal = Goal(self._finest, min(self._finest, self.final_radius), self.radius, confirm=True)
         end = solve_locally(function, start.x, None, goal, watch)
         assert end is not None
         is_feasible = self.problem.upper.holds(end.best.values, function.noise)

@@ -6,7 +6,9 @@ import math
 
 import numpy as np
 
-from .._linalg import EPS, Array, largest, newton_step, norm
+from .._linalg import ULPS, Array, largest, newton_step, norm
+
+NEWTON_STEPS, ON_SPHERE = 100, 1e-13  # on the secular equation, which takes about ten; and its rounding
 
 
 def solve_ball(g: Array, h: Array, radius: float) -> Array:
@@ -25,16 +27,16 @@ def solve_ball(g: Array, h: Array, radius: float) -> Array:
 def _solve_diagonal(g: Array, values: Array) -> Array:
     """The same for ascending eigenvalues and the unit ball."""
     gaps = values - min(values[0], 0.0)
-    shift = max(float(np.max(np.abs(g) - gaps)), 4 * EPS)
+    shift = max(float(np.max(np.abs(g) - gaps)), ULPS)
     step = -g / (gaps + shift)
     if norm(step) < 1:
-        if values[0] < -8 * EPS:  # the hard case: only the lowest eigenvector reaches the boundary
+        if values[0] < -2 * ULPS:  # the hard case: only the lowest eigenvector reaches the boundary
             step[0] = math.copysign(math.sqrt(1 - step[1:] @ step[1:]), step[0])
         return step
     # Newton's method on 1 / |step| = 1 rises to the root from below (Moré and Sorensen).
-    for _ in range(100):
+    for _ in range(NEWTON_STEPS):
         length = norm(step)
-        if length < 1 + 1e-13:
+        if length < 1 + ON_SPHERE:
             break
         shift += (length - 1) * length**2 / float(step @ (step / (gaps + shift)))
         step = -g / (gaps + shift)

@@ -5,13 +5,18 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linprog
 
-from .._linalg import Array, dual_basis, norm, null_space, padded, row_norms, unit_rows
-from .polytope import Polytope
+from .._linalg import DEPENDENT, ON_FACE, PARALLEL, Array, dual_basis, norm, null_space, padded, row_norms, unit_rows
+from .polytope import ROUNDING, WELL_INSIDE, Polytope
 from .qp import solve_qp
 
 SWEEP_LIMIT = 8  # directions, of which a sweep takes a quadratic program each
 THINNEST = 1e5  # a cone whose length is this many times its width counts as flat
 WIDEST_EDGE = 20.0  # of a dual basis: with a longer row the faces are nearly dependent, and a sweep is safer
+OVERTILT = 1.01  # times the tilt that just reaches a face, so that rounding leaves the direction inside
+UNHINDERED = 0.9  # of a step: if the faces leave less of it, the opposite one is tried too
+LEAST_BACK = 0.1  # of a step: a shorter one back would spoil a second difference
+LEAST_WIDTH = 1e-8  # of the reach: a set that is thinner along a direction has no room for a difference
+TIED_DIGITS = 9  # axes that are covered alike to so many digits go in their order, whatever the processor's rounding
 
 
 def feasible_directions(region: Polytope, z: Array, reach: float) -> tuple[Array, Array]:
@@ -22,7 +27,7 @@ def feasible_directions(region: Polytope, z: Array, reach: float) -> tuple[Array
     """
     hull = region.hull
     near = region.faces(z, reach) @ hull
-    near = near[row_norms(near) > 1e-10]
+    near = near[row_norms(near) > DEPENDENT]
     if not len(near):
         return hull.T, np.empty((0, len(z)))
     free = (hull @ null_space(near)).T
@@ -45,7 +50,7 @@ def _fan(region: Polytope, z: Array, reach: float, rest: Array) -> Array | None:
     a, b = region.inequalities
     values, vectors = np.linalg.eigh(rest)
     basis, slack = vectors[:, values > 0.5], b - a @ z
-    is_near = (slack < reach) & (row_norms(a @ basis) > 1e-10)
+    is_near = (slack < reach) & (row_norms(a @ basis) > DEPENDENT)
     rows, slack = unit_rows(a[is_near] @ basis, slack[is_near])
     m, n = rows.shape
     found = linprog(
@@ -54,9 +59,9 @@ def _fan(region: Polytope, z: Array, reach: float, rest: Array) -> Array | None:
         np.zeros(m),
         bounds=[(-THINNEST, THINNEST)] * n + [(0, 1)] * m,
     )
-    if not found.success or (slack[is_held := found.x[n:] < 0.5] > 1e-9).any():
+    if not found.success or (slack[is_held := found.x[n:] < 0.5] > ON_FACE).any():
         return None
-    axes = null_space(rows[is_held], 1e-8)
+    axes = null_space(rows[is_held], PARALLEL)
     if not len(axes.T):
         return np.empty((0, len(z)))
     middle = Polytope.everywhere(len(axes.T)).cut(rows[~is_held] @ axes, -np.ones(m - is_held.sum()))
@@ -68,7 +73,7 @@ def _fan(region: Polytope, z: Array, reach: float, rest: Array) -> Array | None:
     climbs = rows[~is_held] @ sides / rates[:, None]
     sides = sides * np.where(climbs.max(axis=0, initial=0.0) <= (-climbs).max(axis=0, initial=0.0), 1, -1)
     tilts = (rows[~is_held] @ sides / rates[:, None]).max(axis=0, initial=0.0)
-    fan = np.column_stack([inward, sides + 1.01 * np.outer(inward, tilts)]).T @ basis.T
+    fan = np.column_stack([inward, sides + OVERTILT * np.outer(inward, tilts)]).T @ basis.T
     return fan / row_norms(fan)[:, None]
 
 
@@ -81,7 +86,7 @@ def cross(region: Polytope, z: Array, radius: float, n: int) -> Array:
     """The steps to x ± radius e_i, or to their nearest feasible likes."""
     steps = spanning_steps(region, z, radius, n)
     backs = [nearest_step(region, z, -step) for step in steps]
-    seconds = [back if norm(back) > 0.1 * norm(step) else step / 2 for step, back in zip(steps, backs)]
+    seconds = [back if norm(back) > LEAST_BACK * norm(step) else step / 2 for step, back in zip(steps, backs)]
     return np.concatenate([steps, np.reshape(seconds, steps.shape)])
 
 
@@ -101,11 +106,11 @@ def nearest_step(region: Polytope, z: Array, wish: Array) -> Array:
     full = padded(wish, after=len(z) - n)
     if region.is_box:
         return (region.clip(z + full) - z)[:n]
-    if region.holds(z + full, 0.1):
+    if region.holds(z + full, WELL_INSIDE):
         return wish
     a, b = region.inequalities
     rows, hull = a @ region.hull, region.hull
-    is_open = row_norms(rows) > 1e-10  # the equalities decide the others
+    is_open = row_norms(rows) > DEPENDENT  # the equalities decide the others
     return hull[:n] @ solve_qp(-full @ hull, hull[:n].T @ hull[:n], rows[is_open], (b - a @ z)[is_open])[0]
 
 
@@ -117,13 +122,13 @@ def longer_step(region: Polytope, z: Array, wish: Array) -> Array:
 def _sweep(region: Polytope, z: Array, reach: float, rest: Array) -> Array:
     """Greedily cover the range of the projector `rest`: each step goes as far as it can into what is left."""
     steps = []
-    while len(rest) and rest.diagonal().max() > 1e-6:
-        wish = rest[np.argmax(rest.diagonal().round(9))]
+    while len(rest) and rest.diagonal().max() > PARALLEL:
+        wish = rest[np.argmax(rest.diagonal().round(TIED_DIGITS))]
         wish = wish / norm(wish)
         step = nearest_step(region, z, reach * wish)
-        if step @ wish < 0.9 * reach:
+        if step @ wish < UNHINDERED * reach:
             step = max(step, nearest_step(region, z, -reach * wish), key=lambda s: abs(s @ wish))
-        if abs(step @ wish) > 1e-8 * reach + 1e-12 * norm(z):
+        if abs(step @ wish) > LEAST_WIDTH * reach + ROUNDING * norm(z):
             steps.append(step)
             wish = rest @ step / norm(rest @ step)
         rest = rest - np.outer(wish, wish)

@@ -49,11 +49,11 @@ class Lattice:
 
     def holds(self, points: Array) -> Array:
         """For each of `points`, which are within the bounds."""
-        return self._are_met(points, *self._rows)
+        return self._are_met(points, *self.region.rows)
 
     def may_hold(self, points: Array) -> Array:
         """The same for the rows that no continuous variable can mend."""
-        a, b = self._rows
+        a, b = self.region.rows
         return self._are_met(points, a[~self._is_mixed(a)], b[~self._is_mixed(a)])
 
     def fitted(self, points: Array) -> Array:
@@ -99,11 +99,6 @@ class Lattice:
             options={"node_limit": NODES},
         )
         return None if found.x is None else found.x[: len(z)] * scale
-
-    @cached_property
-    def _rows(self) -> tuple[Array, Array]:
-        region = self.region
-        return np.concatenate([region.a, region.a_eq, -region.a_eq]), np.r_[region.b, region.b_eq, -region.b_eq]
 
     @staticmethod
     def _are_met(points: Array, a: Array, b: Array) -> Array:

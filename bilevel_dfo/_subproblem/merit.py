@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from .._engine import ETA2, S, Sample, Step
-from .._linalg import TINY, Array, bordered, largest, norm, padded, row_norms
+from .._linalg import PARALLEL, ROUNDOFF, TINY, Array, bordered, largest, norm, padded, row_norms
 from .ball import solve_ball
 from .pieces import Pieces
 from .polytope import Polytope
@@ -19,6 +19,14 @@ ASTRAY = 100.0  # no gain in the objective pays for a weighted violation above t
 CORRECTED = 0.2  # of a step's decrease: what bends must have cost it, for a second-order correction to be worth a call
 ELASTIC = 1e5  # times the objective's slope: the price of violation in a step, so that it is reduced first
 STEEPER = 1e6  # a constraint that gets so much steeper was weighed where it was flat, by its rounding
+FLATTEST = 1e-8  # the least weighted slope by which a violation is turned into a distance: the error of a difference
+MET = 1e-13  # a weighted violation that is the rounding of the subproblem's solution
+ABOVE_FORCE = 1.5  # times the multipliers: the penalty, which is exact above them (Nocedal and Wright, theorem 17.3)
+
+# A step that is led along bent constraints:
+BENT_SHARES, PROJECTIONS = (1.0, 0.5, 0.25), 6  # of the straight step, in turn; and Newton steps back onto them
+STRAIGHT = 1e-4  # per unit: a bend that is left by so little does not spoil the ratio
+KEPT_GAIN, DETOUR = 0.1, 1.5  # it must keep this share of the decrease, and be no more than so many times as long
 
 
 @dataclass(frozen=True)
@@ -154,12 +162,12 @@ class Merit:
         multipliers, cut_forces, shares = np.split(multipliers, [m, m + len(cuts)])
         multipliers = multipliers + np.bincount(cuts, cut_forces, m)
         change, gained = model.change(move), self.excess(model.c) - left
-        consistent = left <= 1e-6 * gained + 1e-13
+        consistent = left <= PARALLEL * gained + MET
         if len(model.c):
             assert self.weights is not None
             force = float(np.sum(multipliers / self.weights))
-            needed = 2 * change / gained if gained > 1e-14 else 0.0
-            needed = max(needed, 1.5 * force if consistent else _steepness(model, subproblem))
+            needed = 2 * change / gained if gained > ROUNDOFF else 0.0
+            needed = max(needed, ABOVE_FORCE * force if consistent else _steepness(model, subproblem))
             self.penalty = max(needed, (self.penalty + needed) / 2)
             if not consistent:  # these multipliers only mirror the artificial price of violation
                 share = min(1.0, self.penalty / max(force, TINY))
@@ -171,14 +179,15 @@ class Merit:
         """`step`, led along the constraints as their Hessians `hessians[1:]` say that they bend."""
         region, z = subproblem.region, subproblem.z
         start, binding = self(np.append(0.0, model.c)), step.multipliers > 0
-        for share in (1.0, 0.5, 0.25) if step.consistent and hessians[1:].any() else ():
+        for share in BENT_SHARES if step.consistent and hessians[1:].any() else ():
             move = share * step.move
-            for _ in range(6):
+            for _ in range(PROJECTIONS):
                 gradients = np.concatenate([model.g[None], model.a]) + hessians @ move
                 values = np.append(0.0, model.c) + (gradients - 0.5 * hessians @ move) @ move
                 off = self.margin + values[1:]
                 is_off = (off > 0) | (binding & (share == 1))
-                if largest(off[is_off] / np.maximum(row_norms(gradients[1:][is_off]), TINY)) <= 1e-4 * step.length**2:
+                distances = off[is_off] / np.maximum(row_norms(gradients[1:][is_off]), TINY)
+                if largest(distances) <= STRAIGHT * step.length**2:
                     break
                 sides = gradients[1:] @ (z + move) - off
                 rows, is_held = gradients[1:], is_off & binding
@@ -187,7 +196,7 @@ class Merit:
                     return step
                 move = back - z
             decrease = start - self(values)
-            if decrease > 0.1 * share * step.decrease and subproblem.length(move) < 1.5 * step.length:
+            if decrease > KEPT_GAIN * share * step.decrease and subproblem.length(move) < DETOUR * step.length:
                 return replace(step, move=move, decrease=decrease, is_cut=share < 1)
         return step
 
@@ -245,7 +254,7 @@ class Merit:
             return Minimum(move, np.append(multipliers, shares), is_found)
         weights = self.weights[owners[near]]
         a, c = a[near] * weights[:, None], c[near] * weights
-        unit = max(float(row_norms(a)[np.argmax(c)]), 1e-8)  # the elastic variable is a distance
+        unit = max(float(row_norms(a)[np.argmax(c)]), FLATTEST)  # the elastic variable is a distance
         rows = np.column_stack([padded(a.T, after=1).T, np.full(len(c) + 1, -unit)])
         price = ELASTIC * _steepness(model, subproblem)
         start = np.array([max(c.max(), 0) / unit])

@@ -8,9 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linprog, nnls
 
-from .._linalg import Array, null_space, padded, row_norms, unit_rows
+from .._linalg import DEPENDENT, ON_FACE, ROUNDOFF, Array, null_space, padded, row_norms, unit_rows
 
 ROUNDING = 1e-12  # how far a row may be missed, relative to the size of its terms
+WELL_INSIDE, NEARLY_INSIDE = 0.1, 10.0  # leeways on that: for a point that more steps will round; and after they have
+LEEWAYS = 0.0, 0.01, 0.3, 0.5  # of the passes of a projection: later ones remove the rounding of earlier ones
+GRAZING = 1e-11  # a row whose cosine with a direction is below this does not block it
+NNLS_STEPS = 30  # for each row: ten times SciPy's default, which degenerate corners exceed
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +99,7 @@ class Polytope:
     def _spaces(self) -> tuple[Array, Array]:
         """The null space and the pseudo-inverse of the equalities."""
         rows = self.equalities[0]
-        return null_space(rows), np.linalg.pinv(rows, 1e-10) if len(rows) else rows.T
+        return null_space(rows), np.linalg.pinv(rows, DEPENDENT) if len(rows) else rows.T
 
     @property
     def hull(self) -> Array:
@@ -112,18 +116,22 @@ class Polytope:
         (a, b), (a_eq, b_eq) = self.inequalities, self.equalities
         return np.concatenate([a, a_eq, -a_eq]), np.concatenate([b, b_eq, -b_eq])
 
+    @cached_property
+    def rows(self) -> tuple[Array, Array]:
+        """All but the bounds, as inequalities."""
+        return np.concatenate([self.a, self.a_eq, -self.a_eq]), np.concatenate([self.b, self.b_eq, -self.b_eq])
+
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lb), self.ub)
 
-    def faces(self, z: Array, distance: float) -> Array:
+    def faces(self, z: Array, distance: float = ON_FACE) -> Array:
         """The normals of the inequalities that lie within `distance` of `z`."""
         a, b = self.inequalities
         return a[b - a @ z < distance]
 
     def residuals(self, z: Array) -> Array:
         """One entry for each side of each bound and row, positive where it is broken."""
-        missed = self.a_eq @ z - self.b_eq
-        return np.concatenate([self.lb - z, z - self.ub, self.a @ z - self.b, missed, -missed])
+        return np.concatenate([self.lb - z, z - self.ub, self.rows[0] @ z - self.rows[1]])
 
     def violation(self, z: Array) -> float:
         return float(self.residuals(z).max(initial=0.0))
@@ -137,7 +145,7 @@ class Polytope:
         """For each direction (or the one), the largest multiple that keeps the inequalities."""
         a, b = self.inequalities
         rate = directions @ a.T
-        closing = rate > 1e-11 * np.abs(directions).max(axis=-1, keepdims=True, initial=0.0)
+        closing = rate > GRAZING * np.abs(directions).max(axis=-1, keepdims=True, initial=0.0)
         lengths = np.where(closing, np.maximum(b - a @ z, 0) / np.where(closing, rate, 1), np.inf)
         return lengths.min(axis=-1, initial=np.inf)
 
@@ -145,21 +153,21 @@ class Polytope:
         """The nearest point of the set, or None if the set is empty."""
         if not (self.lb <= self.ub).all():
             return None
-        if self.is_box or self.holds(self.clip(z), 0.1):
+        if self.is_box or self.holds(self.clip(z), WELL_INSIDE):
             return self.clip(z)
         (a, b), (a_eq, b_eq) = self.inequalities, self.equalities
-        for leeway in (0.0, 0.01, 0.3, 0.5):  # later passes remove the rounding of earlier ones
+        for leeway in LEEWAYS:
             onto = self._spaces[1] @ (b_eq - a_eq @ z)
             room = b - a @ (z + onto) + leeway * _allowance(a, b, z)
             if (move := _least_distance(a @ self.hull, room, ROUNDING * (1 + np.abs(b)))) is not None:
                 z = self.clip(z + onto + self.hull @ move)
-                if self.holds(z, max(0.1, 2 * leeway)):
+                if self.holds(z, max(WELL_INSIDE, 2 * leeway)):
                     return z
         return None
 
     def least_violation(self, z: Array) -> Array:
         """A point within the bounds that misses the rows by as little as possible."""
-        a, b = np.concatenate([self.a, self.a_eq, -self.a_eq]), np.concatenate([self.b, self.b_eq, -self.b_eq])
+        a, b = self.rows
         bounds = [*zip(self.lb, self.ub), (0, None)]
         found = linprog(padded(np.ones(1), len(z)), np.column_stack([a, -np.ones(len(b))]), b, bounds=bounds)
         return self.clip(found.x[:-1] if found.success else z)
@@ -171,7 +179,7 @@ def _allowance(a: Array, b: Array, points: Array) -> Array:
 
 def _least_distance(a: Array, b: Array, rounding: Array) -> Array | None:
     """The shortest d with a d <= b, by Lawson and Hanson's reduction to non-negative least squares."""
-    is_moved = row_norms(a) > 1e-10  # the equalities decide the other rows
+    is_moved = row_norms(a) > DEPENDENT  # the equalities decide the other rows
     if (b < -rounding)[~is_moved].any():
         return None
     a, b = a[is_moved], b[is_moved]
@@ -184,11 +192,11 @@ def _least_distance(a: Array, b: Array, rounding: Array) -> Array | None:
     system /= np.maximum(row_norms(system), 1.0)[:, None]
     target = padded(np.ones(1), a.shape[1])
     try:
-        weights = nnls(system.T, target, maxiter=30 * len(b))[0]
+        weights = nnls(system.T, target, maxiter=NNLS_STEPS * len(b))[0]
     except RuntimeError:
         return None
     residual = weights @ system - target
-    if residual[-1] > -1e-14:
+    if residual[-1] > -ROUNDOFF:
         return None
     # The rows with weight are the active ones; solving for them is more exact than the residual.
-    return np.linalg.lstsq(a[weights > 0], b[weights > 0], rcond=1e-12)[0]
+    return np.linalg.lstsq(a[weights > 0], b[weights > 0], rcond=ROUNDING)[0]

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
-from .._linalg import TINY, Array, irregular, largest, newton_step, norm, null_space, row_norms
+from .._linalg import DEPENDENT, NEGLIGIBLE, TINY, Array, irregular, largest, newton_step, norm, null_space, row_norms
 from .pieces import Pieces
+from .polytope import GRAZING
 
 ROUNDING = 1e-13  # slopes and curvatures below this share of the largest count as none
-PARALLEL = 1e-11  # a row whose cosine with a direction is below this does not block it
 NUDGE = 1e-30  # far below rounding: slacks are kept apart from the step, so it only orders the rows that tie
+SCRAMBLE = 1e3  # the fractions of so large multiples of irrational numbers have no order
+PIVOTS = 60  # for each variable and one more, beside two for each row: a search that needs more is cycling
+FALLING = 1e-9  # of the slope before a kink: with less beyond it, the line search stops there
 
 
 class Minimum(NamedTuple):
@@ -46,7 +49,7 @@ def solve_qp(
         basis = null_space(equal)
         g, h, a, slopes = g @ basis, basis.T @ h @ basis, a @ basis, slopes @ basis
     reduced = row_norms(a)
-    kept = reduced > 1e-10 * size  # the equalities alone decide the other rows
+    kept = reduced > DEPENDENT * size  # the equalities alone decide the other rows
     reduced = reduced[kept]
     program = _ActiveSet(g, h, a[kept] / reduced[:, None], np.maximum(b[kept], 0) / reduced, pieces, slopes)
     is_found = not len(g) or (bool(np.isfinite(g.sum() + h.sum() + slopes.sum())) and program.solve())
@@ -85,7 +88,7 @@ class _ActiveSet:
         """Say whether it has found a minimum."""
         n, h, curvature_size = len(self._g), self._h, largest(self._h)
         at_minimum, stuck = False, 0
-        for _ in range(100 + 20 * n + 2 * len(self._slack)):
+        for _ in range(PIVOTS * (n + 1) + 2 * len(self._slack)):
             k, slope = len(self._working), self._g + h @ self.step
             flat = ROUNDING * (self._slope_size + curvature_size * largest(self.step))
             if at_minimum or k == n:
@@ -116,13 +119,13 @@ class _ActiveSet:
         """Charnes's perturbation: with slacks that differ, each step gains, so none comes round again."""
         is_tied = self._slack == 0
         is_tied[[*self._working, *self._tops]] = False
-        self._slack[is_tied] = NUDGE * self._sizes[is_tied] * (1 + (irregular(len(is_tied))[is_tied] * 1e3) % 1)
+        self._slack[is_tied] = NUDGE * self._sizes[is_tied] * (1 + (irregular(len(is_tied))[is_tied] * SCRAMBLE) % 1)
 
     def _lengths(self, direction: Array) -> tuple[Array, Array, Array]:
         """For the rows that `direction` runs into: how soon, which they are, and at what rate."""
         rate = self._a @ direction
         rate[self._working] = 0
-        closing = np.flatnonzero(rate > PARALLEL * norm(direction) * self._sizes + TINY)
+        closing = np.flatnonzero(rate > GRAZING * norm(direction) * self._sizes + TINY)
         return self._slack[closing] / rate[closing], closing, rate[closing]
 
     def _line_search(self, direction: Array, slope: float, is_ray: bool) -> tuple[float, int, bool]:
@@ -139,7 +142,7 @@ class _ActiveSet:
         order, bend = np.argsort(lengths, kind="stable"), float(direction @ self._h @ direction)
         lengths, rows, rates = lengths[order], rows[order], rates[order]
         beyond = slope + np.cumsum(rates)
-        crosses = self._is_pair[rows] & (beyond + bend * lengths < -1e-9 * abs(slope))
+        crosses = self._is_pair[rows] & (beyond + bend * lengths < -FALLING * abs(slope))
         count = int(np.append(crosses, False).argmin())
         self._cross(rows[:count])
         lowest = -beyond[count - 1] / bend if count and bend > 0 else np.inf
@@ -165,7 +168,7 @@ class _ActiveSet:
             del self._working[leaving]
             return True
         totals = np.bincount(groups[groups >= 0], forces[groups >= 0], 1)
-        if totals.max() <= 1 + 1e-10:
+        if totals.max() <= 1 + NEGLIGIBLE:
             return False
         group = int(totals.argmax())
         top, members = self._working.pop(int(np.where(groups == group, forces, -1).argmax())), self._groups == group

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from .._linalg import Array, largest, norm, padded
-from .polytope import Polytope
+from .polytope import NNLS_STEPS, Polytope
 from .qp import solve_qp
 
 
@@ -17,7 +17,7 @@ def fit_multipliers(rows: Array, g: Array) -> tuple[Array, float]:
     size = largest(g)
     if len(rows) and size > 0 and np.isfinite(size + rows.sum()):
         with suppress(RuntimeError):
-            mu, distance = nnls(rows.T, -g / size, maxiter=30 * len(rows))
+            mu, distance = nnls(rows.T, -g / size, maxiter=NNLS_STEPS * len(rows))
             return mu * size, distance * size
     return np.zeros(len(rows)), norm(g)
 

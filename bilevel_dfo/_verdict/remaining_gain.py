@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._engine import Step
-from .._linalg import TINY, Array, largest, normalised, null_space
+from .._linalg import PARALLEL, TINY, Array, largest, normalised, null_space
 from .._models.noise import CLEAR
 from .._subproblem.merit import Merit, Model
 from .._subproblem.polytope import Polytope
@@ -22,7 +22,7 @@ INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low
 SLIGHT_CHANGE = 0.03  # of the least curvature, or of a tolerance: what a step may change it by, unseen in its gain
 TRUSTED_SLOPE = 0.3  # of the least curvature: a larger change in the gradient may have changed that too
 WORST_MISS = 3.0  # times a step's decrease: a value that is farther off is noise, and counts as this
-PARALLEL = 1e-3  # pieces whose gradients differ by a smaller share make no kink
+NO_KINK = 1e-3  # pieces whose gradients differ by a smaller share make no kink
 
 
 def binding_rows(model: Model, step: Step) -> Array:
@@ -32,13 +32,13 @@ def binding_rows(model: Model, step: Step) -> Array:
         rows.append(model.cuts.gradients[step.cut_forces > 0])
     if model.pieces:
         is_tied, kinks = model.pieces.ties(step.shares)
-        rows.append(kinks[np.abs(kinks).max(axis=1) > PARALLEL * np.abs(model.pieces.gradients[is_tied]).max(axis=1)])
+        rows.append(kinks[np.abs(kinks).max(axis=1) > NO_KINK * np.abs(model.pieces.gradients[is_tied]).max(axis=1)])
     return normalised(np.concatenate(rows))
 
 
 def free_hessian(model: Model, step: Step, region: Polytope, z: Array) -> Array:
-    rows = [binding_rows(model, step), region.faces(z + step.move, 1e-10), region.equalities[0]]
-    free = null_space(np.concatenate(rows), 1e-6)
+    rows = [binding_rows(model, step), region.faces(z + step.move), region.equalities[0]]
+    free = null_space(np.concatenate(rows), PARALLEL)
     return free.T @ model.h @ free
 
 

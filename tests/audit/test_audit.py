@@ -151,7 +151,7 @@ def test_the_audit_imports_no_model_and_no_search():
     for path in (Path(bilevel_dfo.__file__).parent / "_audit").glob("*.py"):
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
         assert {node.module for node in nodes if node.level > 1} <= {
-            "_linalg", "_subproblem.polytope", "_subproblem.lattice", "_subproblem.directions"
+            "_linalg", "_printed", "_subproblem.polytope", "_subproblem.lattice", "_subproblem.directions"
         }  # fmt: skip
 
 

@@ -5,13 +5,12 @@ import pytest
 
 from bilevel_dfo._engine import Sample
 from bilevel_dfo._models.function import Function
-from bilevel_dfo._models.kinks import find_kink
+from bilevel_dfo._models.kinks import find_kink, ripple_of
 from bilevel_dfo._models.noise import Noise
 from bilevel_dfo._models.quadratic import QuadraticModel
 from bilevel_dfo._models.secant import rank_one_update, secant_update
 from bilevel_dfo._problem.rescaling import even_factors
 from bilevel_dfo._problem.units import Guess, agreed_lengths
-from bilevel_dfo._solvers.adjoint.averaged import ripple_of
 from bilevel_dfo._solvers.adjoint.sensitivity import Conditions
 from bilevel_dfo._solvers.adjoint.subproblem import ResponseRegion
 from bilevel_dfo._solvers.adjoint.tangent import Tangent
@@ -139,7 +138,14 @@ def test_a_look_all_round_goes_where_no_sample_is():
 
 @pytest.mark.parametrize(
     ("span", "size", "unit", "is_unsure"),
-    [(8, 0, 2, False), (np.inf, 50, 50, False), (np.inf, 0, 1, True), (np.inf, 1e-6, 1e-6, True), (1e9, 3, 3, True)],
+    [
+        (8, 0, 2, False),
+        (np.inf, 20, 20, False),
+        (np.inf, 50, 50, True),
+        (np.inf, 0, 1, True),
+        (np.inf, 1e-6, 1e-6, True),
+        (1e9, 3, 3, True),
+    ],
 )
 def test_the_guess_of_a_unit(span, size, unit, is_unsure):
     guess = Guess.of(np.array([span], float), np.array([size], float))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg import Array
+from ..._problem.units import RANGE
 from ..._report.status import Status
 from ..._solvers.leader import Conclusion
 from .search import OPTIMISM, IntegerSearch
-from .surrogate import RANGE
 
 PATIENCE = 20  # times n + 1 points without a gain end the search; or as many as all before them, if that is more
 EXHAUSTED = 20  # starts in a row that lead to no unsolved point: next to none is left

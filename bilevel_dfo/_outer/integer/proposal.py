@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._linalg import Array
+from ..._problem.units import RANGE
 from ..._subproblem.lattice import Lattice, pairs_of
-from .surrogate import CELL, RANGE, Forecast, LocalModel, Surrogate
+from .surrogate import CELL, Forecast, LocalModel, Surrogate
 
 MOVES = 4  # on the model, for one solve. Sixteen save no solves
 FINALISTS = 100  # of the points that one move reaches: so many are fitted to the constraints and looked at closely

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._audit.neighbours import batches, neighbours
 from ..._engine import Sample
-from ..._linalg import Array, largest
+from ..._linalg import NEGLIGIBLE, Array, largest
 from ..._report.status import Status
 from ..._solvers.leader import Conclusion, Leader, Watch
 from ..._subproblem.lattice import Lattice
@@ -27,7 +27,6 @@ SPARE = 3  # solves without a gain that the model is allowed, beside one for eac
 SWAP_TRIALS = 6  # descents at the best swaps, beside one at every step: each costs a stencil and a few iterations
 TRIAL_STEPS, TRIAL_GAIN = 3, 0.1  # it is given up when so many iterations close no more than this share of its gap
 NEAR_MISS = 0.01  # of a constraint's change over a step: the error of an answer on printed values may reach this
-ROUNDING = 1e-10  # of a value: a smaller gain is none
 
 
 class _Decided(Exception):
@@ -260,9 +259,9 @@ class IntegerSearch:
         return (np.inf, np.inf) if point.failed else tuple(ranks(point.values[None], self._allowed)[0])
 
     def _is_below(self, one: Rank, other: Rank) -> bool:
-        if not np.isclose(one[0], other[0], rtol=ROUNDING, atol=0):
+        if not np.isclose(one[0], other[0], rtol=NEGLIGIBLE, atol=0):
             return one[0] < other[0]
-        return one[1] < other[1] - ROUNDING * abs(other[1]) - self._noise * (not other[0])
+        return one[1] < other[1] - NEGLIGIBLE * abs(other[1]) - self._noise * (not other[0])
 
     def _whole_part(self, x: Array) -> bytes:
         return x[self.lattice.is_whole].tobytes()

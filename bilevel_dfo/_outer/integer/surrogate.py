@@ -10,13 +10,14 @@ from ..._engine import Sample
 from ..._linalg import TINY, Array, row_norms
 from ..._models.matern import Kriging
 from ..._problem.problem import Problem
+from ..._problem.units import RANGE
 from ..._solvers.leader import Leader
 
-RANGE = 4.0  # in units: that of a continuous variable, as the choice of units makes it
 CELL = 1 / 16  # in units: continuous variables that differ by less make one sample. The descents resolve the rest
 SAMPLES, MOST_SAMPLES = 5, 400  # in a model, times n + 2; and in all, as a fit takes their cube
 MOST_ENTRIES = 10**7  # of the answers in a model, which are copied for each fit
 MEMORY = 5  # the latest misses, by which the model's deviation is turned into one of the objective
+SURE = TINY**0.25  # a smaller deviation is that of a constant, and its misses would overflow when squared
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Surrogate:
         return np.array([self._cell(x) not in self._samples for x in xs], bool)
 
     def note_miss(self, miss: float, deviation: float) -> None:
-        if np.isfinite(miss) and deviation > TINY**0.25:
+        if np.isfinite(miss) and deviation > SURE:
             self._misses.append(miss / deviation)
 
     @property

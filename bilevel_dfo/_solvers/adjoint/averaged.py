@@ -10,12 +10,12 @@ from scipy.stats import qmc
 from ..._calls.outputs import Outputs
 from ..._engine import AT_RADIUS, StepRules, trust_region
 from ..._input.settings import Settings
-from ..._linalg import TINY, Array, irregular, largest, norm
-from ..._models.function import Function
+from ..._linalg import NEGLIGIBLE, TINY, Array, largest
+from ..._models.noise import CLEAR
 from ..._models.regression import Fit, SampleCloud, coefficients
 from ..._problem.problem import Problem
 from ..._problem.start import spread_points
-from ..._subproblem.directions import longer_step, nearest_step
+from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import HIDDEN
@@ -37,13 +37,15 @@ STEADY = 1.6  # the factor within which real curvature stays as the box doubles.
 ROUNDS = 200  # of new samples; MOST_SAMPLES ends a search that stays in place long before
 TIGHTER, WIDER = 0.7, 1.3  # factors on the box, so near 1 that most samples stay inside
 INSIDE = 0.9  # of the box: a shorter step was not cut by it
-RIPPLE_REACH = 0.3  # in units: a line that crosses many kinks, if there are many
 Y_REACH = 2.0  # widths of the box: so far a fit may lead the follower
 SHARES = (1.0, 0.1, 0.01, 0.0)  # of the box, for the leader: the most at which the follower stays within its reach
-REPEATS = 24  # draws at nearly one point, which tell the noise to a seventh
+REPEATS, APART = 24, 1e-7  # draws, which tell the noise to a seventh; in units apart, as no point is called twice
 FAR_LOWER = 5.0  # noise levels by which a far sample must lie below the answer to replace it
 FITTING = 1.1  # of MISFIT: up to this, a box still gives evidence as it tightens
 DRAWS = 8  # for each lower variable: far points at which the challenge looks
+SPARE = 6  # samples beyond those, so that the scatter of a small fit has some degrees of freedom
+FITTED_ACCURACY, FITTED_STEPS = 1e-3, 30  # of the box, for the solve of the fitted problem, which is about quadratic
+SHIFT = 0.1  # of what new fits change fu by through the answer alone: the share that counts as gain
 
 
 class _Fitted(Problem):
@@ -126,7 +128,7 @@ class AveragedSearch:
         return self._problem.place(z + np.array([nearest_step(region, z, wish) for wish in wishes]))
 
     def _measure_noise(self, level: _Level, z: Array) -> None:
-        values = self._problem.values(level.outputs, self._around(z, 1e-7, REPEATS))[:, 0]
+        values = self._problem.values(level.outputs, self._around(z, APART, REPEATS))[:, 0]
         if np.isfinite(values).sum() > 1:
             level.variances.append(values[np.isfinite(values)].var(ddof=1))
             level.noise = float(np.mean(level.variances) ** 0.5)
@@ -140,7 +142,7 @@ class AveragedSearch:
 
     def _batch(self, level: _Level, z: Array, width: float) -> float:
         count = level.samples.count(z, width)
-        return max(FIRST_BATCH * self._needed + 6 - count, BATCH * count)
+        return max(FIRST_BATCH * self._needed + SPARE - count, BATCH * count)
 
     def _fit(self, level: _Level, z: Array, width: float, new_samples: float) -> Fit:
         points = self._around(z, width, int(new_samples))
@@ -155,15 +157,16 @@ class AveragedSearch:
             fitted = Branches(_Fitted(self._problem, z, reach, fits), self._settings)
             if (start := fitted.first(z)).failed or (start := fitted.sharpen(start, 0)).failed:
                 return None
-            search = AdjointSearch(fitted, start, 1e-3 * width)
-            trust_region(search, width, StepRules(1e-6, max_iterations=30))
+            search = AdjointSearch(fitted, start, FITTED_ACCURACY * width)
+            trust_region(search, width, StepRules(FITTED_ACCURACY**2, FITTED_STEPS))
             moves = np.abs(search.best.response.z - z) / reach
             if moves[nu:].max() < AT_RADIUS:  # else the box has passed for a bound on y, which the leader would exploit
                 break
         end, before = search.best, fitted.problem.values(self._problem.upper, z[None])[0, 0]
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = self._noise_in(self._problem.upper)
-        gain = abs(start.f - end.f) + 0.1 * abs(start.f - before) if share == 1 or moves.max() < INSIDE else np.inf
+        is_free = share == 1 or moves.max() < INSIDE
+        gain = abs(start.f - end.f) + SHIFT * abs(start.f - before) if is_free else np.inf
         tolerance = ACCURACY * largest(np.nan_to_num(values - before))
         is_level = noise and search.least_curvature() * width**2 < SEEN_THROUGH * noise  # no minimum shows
         evidence = Evidence(gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level else None)
@@ -202,7 +205,7 @@ class AveragedSearch:
         ys = np.array([y for y in map(region.project, spread) if y is not None])
         values = problem.lower_at(answer.x, ys)
         lows = np.where((values[:, 1:] <= 0).all(axis=1) & np.isfinite(values[:, 0]), values[:, 0], np.inf)
-        bar = answer.f - FAR_LOWER * self._noise_in(problem.lower) - 1e-9 * abs(answer.f)
+        bar = answer.f - FAR_LOWER * self._noise_in(problem.lower) - NEGLIGIBLE * abs(answer.f)
         return np.append(answer.x, ys[lows.argmin()]) if lows.min() < bar else None
 
     def _final(self, evidence: Evidence, fits: dict[Outputs, Fit], z: Array, width: float) -> Evidence:
@@ -218,20 +221,5 @@ class AveragedSearch:
             value_error = max(level.noise, fit.scatter[0]) * share**0.5  # the standard error of the fit
             if value_error > HIDDEN * largest(fit(z + width * np.concatenate([ys, -ys]))[:, 0] - fit(z[None])[0, 0]):
                 return Evidence(obstacle=Obstacle.NOISE)
-        error = min(evidence.gain, max(evidence.error / SEEN_THROUGH, 10 * evidence.tolerance))
+        error = min(evidence.gain, max(evidence.error / SEEN_THROUGH, CLEAR * evidence.tolerance))
         return replace(evidence, error=error, obstacle=None if error == evidence.gain else Obstacle.NOISE)
-
-
-def ripple_of(function: Function, y: Array) -> float:
-    """If the curvature of `function` is made of many small kinks, as in a sample average: its scatter. Else 0."""
-    wish = RIPPLE_REACH * irregular(len(y)) / norm(irregular(len(y)))
-    line = longer_step(function.region, y, wish)
-    t = np.linspace(-min(1.0, float(function.region.room(y, -line))), 1, 13)
-    close = 0.618 + np.array([-1e-4, 0, 1e-4])  # most likely between two kinks
-    values = function.evaluate(function.place(y + np.append(t, close)[:, None] * line))[:, 0]
-    if not np.isfinite(values).all():
-        return 0.0
-    parabola, own = np.polyfit(t, values[:-3], 2), np.diff(values[-3:], 2)[0] / 2e-8
-    scatter = float(np.std(np.polyval(parabola, t) - values[:-3]))
-    usual = np.median(np.diff(values[:-3], 2)) / (2 * (t[1] - t[0]) ** 2)  # a few large kinks do not raise it
-    return scatter if 20 * scatter < parabola[0] and 5 * abs(own) < usual else 0.0

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._input.settings import Settings
 from ..._linalg import Array, largest, norm
+from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._problem.start import meet_linear
 from ..first_answer import meet_nonlinear
@@ -20,11 +21,13 @@ FIRST_ACCURACY = 1e-2  # in units; the first step asks for more if it needs it
 SAME_MINIMUM = 1e-3  # in units, beside three times the errors of the answers
 LARGEST_ERROR = 0.03  # in units: a rougher estimate of those errors would merge distinct minima
 MAX_RIVALS = 3  # each costs a lower solve at every step
+RIVAL_ACCURACY = 1e-6  # in units: its value, which is all that ranks it, is then exact to rounding
 
 
 def coincide(one: LowerSolution, other: LowerSolution, apart: float = 0.0) -> bool:
     """Whether they are one minimum, seen from places whose answers should lie `apart`."""
-    return largest(one.y - other.y) <= SAME_MINIMUM + 2 * apart + 3 * min(one.error + other.error, LARGEST_ERROR)
+    error = min(one.error + other.error, LARGEST_ERROR)
+    return largest(one.y - other.y) <= SAME_MINIMUM + 2 * apart + SIGNIFICANT * error
 
 
 class Branches(Reduced[LowerSolution]):
@@ -89,6 +92,6 @@ class Branches(Reduced[LowerSolution]):
             return None
         return self.judge([replace(origin.response, x=x, y=self.follower.predict(origin.response, x))])[0]
 
-    def sharpen(self, at: Point, accuracy: float = 1e-12) -> Point:
-        rivals = [self.follower.sharpen(rival, max(accuracy, 1e-6)) for rival in at.rivals]
+    def sharpen(self, at: Point, accuracy: float) -> Point:
+        rivals = [self.follower.sharpen(rival, max(accuracy, RIVAL_ACCURACY)) for rival in at.rivals]
         return self.choose([self.follower.sharpen(at.response, accuracy), *rivals])

@@ -5,23 +5,23 @@ from __future__ import annotations
 import numpy as np
 
 from ..._engine import Sample
-from ..._linalg import Array, norm
+from ..._linalg import ON_FACE, Array, norm
 from ..._problem.problem import Problem
 from ..local.goal import WarmStart
 from ..reduced import LowerStatus
-from .branches import Branches, Point, coincide
+from .branches import FIRST_ACCURACY, RIVAL_ACCURACY, Branches, Point, coincide
 from .challenge_starts import EXHAUSTIVE, LIGHT, Effort, ray_starts
 from .follower import Follower, LowerSolution
 
 LONG_RUN = 100  # times nl + 2 calls: about five times what a wider challenge takes
 COVERED = 0.3  # of the way from a start to its end: the first radius, and how near another start adds nothing
 CLOSING_IN = 0.1  # of that way: a descent that has come so near a known minimum, and is no lower, ends there
-LOOSE, TIGHT = 1e-2, 1e-6  # in units: the accuracy of a descent; and of one that seems to have found a new minimum
+ROUNDS = 3  # and one for each variable, since gains along separate axes may have to be found one by one
 
 
 def challenge(reduced: Branches, point: Point, effort: Effort, rng: np.random.Generator) -> Point:
     """`point` with the best answer found. A better answer is challenged in its turn."""
-    for _ in range(3 + point.response.y.size):
+    for _ in range(ROUNDS + point.response.y.size):
         known = [point.response, *point.rivals]
         found = _other_minima(reduced.follower, known, effort, rng)
         if not found:
@@ -56,7 +56,7 @@ def _other_minima(
         if not any(norm(start - centre) < reach for centre, reach in covered):
             other = _descend(follower, start, known + found, warm)
             end = answer.y if other is None else other.y
-            covered.append((start, COVERED * min(norm(start - end), norm(start - answer.y)) + 1e-9))
+            covered.append((start, COVERED * min(norm(start - end), norm(start - answer.y)) + ON_FACE))
             found.extend([] if other is None else [other])
 
     starts = ray_starts(problem, answer, effort, rng)
@@ -80,12 +80,12 @@ def _descend(
     def watch(sample: Sample, radius: float) -> None:
         for answer in answers:
             is_near = norm(sample.x - answer.y) < CLOSING_IN * min(norm(start - answer.y), 1.0)
-            if is_near and (sample.f >= answer.f or sample.violation > 1e-9):
+            if is_near and (sample.f >= answer.f or sample.violation > ON_FACE):
                 raise _Known
 
     radius = min(follower.radius, COVERED * norm(start - known[0].y))
     try:
-        other = follower.solve(known[0].x, start, warm, LOOSE, radius, watch)
+        other = follower.solve(known[0].x, start, warm, FIRST_ACCURACY, radius, watch)
     except _Known:
         return None
     if not other.exists:
@@ -94,4 +94,4 @@ def _descend(
     def is_new(one: LowerSolution) -> bool:
         return not any(coincide(one, each) and one.f >= each.f - each.gap() - one.gap() for each in answers)
 
-    return other if is_new(other) and is_new(other := follower.sharpen(other, TIGHT)) else None
+    return other if is_new(other) and is_new(other := follower.sharpen(other, RIVAL_ACCURACY)) else None

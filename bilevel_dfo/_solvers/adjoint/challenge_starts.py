@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import Array, largest
-from ..._models.quadratic import QUADRATIC
+from ..._linalg import NEGLIGIBLE, ON_FACE, Array, largest
+from ..._models.quadratic import FORESEEN, QUADRATIC
 from ..._problem.problem import Problem
 from ..._problem.start import search_box, spread_points
+from .branches import SAME_MINIMUM
 from .follower import LowerSolution
 
 LOWER, PAST_A_HILL, BENDING, CONVEX, OUTSIDE = range(5)  # what a sample on a ray shows, the most promising first
@@ -41,8 +42,8 @@ def ray_starts(
         return []
     points = answer.y + stops[:, None] * (ends - answer.y)[:, None, :]
     values = problem.lower_at(answer.x, points.reshape(-1, len(answer.y))).reshape(len(ends), len(stops), -1)
-    error = answer.gap() + 1e-9 * abs(answer.f)
-    is_feasible = (values[..., 1:] <= 1e-9).all(axis=2) & np.isfinite(values[..., 0])
+    error = answer.gap() + NEGLIGIBLE * abs(answer.f)
+    is_feasible = (values[..., 1:] <= ON_FACE).all(axis=2) & np.isfinite(values[..., 0])
     rises = np.where(is_feasible, values[..., 0] - answer.f, np.inf)
     before = np.column_stack([np.zeros(len(ends)), rises[:, :-1]])
     levels = np.where(rises / stops < CONCAVE * before / np.append(1.0, stops[:-1]) - error / stops, BENDING, CONVEX)
@@ -75,7 +76,7 @@ def _is_convex_quadratic(problem: Problem, answer: LowerSolution, ends: Array) -
         return False
     slopes, bends = moves @ warm.derivatives.gradients[0], 0.5 * ((moves @ h) * moves).sum(axis=1)
     misses = problem.lower_at(answer.x, ends)[:, 0] - warm.stencil.centre.f - slopes - bends
-    return bool((np.abs(misses) <= 10 * QUADRATIC * largest(np.abs(slopes) + bends)).all())
+    return bool((np.abs(misses) <= FORESEEN * largest(np.abs(slopes) + bends)).all())
 
 
 def _ray_ends(problem: Problem, answer: LowerSolution, effort: Effort, rng: np.random.Generator) -> Array:
@@ -85,4 +86,4 @@ def _ray_ends(problem: Problem, answer: LowerSolution, effort: Effort, rng: np.r
     random = spread_points(region, y, int(effort.rays[0] + effort.rays[1] * len(y)), rng)
     ends = np.array([end for end in map(region.project, np.concatenate([*axes, random])) if end is not None])
     distinct = np.unique(ends, axis=0)
-    return distinct[[largest(end - y) > 1e-6 for end in distinct]]
+    return distinct[[largest(end - y) > SAME_MINIMUM for end in distinct]]

@@ -8,15 +8,16 @@ from itertools import takewhile
 
 import numpy as np
 
-from ..._engine import FEASIBLE
-from ..._linalg import Array, largest, norm
+from ..._engine import FEASIBLE, FINAL_SHARE
+from ..._linalg import NEGLIGIBLE, Array, largest, norm
 from ..._problem.start import spread_points
 from ..._subproblem.directions import cross, nearest_step
 from ..._verdict.remaining_gain import INFEASIBLE_SHARE
-from .branches import Branches, Point
+from .branches import FIRST_ACCURACY, Branches, Point
 
-NEAR = 0.05  # times the first radius: the first stop on a ray, where the local model may be blind
-REACHES = (0.4, 1.2, 3.6, 10.0)  # the others
+NEAR = 0.05  # times the first radius: about as far as the local model sees
+REACHES, BLIND_REACHES = (0.4, 1.2, 3.6, 10.0), (NEAR, 0.15)  # the stops on a ray; and first, if that may be blind
+BLOCKED = 0.1 * NEAR  # a stop that the faces keep so near the last one ends its ray
 DIRECTIONS, SCATTERED = 6, 12  # rays, and single points: together a tenth of a small run
 
 
@@ -65,14 +66,14 @@ class Exploration:
     def _along(self, unit: Array, is_blind: bool) -> Point | None:
         branches, point = self.branches, self.point
         last, x = point, point.x
-        for reach in (NEAR, 3 * NEAR) * is_blind + REACHES:
+        for reach in BLIND_REACHES * is_blind + REACHES:
             x, before = point.x + nearest_step(*branches.domain(point), reach * max(1.0, largest(point.x)) * unit), x
-            if norm(x - before) < 0.1 * NEAR * norm(unit):
+            if norm(x - before) < BLOCKED * norm(unit):
                 break
             guess = None if is_blind and reach == NEAR else branches.predicted(last, x)
             if guess is not None and not beats(guess, point, self.noise):
                 continue
-            if (last := branches.move(last, x, 0.1 * min(reach, 0.3) ** 2)).failed:
+            if (last := branches.move(last, x, min(reach**2, FIRST_ACCURACY))).failed:
                 break
             if beats(last, point, self.noise) and beats(found := self.confirm(last), point, self.noise):
                 return found
@@ -86,5 +87,5 @@ def beats(one: Point, other: Point, noise: float) -> bool:
 
 
 def is_like(one: Point, other: Point, noise: float) -> bool:
-    same_violation = bool(np.isclose(one.violation, other.violation, rtol=1e-6, atol=1e-8))
-    return same_violation and (abs(one.f - other.f) <= noise + 1e-10 * abs(other.f) or other.violation > FEASIBLE)
+    same_violation = bool(np.isclose(one.violation, other.violation, rtol=FEASIBLE, atol=FINAL_SHARE * FEASIBLE))
+    return same_violation and (abs(one.f - other.f) <= noise + NEGLIGIBLE * abs(other.f) or other.violation > FEASIBLE)

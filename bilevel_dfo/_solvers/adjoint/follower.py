@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..._input.settings import Settings
-from ..._linalg import Array, largest, norm
+from ..._linalg import PARALLEL, Array, largest, norm
 from ..._models.function import Function
 from ..._models.hessians import Hessians
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
 from ..._problem.problem import Problem
+from ..._problem.units import RANGE
 from ..._subproblem.merit import lowest_within
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import STIFF, curvature_range
@@ -26,6 +27,7 @@ from ..reduced import LowerStatus, Response
 LONG_SOLVE = 60  # stencils: a stiff problem that takes so many is a curved valley
 MIXED_ERROR = 0.1 * QUADRATIC  # relative, of mixed derivatives over a unit
 PREDICTED_REACH = 20.0  # times the leader's move: the farthest that the model may send the answer
+EXACT = 1e-12  # in units: the tightest accuracy that is asked of an answer without evidence
 
 
 @dataclass(eq=False)
@@ -49,7 +51,7 @@ class LowerSolution(Response):
             return 0.0
         errors, slope = self.warm.errors, largest(self.warm.derivatives.gradients[0])
         off_constraints = float(self.warm.multipliers @ (np.abs(self.values[1:]) + SIGNIFICANT * errors[1:]))
-        return CLEAR * float(errors[0]) + 3 * NO_SLOPE * slope + 2 * off_constraints + 4 * self.tie
+        return CLEAR * float(errors[0]) + SIGNIFICANT * NO_SLOPE * slope + 2 * off_constraints + RANGE * self.tie
 
     def gap(self) -> float:
         """How far it may be above its minimum."""
@@ -134,7 +136,7 @@ class Follower:
         assert warm is not None and old.mixed is not None
         h, shift = warm.derivatives.hessians.objective, x - old.x
         g = warm.derivatives.gradients[0] + h @ (warm.last_step + y - old.y) + old.mixed.objective @ shift
-        h = h + np.eye(len(y)) * 1e-6 * (largest(h) or largest(g))
+        h = h + np.eye(len(y)) * PARALLEL * (largest(h) or largest(g))
         if not np.isfinite(g.sum() + h.sum()):
             return y
-        return y + lowest_within(region, y, g, h, max(PREDICTED_REACH * norm(shift), 1e-12))
+        return y + lowest_within(region, y, g, h, max(PREDICTED_REACH * norm(shift), EXACT))

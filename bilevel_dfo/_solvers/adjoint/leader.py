@@ -9,6 +9,7 @@ import numpy as np
 from ..._engine import FAR, StepRules, trust_region
 from ..._input.settings import Settings
 from ..._linalg import Array, largest, norm
+from ..._models.kinks import ripple_of
 from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._problem.start import meet_linear
@@ -21,7 +22,7 @@ from ..first_answer import first_candidate, meet_nonlinear
 from ..leader import FINEST, NOISY_STEP, PRINTED_STEP, RESUMED_RADIUS, SOUND, Conclusion, Leader, Watch, visible_step
 from ..local.goal import WarmStart
 from ..reduced import LowerStatus, objection
-from .averaged import MOST_VARIABLES, AveragedSearch, ripple_of
+from .averaged import MOST_VARIABLES, AveragedSearch
 from .branches import Branches, Point, coincide
 from .challenge import challenge
 from .challenge_starts import EXHAUSTIVE, LIGHT, Effort
@@ -36,6 +37,7 @@ PROBE_ERROR = 0.1  # of its distance: the accuracy of an audit's lower solve, wh
 PROBES = 32  # of an audit, at a time: each holds a model of the follower, of megabytes at 300 variables
 ROUNDS, ROUNDS_PER_VARIABLE = 20, 5  # of search and challenge; each has found a better point or a truer answer
 STEPS = 1000  # for each upper variable and one more: the cap on evaluations comes first
+FEW = 2  # lower variables, with which a sample can afford one more solve from a new start
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,7 @@ class AdjointLeader(Leader[Point]):
         answers = branches.answers(replace(origin, rivals=origin.rivals[:1]), met[:nu], SAMPLE_ACCURACY)
         if answers[0].status is LowerStatus.INFEASIBLE:
             met, answers = meet_nonlinear(problem, met), []
-        if not answers or (origin.rivals and problem.nl < 3):
+        if not answers or (origin.rivals and problem.nl <= FEW):
             answers.append(branches.follower.solve(met[:nu], met[nu:], origin.response.warm, SAMPLE_ACCURACY))
         sample = branches.choose([answer for answer in answers if np.array_equal(answer.x, answers[0].x)])
         return None if sample.failed else sample

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import Array, largest, norm, normalised, null_space, padded, row_norms, unit_rows
+from ..._linalg import DEPENDENT, PARALLEL, Array, largest, norm, normalised, null_space, padded, row_norms, unit_rows
 from ..._models.function import Function
 from ..._models.hessians import Hessians
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
@@ -17,7 +17,7 @@ from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.remaining_gain import is_near_enough
 from .tangent import Tangent
 
-ON_FACE = 1e-7  # in units: the error of a step that aims at a face
+AT_EDGE = 1e-7  # in units: the error of a step that aims at the edge of a piece, which measured slopes place
 Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
 
@@ -35,14 +35,14 @@ class Face:
         (basis, coordinates), (a, b), nl = tangent.frame, leader.inequalities, len(g) - len(x)
         edges, slack = tangent.edges
         a, b = np.concatenate([padded(a, after=nl), edges]) @ basis, np.append(b - a @ x, slack)
-        kept = row_norms(a) > 1e-9
+        kept = row_norms(a) > DEPENDENT
         a, b = unit_rows(a[kept], np.maximum(b[kept], 0))
         held = np.concatenate([binding, padded(leader.equalities[0], after=nl)]) @ basis
-        held = held[row_norms(held) > 1e-9 * max(largest(basis), 1.0)]
-        free, on = null_space(normalised(held), 1e-6), b <= ON_FACE
+        held = held[row_norms(held) > DEPENDENT * max(largest(basis), 1.0)]
+        free, on = null_space(normalised(held), PARALLEL), b <= AT_EDGE
         forces = fit_multipliers(a[on] @ free, g @ basis @ free)[0]
-        free = free @ null_space(a[on][forces > slope_error] @ free, 1e-6)
-        kept = row_norms(a @ free) > 1e-6
+        free = free @ null_space(a[on][forces > slope_error] @ free, PARALLEL)
+        kept = row_norms(a @ free) > PARALLEL
         region = Polytope.everywhere(free.shape[1]).cut((a @ free)[kept], b[kept])
         return cls(basis @ free, free.T @ coordinates, region)
 

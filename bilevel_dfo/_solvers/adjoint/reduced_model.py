@@ -13,27 +13,29 @@ from ..._models.bundle import Bundle
 from ..._models.function import Function
 from ..._models.hessians import quadratic_forms
 from ..._models.kinks import find_kink
-from ..._models.noise import SIGNIFICANT
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QuadraticModel
 from ..._models.secant import POSITIVE, QuasiNewton
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 from ..._verdict.remaining_gain import STIFF, curvature_range
-from ..local.bundle_search import UNEXPLAINED
 from .branches import Branches, Point
+from .follower import EXACT
 from .measurement import Face, Lagrangian, Measurement, measure
 from .sensitivity import Sensitivity
 from .subproblem import ResponseRegion
 from .tangent import Tangent
 
 INEXACT_SHARE = 0.05  # of the predicted decrease, which the follower's error may change fu by (section 4.1.2)
+SPOILING = 4 * INEXACT_SHARE  # the same, from which the iterate is solved again: it would move the ratio too far
 LOOSEST = 0.02  # of the step: the largest error of a lower solve
 CHEAP = 1.5  # probes: if all the follower's second derivatives cost no more, they are measured at each step
 FAR_OFF = 0.5  # a probe that corrects them by this share has them measured anew
 WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can decide a step
+UPPER_WIDTH = 1e-4  # in units: the most for which fu's stencil counts in that; the follower's sets the bias
 ROUGH_SLOPES = 0.3  # of a step's decrease: if the bias of one-sided differences may be more, they are made central
 SOFTENING = 0.8  # of the curvature along a step whose ratio was near 2, the most that a quadratic allows
-EXACT = 1e-12  # in units: the tightest accuracy that a step asks of a lower solve
+UNEXPLAINED = 0.3  # of a step's decrease: a miss that shows a new piece of fu, beside that of the modelled answer
 
 
 class ReducedModel:
@@ -57,7 +59,7 @@ class ReducedModel:
 
     @property
     def width(self) -> float:
-        return max(self.sensitivity.stencil.width, min(self.upper.width, WIDE / 3))
+        return max(self.sensitivity.stencil.width, min(self.upper.width, UPPER_WIDTH))
 
     @property
     def follower_has_kinks(self) -> bool:
@@ -85,7 +87,7 @@ class ReducedModel:
 
     def lacks_piece(self, sample: Sample, step: Step) -> bool:
         """Whether `sample` lies on a piece of fu that the bundle lacked, and now has."""
-        upper, allowed = self.upper, self.merit.allowance(3 * UNEXPLAINED * step.decrease, len(sample.values))
+        upper, allowed = self.upper, self.merit.allowance(UNEXPLAINED * step.decrease, len(sample.values))
         if sample.failed or not isinstance(upper, Bundle):
             return False
         return not upper.explains(sample, allowed) and upper.add_beyond(sample, step)
@@ -173,7 +175,7 @@ class ReducedModel:
             self._linearise()
             self._is_central = True
         # An incumbent that looks better than it is would defeat every step (Ehrhardt and Roberts, 2021).
-        if self.error_in_merit(self.point.response.error) > max(4 * INEXACT_SHARE * step.decrease, self.noise()):
+        if self.error_in_merit(self.point.response.error) > max(SPOILING * step.decrease, self.noise()):
             changed = self.sharpen(self.accuracy_for(step), step.length) or changed
         return changed
 
@@ -193,7 +195,7 @@ class ReducedModel:
         """Solve the lower level at `point` again; say whether it moved by so much that the models had to follow."""
         if not (sharper := self.branches.sharpen(self.point, accuracy)).failed:
             self.point = sharper
-        has_moved = norm(self.point.response.z - self._z) > max(allowed, 10 * self.width)
+        has_moved = norm(self.point.response.z - self._z) > max(allowed, CLEAR * self.width)
         if has_moved and not self.follower_has_kinks:
             self.follow()
         return has_moved
@@ -255,7 +257,7 @@ class ReducedModel:
     def accuracy_for(self, step: Step) -> float:
         """Section 4.1.2, with the constants that the models supply."""
         loosest = LOOSEST * min(step.length, 1.0)
-        share = max(INEXACT_SHARE * step.decrease, 0.3 * self.noise()) / max(self.error_in_merit(loosest), TINY)
+        share = max(INEXACT_SHARE * step.decrease, self.noise() / SIGNIFICANT) / max(self.error_in_merit(loosest), TINY)
         return max(loosest * min(share, 1.0), EXACT)
 
     def noise(self) -> float:

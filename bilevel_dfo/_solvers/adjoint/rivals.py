@@ -14,6 +14,7 @@ from .sensitivity import Sensitivity
 
 CORRECTIONS = 3  # each squares the distance by which a step has crossed a curved tie
 INSIDE = 1e-9  # in units: how far from a tie a step aims, so that rounding cannot change the answer
+OVERSHOOT = 1.01  # times the way back, since the slope is that of the iterate
 
 
 class Ties:
@@ -53,7 +54,7 @@ class Ties:
             slope = min(rows, key=lambda row: norm(row[0].y - trial.response.y))[1]
             if not norm(slope):
                 break
-            lack = 1.01 * (own.f - trial.response.f) + INSIDE * norm(slope)
+            lack = OVERSHOOT * (own.f - trial.response.f) + INSIDE * norm(slope)
             x = trial.x + nearest_step(*self._branches.domain(trial), slope * lack / norm(slope) ** 2)
             trial = self._branches.move(origin, x, accuracy)
         return trial

@@ -136,7 +136,7 @@ class AdjointSearch(Search[Point]):
         state.evidence_at, state.rejections = self.best, 0
         # A shorter step could not be judged through the noise, or would not reach the constraints.
         is_whole = step.decrease < PRECISE * model.noise() or self.best.violation > FEASIBLE
-        return Retry(max(radius, RESTART_RADIUS, 10 * model.width, step.length * is_whole))
+        return Retry(max(radius, RESTART_RADIUS, CLEAR * model.width, step.length * is_whole))
 
     def blind_direction(self) -> Array | None:
         """Down the slope of fu in x, if the model may be blind: on a plateau, or at a tie of the follower."""

@@ -9,21 +9,23 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..._engine import Sample
-from ..._linalg import TINY, Array, largest, norm, null_space, padded, row_norms
+from ..._linalg import DEPENDENT, ON_FACE, PARALLEL, TINY, Array, largest, norm, null_space, padded, row_norms
 from ..._models.hessians import Hessians, quadratic_forms
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
 from ..._models.secant import POSITIVE, weighted_update
-from ..._models.stencil import Derivatives, Stencil, even_steps
+from ..._models.stencil import DIFFERENCES, Derivatives, Stencil, even_steps
 from ..._subproblem.pieces import Pieces
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 from .follower import Follower, LowerSolution
 
-NO_FORCE = 5.0  # times the error of a slope: a multiplier below this is none
+NO_FORCE, NO_SHARE = 5.0, 1e-9  # times the error of a slope, and of the gradient: a smaller multiplier is none
 FLAT_ERROR = 3e-3  # of the offset from which a flat minimum was approached: how well it is placed
+STIFFER = 1e3  # times its curvature: directions that have more are placed so much better
 CONSTANT = 1e-3  # mixed derivatives that change by less than this share per unit of x are not measured again
 LEAST_SHARE = 0.01  # of a move: a part in x that is smaller tells nothing of the mixed derivatives
+LEAST_ROOM = 0.1  # of a probe's width: with less, noise would rule it
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Sensitivity:
         basis = np.linalg.qr((own / row_norms(own)[:, None]).T)[0]
         rest = (steps - steps @ basis @ basis.T) / self._width
         r, order = qr(rest.T, mode="r", pivoting=True)
-        count = min(np.count_nonzero(np.abs(r.diagonal()) > 1e-7), len(steps) - len(own))
+        count = min(np.count_nonzero(np.abs(r.diagonal()) > PARALLEL), len(steps) - len(own))
         return steps[order[: max(count, 0)]]
 
     def _set_mixed(self, mixed: Array) -> None:
@@ -147,7 +149,7 @@ class Sensitivity:
         width = float(self._widths(direction[None])[0])
         rooms = own.function.region.room(own.centre.x, np.array([direction, -direction])) / 2
         sign = -1 if rooms[0] < min(width, rooms[1]) else 1
-        if rooms.max() < 0.1 * width:
+        if rooms.max() < LEAST_ROOM * width:
             return np.inf
         v = padded(sign * min(width, rooms.max()) * direction, before=self._nu)
         # Where the lower solve has borne out the curvature in y, only the mixed derivatives are in doubt.
@@ -179,7 +181,7 @@ class Sensitivity:
         direction = adjoint / norm(adjoint)
         width = float(self._widths(direction[None])[0])
         room = own.function.region.room(own.centre.x, np.array([direction, -direction])).min()
-        if room < 4 * width + 2 * width ** (2 / 3):  # the second term is the width of the measurement that asks
+        if room < 2 * (2 * width + width ** (2 / 3)):  # the second term is the width of the measurement that asks
             return None
         v, centre = padded(width * direction, before=nu), self.stencil.centre.x
 
@@ -215,10 +217,10 @@ class Sensitivity:
         """The errors in y, one row for each direction, that the lower objective leaves whatever is spent."""
         own = self._warm.stencil
         bends = np.abs(quadratic_forms(self._warm.axes[None], own.steps)[:, 0])
-        if self._warm.offset and len(bends):  # directions far stiffer than the flat one are found exactly
+        if self._warm.offset and len(bends):
             lengths = row_norms(own.steps)
             stiffness = bends / lengths**2
-            shares = np.minimum(1e3 * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
+            shares = np.minimum(STIFFER * (stiffness.min() + TINY) / (stiffness + TINY), 1.0)
             return own.steps * (FLAT_ERROR * self._warm.offset * shares / lengths)[:, None]
         curved = bends > CLEAR * own.noise[0]
         return own.steps[curved] * (own.noise[0] / bends[curved])[:, None]
@@ -230,8 +232,8 @@ class Sensitivity:
     def value_slope(self) -> Array:
         """The gradient in x of the follower's optimal value, by the envelope theorem."""
         conditions, nu = self.conditions(), self._nu
-        g = self._g + conditions.mu @ conditions.rows
-        return g[:nu] - np.linalg.lstsq(conditions.equal[:, nu:].T, g[nu:], rcond=1e-9)[0] @ conditions.equal[:, :nu]
+        g, equal = self._g + conditions.mu @ conditions.rows, conditions.equal
+        return g[:nu] - np.linalg.lstsq(equal[:, nu:].T, g[nu:], rcond=DEPENDENT)[0] @ equal[:, :nu]
 
     def conditions(self) -> Conditions:
         nu, z, form, gradients = self._nu, self.answer.z, self._form, self.gradients()
@@ -243,13 +245,13 @@ class Sensitivity:
         rows = np.concatenate([a, model.a, kinks])
         sizes = np.maximum(row_norms(rows), TINY)
         rows, slack = rows / sizes[:, None], np.concatenate([b - a @ z, -model.c, gaps]) / sizes
-        slack[slack <= 1e-9 * (1 + largest(z))] = 0
+        slack[slack <= ON_FACE * (1 + largest(z))] = 0
         shares = self._warm.shares if len(self._warm.shares) else np.zeros(len(form.layout[0]))
         slack[len(b) :][np.append(self._warm.multipliers, shares[lower]) > 0] = 0
         hull = null_space(equal[:, nu:])
         active, mu = slack == 0, np.zeros(len(slack))
         mu[active] = fit_multipliers(rows[active, nu:] @ hull, g[nu:] @ hull)[0]
-        mu[mu <= NO_FORCE * self.stencil.noise[0] / self._width + 1e-9 * largest(g[nu:])] = 0
+        mu[mu <= NO_FORCE * self.stencil.noise[0] / self._width + NO_SHARE * largest(g[nu:])] = 0
         multipliers, fitted = np.split((mu / sizes)[len(b) :], [form.constraints])
         groups, shares = form.layout[2][lower], np.zeros(len(shares))
         shares[lower], shares[tops] = fitted, 1 - np.bincount(groups, fitted, len(tops))
@@ -262,16 +264,16 @@ class Sensitivity:
 
     def _with_exact_ties(self, k: Array, free: Array) -> Array:
         """Remove what is only noise from `k`. It would tie the leader's hands where the follower is indifferent."""
-        noise = 4 * self.stencil.noise[0]
+        noise = DIFFERENCES * self.stencil.noise[0]
         if not np.isfinite(k).all():
             return np.zeros_like(k)
-        k = np.where(np.abs(k) * self._width**2 <= 0.1 * noise, 0, k)
+        k = np.where(np.abs(k) * self._width**2 <= noise / CLEAR, 0, k)
         if not free.shape[1]:
             return k
         axes = free @ np.linalg.eigh(free.T @ k[:, self._nu :] @ free)[1]
         widths = self._widths(axes.T)[:, None]
         u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
-        lost = values <= noise * np.sqrt(k.shape[1]) + 1e-6 * values[0]
+        lost = values <= noise * np.sqrt(k.shape[1]) + PARALLEL * values[0]
         return k - axes @ ((u[:, lost] * values[lost]) @ vt[lost] / (widths * self._width))
 
 

@@ -11,16 +11,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._linalg import Array, bordered, largest, null_space, padded, row_norms
+from ..._linalg import NEGLIGIBLE, PARALLEL, Array, bordered, largest, null_space, padded, row_norms
 from ..._subproblem.pieces import Pieces
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.qp import Minimum, solve_qp
 from ..._subproblem.stationarity import fit_multipliers
-from .sensitivity import Conditions
+from .sensitivity import NO_SHARE, Conditions
 
-MAX_PIECES = 100  # that one step walks through; the next goes on from there
+MAX_PIECES, CROSSINGS = 100, 3  # that one step walks through, in all and for each row; the next goes on from there
 MAX_TIES = 12  # rows whose ties a step looks at one by one; each takes a quadratic program or a walk
 STALLED = 1e-2  # of a violation: a step that cuts less has found no way to a feasible point
+DEGENERATE, SAME_FORCE = 1e-8, 1e-7  # for exchanged multipliers. With `PARALLEL` for both, toll networks end at the cap
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class ResponseRegion:
         self._hull = hull = null_space(conditions.equal[:, len(x) :])
         unit = largest(conditions.k) * min(radius, 1.0) or largest(conditions.mu) or 1.0
         near = conditions.slack <= radius * np.abs(conditions.rows).sum(axis=1)
-        binds_y = row_norms(conditions.rows[:, len(x) :] @ hull) > 1e-9
+        binds_y = row_norms(conditions.rows[:, len(x) :] @ hull) > NO_SHARE
         own, others = near & binds_y, near & ~binds_y & (conditions.groups < 0)
         self._k, self._rows, self._slack = hull.T @ conditions.k / unit, conditions.rows[own], conditions.slack[own]
         self._mu, self._caps = conditions.mu[own] / unit, conditions.caps[own] / unit
@@ -75,7 +76,7 @@ class ResponseRegion:
         none, is_pushing = np.zeros(len(start.mu), bool), start.mu > 0
         for i in np.argsort(np.where(is_pushing, start.mu, np.inf))[: min(is_pushing.sum(), MAX_TIES)]:
             end = self._solve(start, is_pushing, none, freed=i)
-            if end.mu[i] <= 1e-10 * largest(self._mu):
+            if end.mu[i] <= NEGLIGIBLE * largest(self._mu):
                 yield replace(end, mu=np.where(np.arange(len(none)) == i, 0.0, end.mu))
 
     def _value(self, point: Array) -> float:
@@ -85,10 +86,10 @@ class ResponseRegion:
     def _walk(self, start: _Position) -> _Position:
         none = np.zeros(len(start.mu), bool)
         at = self._solve(start, start.mu > 0, none)
-        for _ in range(min(3 * len(at.mu) + 2, MAX_PIECES)):
+        for _ in range(min(CROSSINGS * (len(at.mu) + 1), MAX_PIECES)):
             at = self._crossed(at)
-            is_pushing = at.mu > 1e-10 * (1 + largest(self._mu))
-            undecided = (at.room <= 1e-10 * self.radius) & ~is_pushing
+            is_pushing = at.mu > NEGLIGIBLE * (1 + largest(self._mu))
+            undecided = (at.room <= NEGLIGIBLE * self.radius) & ~is_pushing
             if not undecided.any():
                 break
             # Letting such rows have slack and a multiplier at once bounds all the pieces that meet here.
@@ -96,7 +97,7 @@ class ResponseRegion:
             if not self._gains(relaxed, at):
                 break
             guess = is_pushing | (undecided & (relaxed.mu * min(self.radius, 1.0) > relaxed.room))
-            torn = np.flatnonzero(undecided & (relaxed.mu > 0) & (relaxed.room > 1e-10 * self.radius))
+            torn = np.flatnonzero(undecided & (relaxed.mu > 0) & (relaxed.room > NEGLIGIBLE * self.radius))
             pieces = (guess ^ (np.arange(len(guess)) == i) for i in [-1, *torn[:MAX_TIES]])
             better = next((end for piece in pieces if self._gains(end := self._solve(at, piece, none), at)), None)
             if better is None:
@@ -107,7 +108,7 @@ class ResponseRegion:
     def _crossed(self, at: _Position) -> _Position:
         """Where the top piece of a kink has no weight left, the piece with the most takes its place."""
         shares, is_kink = at.mu / self._caps, self._groups >= 0
-        for group in np.flatnonzero(np.bincount(self._groups[is_kink], shares[is_kink]) >= 1 - 1e-9):
+        for group in np.flatnonzero(np.bincount(self._groups[is_kink], shares[is_kink]) >= 1 - NO_SHARE):
             members = self._groups == group
             top, table = int((shares * members).argmax()), np.column_stack([at.rows, at.slack])
             table[members] -= np.outer(self._caps[top] / self._caps[members], table[top])
@@ -124,7 +125,7 @@ class ResponseRegion:
         free = tight | loose
         n, size, m = self._k.shape[1], len(g), int(free.sum())
         stationary = np.column_stack([padded(self._k, after=size - n), (at.rows[free, self._nu :] @ self._hull).T])
-        stationary /= np.maximum(row_norms(stationary), 1e-6 * largest(stationary) or 1.0)[:, None]
+        stationary /= np.maximum(row_norms(stationary), PARALLEL * largest(stationary) or 1.0)[:, None]
         own, groups = padded(np.concatenate([self._a, at.rows[~tight]]), after=size - n + m), self._groups[free]
         shares = (groups == np.unique(groups[groups >= 0])[:, None]) / self._caps[free]
         rows = np.concatenate([padded(a, after=m), own, padded(np.concatenate([-np.eye(m), shares]), before=size)])
@@ -148,16 +149,16 @@ class ResponseRegion:
     def _gains(self, new: _Position, old: _Position) -> bool:
         g, pieces = self._program[0][: self._k.shape[1]], self._program[4]
         steepness = largest(g) + (largest(pieces.gradients) if pieces else 0.0)
-        return new.value < old.value - 1e-9 * (abs(old.value) + steepness * self.radius)
+        return new.value < old.value - NO_SHARE * (abs(old.value) + steepness * self.radius)
 
     def _exchanges(self, at: _Position) -> Iterator[_Position]:
         """At a degenerate vertex: `at` with other multipliers that prove the same answer. Each frees a row."""
         pushes = at.rows[:, self._nu :] @ self._hull
-        active, force = (at.room <= 1e-10 * self.radius) | (at.mu > 0), at.mu @ pushes
-        if active.sum() < 2 or np.linalg.matrix_rank(pushes[active], 1e-8) == active.sum():
+        active, force = (at.room <= NEGLIGIBLE * self.radius) | (at.mu > 0), at.mu @ pushes
+        if active.sum() < 2 or np.linalg.matrix_rank(pushes[active], DEGENERATE) == active.sum():
             return
         for i in np.flatnonzero(at.mu > 0):
             others, mu = active & (np.arange(len(active)) != i), np.zeros(len(active))
             mu[others], distance = fit_multipliers(pushes[others], -force)
-            if distance <= 1e-7 * largest(force):
+            if distance <= SAME_FORCE * largest(force):
                 yield replace(at, mu=mu)

@@ -16,6 +16,8 @@ from ..._models.quadratic import QuadraticModel
 from ..._models.stencil import plan_steps
 from ..._verdict.evidence import Evidence
 
+ROUGH = 1e-3  # in units: the accuracy of a solve whose end is only a start for others
+
 Observer = Callable[[Sample, float], None]  # sees the best point and the radius after each iteration
 
 

@@ -14,6 +14,9 @@ from ..._subproblem.merit import Merit
 LONGEST = 1e6  # times the step
 VALLEY = 300.0  # a ratio of curvatures from which a straight step is short
 CORRECTIONS = 4  # with old slopes; each gains an order in the length of the step
+STRIDE = 4.0  # the step is doubled up to this multiple, just beyond that of a quartic's minimum, and then grows by it
+DISTINCT = 0.02  # of the step: a point that is nearer to a known one is not worth a call
+FITTED = 3  # values, which with the slope give a quartic
 
 
 def extend(
@@ -23,12 +26,12 @@ def extend(
     room = float(function.region.room(best.x, move))
     line, t = {1.0: trial}, 1.0
     while t < min(room, LONGEST) and (t == 1 or line[t].f < min(s.f for u, s in line.items() if u < t)):
-        t = min(t * (2 if t < 4 else 4), room)
+        t = min(t * (2 if t < STRIDE else STRIDE), room)
         line[t] = function.sample(best.x + t * move)
     known = {u: s.f - best.f for u, s in line.items() if not s.failed}
     if len(known) > 1:
         t = _lowest_on_line(slope, known)
-        if min(abs(t - u) for u in line) > 0.02:
+        if min(abs(t - u) for u in line) > DISTINCT:
             line[t] = function.sample(best.x + t * move)
     t = min((u for u in line if not line[u].failed), key=lambda u: merit(line[u].values))
     return line[t], t
@@ -36,7 +39,7 @@ def extend(
 
 def _lowest_on_line(slope: float, rises: dict[float, float]) -> float:
     """Where the polynomial with this slope at 0, through the last of `rises`, is lowest."""
-    t = np.array(sorted(rises)[-3:])
+    t = np.array(sorted(rises)[-FITTED:])
     u = t / t[-1]
     bends = (np.array([rises[k] for k in t]) - slope * t) / u**2
     polynomial = np.append(np.linalg.lstsq(np.vander(u), bends, rcond=None)[0], [slope * t[-1], 0.0])

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, ETA1, ETA2, Next, Retry, Sample, Search, Step
-from ..._linalg import TINY, Array, convexified, largest, norm, row_norms
+from ..._linalg import NEGLIGIBLE, TINY, ULPS, Array, convexified, largest, norm, row_norms
 from ..._models.function import Function
 from ..._models.kinks import find_kink
 from ..._models.noise import PRECISE, SIGNIFICANT
-from ..._models.quadratic import QUADRATIC, QuadraticModel
+from ..._models.quadratic import FORESEEN, QuadraticModel
 from ..._models.stencil import take_stencil
 from ..._subproblem.merit import Merit, TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
@@ -34,13 +34,13 @@ LEAP = 2.5  # a line search that goes so many Newton steps suggests such a minim
 LEAP_ERROR = 0.01  # of its length
 LINE_GAIN = 20.0  # noise levels: a step that gains less cannot be refined by further values
 MEASURED_ERROR, REMEMBERED_ERROR = 0.02, 0.1  # of a step: the least by which it misses, on each kind of curvature
+ONE_STEP_OFF = 0.1  # of the accuracy's root: an error that one step squares away, even if curvature changes fast
 FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
 PROJECTIONS = 3  # back onto the constraints, after the last step; each squares the violation
-NEARLY_INSIDE = 1e-2  # of the accuracy: a distance beyond the constraints that one more projection removes
+NEARLY_FEASIBLE = 1e-2  # of the accuracy: a distance beyond the constraints that one more projection removes
 REJECTION_COST = 1 / 8  # stencils for each variable, and one: so four rejections in a row pay for a measurement
 LONG = 100.0  # stencil widths: a step over which the error of the slopes does not show
-FORESEEN = 10 * QUADRATIC  # such a step, with a ratio so near 1, shows that the function is quadratic
 
 
 @dataclass
@@ -82,7 +82,7 @@ class NewtonSearch(Search[Sample]):
             self._centre()
             step = self._step(radius)
         self._adopt(step)
-        is_visible = step.length >= max(1e-15 * largest(self.best.x), self.function.resolution)
+        is_visible = step.length >= max(ULPS * largest(self.best.x), self.function.resolution)
         if is_visible and step.decrease > self._slope_error(step):
             return step
         state.error = min(step.length, model.width) + self._bias()
@@ -159,7 +159,7 @@ class NewtonSearch(Search[Sample]):
         return WarmStart(**vars(self.model), last_step=last_step, offset=offset)
 
     def is_nearly_feasible(self) -> bool:
-        return self._distance_outside() <= max(NEARLY_INSIDE * self._goal.accuracy, 1e-10)
+        return self._distance_outside() <= max(NEARLY_FEASIBLE * self._goal.accuracy, NEGLIGIBLE)
 
     def measure(self) -> None:
         """Replace the remembered curvature by second differences."""
@@ -234,7 +234,7 @@ class NewtonSearch(Search[Sample]):
         share = missed_share(ratio, length / state.length, MEASURED_ERROR if state.age == 0 else REMEMBERED_ERROR)
         state.error, state.length = share * (length + (0 if model.is_central else model.width / 2)), length
         # The criticality step brings one more step, which squares the error.
-        is_near = state.error <= (max(accuracy, 0.1 * accuracy**0.5) if self._goal.confirm else accuracy)
+        is_near = state.error <= (max(accuracy, ONE_STEP_OFF * accuracy**0.5) if self._goal.confirm else accuracy)
         is_resolved = model.is_central and length < model.width / 2
         if step.is_cut or not step.consistent or not (is_near or is_resolved or state.evidence.is_settled):
             return False
@@ -245,7 +245,7 @@ class NewtonSearch(Search[Sample]):
         """Step back onto constraints that the last step overshot, with the slopes at hand."""
         n = len(self.best.x)
         for _ in range(PROJECTIONS):
-            if self._distance_outside() <= max(NEARLY_INSIDE**2 * self._goal.accuracy, 1e-12):
+            if self._distance_outside() <= max(NEARLY_FEASIBLE**2 * self._goal.accuracy, NEARLY_FEASIBLE * NEGLIGIBLE):
                 return
             nearest = replace(self._posed, g=np.zeros(n), h=np.eye(n), c=self.best.values[1:], pieces=None)
             back = self._visit(self._merit.solve(nearest, replace(self._subproblem, z=self.best.x))[0])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ..._engine import FAR, Ending, Sample, StepRules, trust_region
+from ..._engine import FAR, FINAL_SHARE, Ending, Sample, StepRules, trust_region
 from ..._linalg import Array, largest, norm
 from ..._models.bundle import Bundle
 from ..._models.function import Function
@@ -15,10 +15,11 @@ from .goal import Goal, Observer, Solution, WarmStart
 from .newton import NewtonSearch
 
 STEPS, STEPS_PER_VARIABLE = 300, 30  # twice the first for evidence: a curved valley takes cond^(1/3) steps a turn
-FINAL_SHARE = 0.01  # of the accuracy: the smallest radius
 FLAT_OFFSET, WIDEST_OFFSET = 1e-2, 0.2  # in units: from so far aside, a minimum without curvature is approached
 FLAT_APPROACHES = 10  # each cuts the distance by the error of a leap, about a hundredth
 CLOSEST = 5.0  # offsets: a leap that is as short has come from as near as curvature can be measured
+WIDER = 3.0  # times an offset: the next to try; and the first radius, since a leap goes three Newton steps
+KINKED = 10  # times as many steps for each variable among kinks, where most are null steps
 
 
 def solve_locally(
@@ -36,7 +37,7 @@ def solve_locally(
         best, warm = solution.best, solution.warm
     bundle = Bundle(function, best, warm.bundle, goal.distance)
     search = BundleSearch(bundle, best, max(goal.accuracy, goal.finest))
-    ending = trust_region(search, goal.radius, replace(_rules(goal, 10 * len(z)), max_null_steps=len(z) + 1), watch)
+    ending = trust_region(search, goal.radius, replace(_rules(goal, KINKED * len(z)), max_null_steps=len(z) + 1), watch)
     step, evidence = search.step, concluded(search.evidence, ending)
     warm = replace(warm, multipliers=step.multipliers, offset=0.0, bundle=bundle)
     error = min(step.length, goal.radius) if evidence.is_settled else goal.radius
@@ -75,9 +76,9 @@ def _approach(
         if offset:
             search.measure()
             if offset < WIDEST_OFFSET and remaining and not is_resolved(search.model):
-                warm, offset = search.warm_start(offset), 3 * offset
+                warm, offset = search.warm_start(offset), WIDER * offset
                 continue
-        ending = trust_region(search, max(goal.radius, 3 * offset), _rules(goal, len(best.x)), watch)
+        ending = trust_region(search, max(goal.radius, WIDER * offset), _rules(goal, len(best.x)), watch)
         warm, last_step, state = search.warm_start(offset), search.best.x - search.model.stencil.centre.x, search.state
         if ending is Ending.UNBOUNDED or largest(search.best.x) > horizon:
             return search, Ending.UNBOUNDED, 0.0

@@ -8,22 +8,24 @@ import numpy as np
 
 from ..._engine import Retry, Rules, Sample, trust_region
 from ..._input.settings import Settings
-from ..._linalg import Array, norm, row_norms
+from ..._linalg import PARALLEL, Array, norm, row_norms
 from ..._models.interpolation import interpolate
 from ..._problem.problem import Problem
 from ..._problem.start import meet_linear
 from ..._subproblem.directions import cross
 from ..._subproblem.polytope import Polytope
 from ..reduced import Candidate, LowerStatus, Reduced, Response
-from .lower_cache import LowerCache
+from .lower_cache import PAPER_SHARE, LowerCache
 from .search import GTOL, InterpolationSearch, Sampler, first_radius
 
 PAPER_RADIUS = 1e-5  # the paper's delta
+STEPS = 300  # of a lower solve, for each variable and one more
+SHELL = 0.9  # of the radius: how much nearer or farther than that a point may lie, to be reused
 
 
 def trial_tolerance(step: float, slope: float) -> float:
     """Formula (9), as printed."""
-    return max(min(1e-2 * step, 1e-2 * slope**2, 1e-2), GTOL)
+    return max(min(PAPER_SHARE * step, PAPER_SHARE * slope**2, PAPER_SHARE), GTOL)
 
 
 def response_surrogate(problem: Problem, z: Array, radius: float) -> Array:
@@ -40,7 +42,7 @@ def response_surrogate(problem: Problem, z: Array, radius: float) -> Array:
     good = np.isfinite(rises[:, 0]) & (row_norms(steps) > 0)
     h = interpolate(steps[good], rises[good])[1][0]
     values, vectors = np.linalg.eigh(h[nu:, nu:])
-    convex = values > 1e-6 * np.abs(h).max()
+    convex = values > PARALLEL * np.abs(h).max()
     return -(vectors[:, convex] / values[convex]) @ vectors[:, convex].T @ h[nu:, :nu]
 
 
@@ -110,11 +112,11 @@ class PaperReduced(Reduced[Response], Sampler[Candidate[Response]]):
         kind = _InexactSearch if gtol > GTOL else InterpolationSearch[Sample]
         radius = first_radius(self._radius, y)
         search = kind(level, start, radius, self._final, gtol, known)
-        ending = trust_region(search, radius, Rules(self._final, max_iterations=300 * (problem.nl + 1)))
+        ending = trust_region(search, radius, Rules(self._final, max_iterations=STEPS * (problem.nl + 1)))
         y, values = search.best.x, search.best.values
         return Response(x, y, values, LowerStatus.of(ending, problem.lower.holds(values)), search.evidence(ending))
 
     def _reusable(self, cache: LowerCache, x: Array, y: Array) -> list[Sample]:
         """Formula (8). Their values are off by about |xu - x|, so points that crowd `y` would spoil the slope."""
         distances = [(abs(norm(sample.x - y) - self._radius), sample) for sample in cache.near(x, self._radius)]
-        return [sample for gap, sample in sorted(distances, key=lambda pair: pair[0]) if gap <= 0.9 * self._radius]
+        return [sample for gap, sample in sorted(distances, key=lambda pair: pair[0]) if gap <= SHELL * self._radius]

@@ -7,6 +7,8 @@ import numpy as np
 from ..._engine import Sample
 from ..._linalg import Array, row_norms
 
+PAPER_SHARE = 1e-2  # the factor in formulas (8) and (9)
+
 
 class LowerCache:
     """Samples are grouped by xu, so a look-up scans one row for each lower solve, not for each evaluation."""
@@ -21,5 +23,5 @@ class LowerCache:
         """The samples whose xu passes formula (8) for a lower solve that starts with `radius`."""
         keys = list(self._groups)
         distances = row_norms(np.frombuffer(b"".join(keys)).reshape(len(keys), len(xu)) - xu)
-        close = np.flatnonzero(distances <= min(1e-2 * radius**3, 1e-2))
+        close = np.flatnonzero(distances <= min(PAPER_SHARE * radius**3, PAPER_SHARE))
         return [sample for i in close for sample in self._groups[keys[i]]]

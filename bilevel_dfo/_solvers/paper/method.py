@@ -14,6 +14,9 @@ from ..reduced import Candidate, objection
 from .follower import PAPER_RADIUS, PaperReduced
 from .search import GTOL, InterpolationSearch, first_radius
 
+STALL = 0.2  # of the width that the gradient asks for: below it, inexact lower solves may be what defeats the steps
+STEPS = 1000  # for each variable and one more: the cap on evaluations comes first
+
 
 def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     _refuse_what_it_cannot_do(problem, settings)
@@ -26,13 +29,13 @@ def conn_vicente(problem: Problem, settings: Settings, monitor: Monitor) -> str:
     monitor.report(reduced.pair(start))
     monitor.may_iterate()
     radius = first_radius(radius, reduced.domain(start)[1])
-    search = InterpolationSearch(reduced, start, radius, final, GTOL, stall=0.2)
+    search = InterpolationSearch(reduced, start, radius, final, GTOL, stall=STALL)
 
     def watch(best: Candidate, radius: float) -> None:
         monitor.report(reduced.pair(best))
         monitor.iteration(radius)
 
-    ending = trust_region(search, radius, Rules(final, max_iterations=1000 * (problem.nu + 1)), watch)
+    ending = trust_region(search, radius, Rules(final, max_iterations=STEPS * (problem.nu + 1)), watch)
     end = reduced.sharpen(search.best)
     monitor.report(reduced.pair(search.best if end.failed else end))
     if stop := objection(problem, end, search.evidence(ending)):

@@ -9,7 +9,7 @@ from typing import Generic
 import numpy as np
 
 from ..._engine import ETA0, Ending, Next, Retry, S, Search, Step
-from ..._linalg import EPS, Array, largest, norm, padded, row_norms
+from ..._linalg import ON_FACE, ROUNDOFF, Array, largest, norm, padded, row_norms
 from ..._models.interpolation import interpolate
 from ..._models.sample_set import SampleSet
 from ..._subproblem.directions import cross
@@ -23,6 +23,9 @@ GTOL = 1e-5  # the paper's epsilon_g
 WIDE = 0.05  # of the first radius: the widest set that a stall brings
 VISIBLE = 1e-10  # of a point: a hundred times the shortest step that a polytope tells from rounding
 FINAL_RADII = 4.0  # the narrowest set of a criticality step, which leaves room for two failed steps
+CRITICAL_WIDTH = 100.0  # times the gradient's tolerance: the widest
+WIDE_ENOUGH = 0.1  # of the width that is wanted: an earlier check that was no narrower is not repeated
+FADING = 0.25  # of a change in value, at each step: faster than the radius halves, so that only a jump stays
 
 
 def first_radius(wanted: float, z: Array) -> float:
@@ -101,12 +104,12 @@ class InterpolationSearch(Search[S]):
         if self._first_slope is None:
             self._first_slope = max(self._slope, largest(model.h) * radius)
         # An objective in small units must not look critical from the start.
-        is_level = self._slope <= self.gtol * min(1.0, self._first_slope) and self.best.violation <= 1e-9
+        is_level = self._slope <= self.gtol * min(1.0, self._first_slope) and self.best.violation <= ON_FACE
         if (is_level and self._checked is None) or (self._has_stalled(radius) and not self._was_checked(self._wide)):
             return None
         step = self.merit.step(model, self._subproblem)
         bend = float(step.move @ model.h @ step.move)
-        if is_level and -bend <= abs(model.g @ step.move) + 100 * EPS * abs(self.best.f):  # else a saddle or a summit
+        if is_level and -bend <= abs(model.g @ step.move) + ROUNDOFF * abs(self.best.f):  # else a saddle or a summit
             return None
         self._multipliers = step.multipliers
         return step if step.decrease > 0 and step.length > 0 else None
@@ -128,7 +131,7 @@ class InterpolationSearch(Search[S]):
 
     def criticality_step(self, radius: float) -> Retry | None:
         """The criticality step of section 2: a fresh, well-poised set in a ball as small as the gradient."""
-        width = max(min(radius, self._slope, 100 * self.gtol or radius), FINAL_RADII * self.final_radius)
+        width = max(min(radius, self._slope, CRITICAL_WIDTH * self.gtol or radius), FINAL_RADII * self.final_radius)
         if self._has_stalled(radius):
             width = max(width, self._wide)
         if self._was_checked(width):
@@ -151,7 +154,7 @@ class InterpolationSearch(Search[S]):
         if self._checked is None:
             return False
         centre, old_width = self._checked
-        return norm(self.best.x - centre) <= 0.5 * old_width and old_width >= 0.1 * width
+        return norm(self.best.x - centre) <= 0.5 * old_width and old_width >= WIDE_ENOUGH * width
 
     def evidence(self, ending: Ending) -> Evidence:
         """The paper's tests: a small gradient; or a small radius, if the function has shown itself continuous there."""
@@ -164,7 +167,7 @@ class InterpolationSearch(Search[S]):
             return self.sampler.visit((self.best.x + move)[None], self.best, self._slope)[0]
 
         trial, ratio = self.merit.attempt(self._model, self._subproblem, self.best, step, visit, 0.0)
-        self._jump = self._jump if trial.failed else max(abs(trial.f - self.best.f), self._jump / 4)
+        self._jump = self._jump if trial.failed else max(abs(trial.f - self.best.f), self._jump * FADING)
         return trial, ratio
 
     def learn(self, step: Step, trial: S, ratio: float) -> Next:

@@ -6,19 +6,18 @@ import numpy as np
 
 from ..._engine import Step
 from ..._linalg import TINY, Array, norm
-from ..._models.response import ResponseModel, Samples
+from ..._models.response import ResponseModel
 from ..vector.interface import Shape, VectorFunction
 from ..vector.search import LAST_STEP
 from .composite import Composite
-from .follower import SKETCH, Solved
-from .patch import REPEATED, Patch, PatchBuilder
+from .follower import SKETCH, Solved, SolverFollower
+from .patch import REPEATED, Patch
 from .patch_set import SLACK
 from .proposal import LOOSE, ROUGH, Proposer
 
 
 class Answers(VectorFunction[Solved]):
-    def __init__(self, builder: PatchBuilder, final: float) -> None:
-        self._builder, follower = builder, builder.follower
+    def __init__(self, follower: SolverFollower, final: float) -> None:
         self._follower, self.region, self._proposer = follower, follower.problem.leader, Proposer(follower, final)
         self.merit, self._final, self._length = self._proposer.merit, final, np.inf
 
@@ -33,12 +32,6 @@ class Answers(VectorFunction[Solved]):
 
     def sketch(self, vector: Array) -> Array:
         return self._follower.sketch(vector)
-
-    def samples(self, points: list[Solved]) -> Samples:
-        return self._follower.samples(points)
-
-    def calibrate(self, stencil: list[Solved]) -> None:
-        self.survey = self._builder.survey(stencil)
 
     def error(self, point: Solved) -> float:
         return self._follower.error(point)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import Ending, StepRules, trust_region
+from ..._engine import FINAL_SHARE, Ending, StepRules, trust_region
 from ..._verdict.evidence import Evidence, Obstacle
+from ..vector.interface import first_stencil
 from ..vector.search import LAST_STEP, VectorSearch
 from .answers import Answers
 from .follower import Predict, Solved, SolverFollower
@@ -42,15 +43,17 @@ class ResponseDescent:
         return self._pieces.state.obstacle if self._pieces else None
 
     def run(self, start: Solved, radius: float, watch: Callable[[Solved, float | None], None]) -> End:
-        follower, answers = self._follower, Answers(self._builder, self._final)
+        follower, answers = self._follower, Answers(self._follower, self._final)
         follower.solves.tol = follower.solves.loosest
-        whole = VectorSearch(answers, start, radius, self._final)
+        survey = self._builder.survey(first_stencil(answers, start, radius))
+        whole = VectorSearch(answers, survey.seed, radius, self._final)
         if whole.run(watch) and follower.problem.upper.holds(whole.best.values):
             rough_width = whole.state.is_rough * whole.state.width
             return End(whole.best, whole.state.evidence, whole.model, whole.remark("fu", "solve"), rough_width)
-        patches = PatchSet(self._builder, answers.survey, LAST_STEP * self._final)
+        patches = PatchSet(self._builder, survey, LAST_STEP * self._final)
         self._pieces = pieces = PiecewiseSearch(patches, whole.best, radius, self._final, whole.state.has_slight_kinks)
-        ending = trust_region(pieces, radius, StepRules(self._final / 100, ITERATIONS * (len(start.x) + 1)), watch)
+        rules = StepRules(FINAL_SHARE * self._final, ITERATIONS * (len(start.x) + 1))
+        ending = trust_region(pieces, radius, rules, watch)
         if (evidence := pieces.state.evidence).is_settled and ending is not Ending.UNBOUNDED:
             rough_width = GAIN_REACH * bool(pieces.state.roughness)
             return End(pieces.best, evidence, pieces.predict, pieces.remark(), rough_width)

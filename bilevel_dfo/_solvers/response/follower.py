@@ -10,21 +10,26 @@ import numpy as np
 
 from ..._calls.solves import Answer, Solver
 from ..._engine import Sample
-from ..._linalg import EPS, TINY, Array, largest, norm, row_norms
+from ..._linalg import EPS, TINY, ULPS, Array, largest, least_width, norm, row_norms
 from ..._models.response import Samples
+from ..._models.stencil import LEAST_BEND
+from ..._printed import DEVIATION, Format
 from ..._problem.problem import Problem
 from ..._report.status import Status, Stop
 
 SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
 NARROWEST, WIDEST = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
-LEAST_BEND = 0.1  # per unit, relative to the slope: assumed if none is seen, or noise would widen a stencil for ever
+FINAL_RADII = 3.0  # or so many of those, if that is less: a stencil's bias moves x by a third of its width
 # An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
 TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
 STEEPEST = 30.0  # unless the slope there is this many times the usual one
+THIRD, TWIN_STEPS = 0.01, 400  # of their distance, to a third answer; so that spans this many roundings at least
+SIGNS = 4  # patterns that an error of known size is tried with, since its entries may cancel in one
 TIGHTENING = 30.0  # of the tolerance, for a second solve that shows the error of the first
 TIGHT_WIDTH = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result
-PRINTED_DIGITS = range(3, 11)  # with fewer, answers are taken to be round numbers, not rounded ones
+SINGLE = 2.0**-25  # of a value in single precision: its usual rounding
+READ = 200  # values: enough to show how the answers are printed
 
 Predict = Callable[[Array], Array]
 
@@ -40,7 +45,7 @@ class SolverFollower:
 
     def __init__(self, problem: Problem, solves: Solver, final: float) -> None:
         """`problem` is in x alone, and `final` is the leader's final radius."""
-        self.problem, self.solves, self.narrowest = problem, solves, min(3 * final, NARROWEST)
+        self.problem, self.solves, self.narrowest = problem, solves, min(FINAL_RADII * final, NARROWEST)
         self.slope = self.bend = 0.0  # of the response on the scale of a unit
         self.is_probed = False
         self._points: dict[Answer, Solved] = {}
@@ -105,12 +110,12 @@ class SolverFollower:
 
     def error(self, point: Solved, tol: float | None = None) -> float:
         """Of the answer at `point`, or of one like it that is solved at `tol`."""
-        return max(self._floor, self._rate * (point.answer.tol if tol is None else tol), 4 * EPS * norm(point.sketch))
+        return max(self._floor, self._rate * (point.answer.tol if tol is None else tol), ULPS * norm(point.sketch))
 
     def errors_like(self, point: Solved) -> Array:
         """A few vectors by which the answer at `point` might be off."""
         shape = EPS * point.answer.y if self._shape is None else self._shape * self.error(point)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, len(shape)))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (SIGNS, len(shape)))
         signs[0] = 1
         return signs * shape
 
@@ -127,7 +132,7 @@ class SolverFollower:
         """Solve again next to `point`, from a far start, which a solver cannot just hand back. That shows its error."""
         is_known, self.is_probed = self._rate and not self.is_probed, True  # from a looser solve; so start near
         far = max((other for other in self.points if not other.failed), key=lambda other: norm(other.x - point.x))
-        length = max(TWIN * self.narrowest, 400 * max(largest(self.problem.resolution), EPS * largest(point.x)))
+        length = max(TWIN * self.narrowest, TWIN_STEPS * max(largest(self.problem.resolution), EPS * largest(point.x)))
         move = (far.x - point.x) * min(length / max(norm(far.x - point.x), TINY), 0.5)
         if (twin := self.at((point.x + move)[None], lambda xs: (point if is_known else far).answer.y[None])[0]).failed:
             return
@@ -135,9 +140,9 @@ class SolverFollower:
         self.note_error(_rounding(point.answer.y, seen), 0.0)
         if self.size(twin.answer.y - point.answer.y) > STEEPEST * self.slope * length + self.error(point):
             # A jump may lie between those two, as at a round number, but hardly between these as well.
-            third = self.at((point.x + 1.01 * move)[None], lambda xs: point.answer.y[None])[0]
+            third = self.at((point.x + (1 + THIRD) * move)[None], lambda xs: point.answer.y[None])[0]
             if not third.failed:
-                rise, slope = third.answer.y - twin.answer.y, 0.01 * (twin.answer.y - point.answer.y)
+                rise, slope = third.answer.y - twin.answer.y, THIRD * (twin.answer.y - point.answer.y)
                 self.note_error(min(rise, rise - slope, key=self.size) / np.sqrt(2), twin.answer.tol)
 
     def note_bend(self, bend: float, slope: float) -> None:
@@ -147,12 +152,12 @@ class SolverFollower:
     def width(self, point: Solved, narrowing: float = 1.0) -> float:
         """Of a stencil at `point`: no less than that at which noise and curvature spoil a difference equally."""
         balanced = 2 * np.sqrt(self.error(point, self.solves.tol) / self.bend) if self.slope else 0.0
-        visible = max(1e-11 * largest(point.x), 16 * largest(self.problem.resolution))
+        visible = least_width(point.x, largest(self.problem.resolution))
         return max(self.narrowest / narrowing, min(balanced, WIDEST), visible)
 
     def tolerance_for(self, width: float, share: float = np.inf, point: Solved | None = None) -> float:
         """At which a stencil of `width` can be told from noise, and the error is `share` of that at `point`."""
-        error = self.bend * max(width, TIGHT_WIDTH * self.narrowest) ** 2 / 4
+        error = self.bend * (max(width, TIGHT_WIDTH * self.narrowest) / 2) ** 2
         error = min(error, share * self.error(point)) if point else error
         return float(np.clip(error / max(self._rate, TINY), self.solves.tightest, self.solves.loosest))
 
@@ -172,13 +177,9 @@ class SolverFollower:
 def _rounding(y: Array, seen: Array) -> Array:
     """The error of `y` if the answers `seen` were printed or held in single precision. A short step may not show it."""
     varied = seen[:, [len(set(column)) > 2 for column in seen.T.tolist()]]
-    values = varied[varied != 0][-200:].tolist()
-    if not values or all(value == round(value) for value in values):
+    values = varied[varied != 0][-READ:]
+    if (written := Format.of(values)).decimals <= 0:  # whole numbers are counts
         return 0 * y
-    errors = [2**-25 * np.abs(y)] * all(value == float(np.float32(value)) for value in values)
-    for digits in PRINTED_DIGITS:
-        if all(value == round(value, digits) for value in values):
-            errors.append(np.full(len(y), 0.3 * 10.0**-digits))
-        if all(value == float(f"{value:.{digits}g}") for value in values):
-            errors.append(10.0**-digits * np.abs(y))
-    return max(errors, key=norm, default=0 * y)
+    if written.is_printed:
+        return DEVIATION * written.last_digit(y) * (y != 0)
+    return SINGLE * np.abs(y) * (values == values.astype(np.float32)).all()

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._calls.outputs import NOISE_LEVELS
 from ..._calls.solves import Answer
 from ..._input.lower_solver import CALLS_PER_SOLVE
 from ..._input.settings import Settings
@@ -34,7 +35,7 @@ def verdict_on(problem: SolverProblem, answer: Answer, evidence: Evidence, error
     """Why `answer`, which may be off by `error`, is no solution; None if it is one."""
     broken = problem.statement.upper_constraints
     # The bounds only guard the calls of fu, so an answer far outside them is not the one that fu saw.
-    if problem.solves.outside(answer) > OUTSIDE * (1 + largest(answer.y)) + 4 * error:
+    if problem.solves.outside(answer) > OUTSIDE * (1 + largest(answer.y)) + NOISE_LEVELS * error:
         evidence, broken = replace(evidence, is_feasible=False), "bounds['lower'] on the answer of solve"
     return judge(evidence, "solve or fu", broken)
 

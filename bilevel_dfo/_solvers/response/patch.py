@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._linalg import TINY, Array, dual_basis, irregular, largest, norm, row_norms
 from ..._models.noise import CLEAR, SIGNIFICANT
-from ..._models.response import Prior, ResponseModel, likeliest, on_one_piece, without_idle
+from ..._models.response import Prior, ResponseModel, likeliest, model_size, on_one_piece, without_idle
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import second_factors
 from ..._subproblem.polytope import Polytope
@@ -23,9 +23,10 @@ REPEATED = 1e-12  # relative; two values that differ by less are the same but fo
 HIDDEN = (1, 0.1, 0.01)  # of the bend of a wide or a straight stencil, what may be real: the rest is noise
 ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
 ATTEMPTS = 5  # at a stencil that meets no kink
-STENCILS = 5  # a model rests on this many stencils' worth of answers; farther ones add little, and take memory
 SPREAD = 3.0  # the factor by which the bends of smooth stencils are seen to differ from place to place
 WIDENED = 1.5  # the factor by which newly found noise must widen a stencil, for it to be taken again
+RETRIES = -1.0, 0.1, -0.1  # multiples of a step that failed: other points in its direction, some short of an edge
+CHECK = 0.7  # of the width: the distance of the point that shows a stencil's bend
 
 
 @dataclass(eq=False)
@@ -85,7 +86,7 @@ class Patch:
         state = (self.follower.error(self.anchor), centre, self.follower.solves.count, heeds_bounds)
         if state == self._state:
             return
-        limit, seed = STENCILS * (len(centre.x) + 3) + self.refinement, set(self.seed)
+        limit, seed = model_size(len(centre.x)) + self.refinement, set(self.seed)
         others = [point for point in self.follower.points if not point.failed and point not in seed]
         xs = np.array([point.x for point in others]).reshape(-1, len(centre.x))
         order = np.argsort(np.minimum(row_norms(xs - centre.x), row_norms(xs - self.anchor.x)), kind="stable")
@@ -212,7 +213,7 @@ class PatchBuilder:
     def _stencil(self, anchor: Solved, width: float, predict: Predict | None) -> tuple[list[Solved], bool]:
         x, steps = anchor.x, even_steps(self._region, anchor.x, width)
         points = self.follower.at(x + steps, predict)
-        for factor in (-1.0, 0.1, -0.1):  # other points for the directions that failed
+        for factor in RETRIES:
             has_room = self._region.room(x, factor * steps) >= 1
             lost = [i for i, point in enumerate(points) if point.failed and has_room[i]]
             for i, point in zip(lost, self.follower.at(x + factor * steps[lost], predict)):
@@ -227,7 +228,7 @@ class PatchBuilder:
         steps = np.array([point.x - x for point in seed[1:]]).reshape(-1, len(x))
         weights = irregular(len(steps))
         backward = second_factors(self._region, x, steps, 1.0)[:, 0] * weights / norm(weights)
-        for move in 0.7 * np.array([backward, weights / weights.sum()]) @ steps if len(steps) else ():
+        for move in CHECK * np.array([backward, weights / weights.sum()]) @ steps if len(steps) else ():
             check = self.follower.at((x + min(1.0, float(self._region.room(x, move))) * move)[None], predict)[0]
             if not check.failed:
                 shares = (check.x - x) @ dual_basis(steps)

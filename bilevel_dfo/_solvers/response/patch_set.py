@@ -13,7 +13,8 @@ APPROACH = 0.05  # the share of its distance that is left when a patch is renewe
 SLACK = 10.0  # by this factor an answer may be looser than wanted, as it takes a solve to tighten it
 ASIDE = 5.0  # widths: a stencil keeps so far from the centre if kinks run through that
 KEPT = 4  # times n + 1 patches, which is as many as a vertex needs
-PARALLEL = 0.3  # two pieces whose gap changes by less than this share along a step do not meet there
+MEETING = 0.3  # two pieces whose gap changes by less than this share along a step do not meet there
+BEARING = 3.0  # times the longest step: points so far off still place an edge
 
 
 class PatchSet:
@@ -108,7 +109,7 @@ class PatchSet:
         """Whether the piece of `patch`, which holds `trial`, fails to meet the centre's on the way there."""
         here, there = -patch.miss(self._centre), self.active[0].miss(trial)
         gap = min(self.follower.size(here), self.follower.size(there))
-        is_jump = self.follower.size(there - here) < PARALLEL * gap and gap > CLEAR * self.follower.error(trial)
+        is_jump = self.follower.size(there - here) < MEETING * gap and gap > CLEAR * self.follower.error(trial)
         self.jump = gap if is_jump else self.jump
         return is_jump
 
@@ -116,11 +117,11 @@ class PatchSet:
         """Whether `point` has no answer, or lies across a jump."""
         if point.failed or not self.jump or any(point in patch.members for patch in self.active):
             return point.failed
-        return min(self.follower.size(patch.miss(point)) for patch in self.active) > PARALLEL * self.jump
+        return min(self.follower.size(patch.miss(point)) for patch in self.active) > MEETING * self.jump
 
     def sides(self, radius: float) -> tuple[Array, Array]:
         """The offsets of the points that bear on a step within `radius`: on the centre's side, and beyond."""
-        centre, reach = self._centre, 3 * np.sqrt(len(self._centre.x)) * radius
+        centre, reach = self._centre, BEARING * np.sqrt(len(self._centre.x)) * radius
         points = [centre, *(p for p in self.follower.points if 0 < norm(p.x - centre.x) <= reach)]
         offsets = np.array([point.x for point in points]) - centre.x
         is_beyond = np.array([False, *map(self.is_beyond, points[1:])])

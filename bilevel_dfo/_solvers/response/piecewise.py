@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._engine import ETA0, FEASIBLE, Next, Retry, Search, Step, StepRules
-from ..._linalg import EPS, Array, norm
+from ..._linalg import NEGLIGIBLE, Array, norm
 from ..._models.edges import Edge, bracketing_points, find_edges, within
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.stencil import even_steps
@@ -18,7 +18,7 @@ from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence, Obstacle
 from ..vector.search import LAST_STEP, changes_from
 from .composite import Composite
-from .follower import Solved
+from .follower import FINAL_RADII, Solved
 from .patch import Patch
 from .patch_set import SLACK, PatchSet
 from .proposal import GAIN_REACH, ROUGH, Proposal, Proposer
@@ -26,9 +26,11 @@ from .proposal import GAIN_REACH, ROUGH, Proposal, Proposer
 STALE = 0.05  # a step this short, against its distance from a stencil, is ruled by the error in the slopes
 EDGE_REACH = 3e-3  # in units: over this distance an edge or a kink bends by less than the usual final radius
 EDGE_SHRINK = 0.85  # of the radius, at a point beyond an edge. Half of all steps along one end there
+EDGE_GROWTH = 4.0  # times a step next to an edge: the largest radius after it
+WIDTHS = 3.0  # times what a stencil resolves: so far a step must be free to go, for it to say more than the stencil
 PATIENCE = 100  # times n + 1 solves without a gain that matters end the search: twice what a corner of edges takes
 STALL = 10  # times n + 1 solves: enough to measure and to cross several pieces
-NEGLIGIBLE = 1e-3  # of the usual change in fu between samples, and a tenth as much of its value
+SLIGHT_GAIN, SLIGHT_SHARE = 1e-3, 1e-4  # of the usual change in fu between samples, and of its value: next to nothing
 SLIGHT = 0.02  # a jump below this share of the changes over a unit, in the answer and in fu, is the solver's error
 DIP = 0.1  # of the change that a model predicts: a point that is lower by more lies on a piece that it lacks
 
@@ -66,7 +68,7 @@ class PiecewiseSearch(Search[Solved]):
         patches.centre_on(self.best)  # step 1: roughly; and again for evidence, farther out, if that shows no gain
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
         proposal = proposer.propose(composite, edges, radius, ROUGH * min(radius, state.length))
-        reach = max(EDGE_REACH if edges else GAIN_REACH, 3 * max(patch.width for patch in proposal.binding))
+        reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
         if seemed_final := self._is_final(proposal):
             proposal = proposer.propose(composite, edges, max(radius, reach), None)
         self._proposal, step, evidence = proposal, proposal.step, proposal.evidence
@@ -74,7 +76,7 @@ class PiecewiseSearch(Search[Solved]):
         has_collapsed = seemed_final and not evidence.is_settled and radius < reach / LAST_STEP  # under a worse model
         if has_collapsed and not state.has_restarted:
             state.has_restarted = True
-            return Retry(reach / 3)
+            return Retry(reach / WIDTHS)
         if retry := self._tighten() or self._renew():
             return retry
         if evidence.is_settled:
@@ -98,7 +100,7 @@ class PiecewiseSearch(Search[Solved]):
         self._move_to(trial)
         if proposal.edges:  # the far points that placed an edge may lie beyond others
             usual = StepRules().next_radius(self._radius, step.length, ratio)
-            return Retry(max(min(4 * step.length, usual), EDGE_REACH))
+            return Retry(max(min(EDGE_GROWTH * step.length, usual), EDGE_REACH))
         return Next.STEP
 
     def predict(self, xs: Array) -> Array:
@@ -109,7 +111,7 @@ class PiecewiseSearch(Search[Solved]):
         if roughness := self.state.roughness:
             return f"It stopped at the roughness, about {roughness:.0e} in fu from many small kinks of the answer."
         noise, remarks = self._proposal.composite.errors[0], []
-        if noise > max(self.state.evidence.tolerance, 1e4 * EPS * abs(self.best.f)):
+        if noise > max(self.state.evidence.tolerance, NEGLIGIBLE * abs(self.best.f)):
             remarks.append(f"It stopped at the noise floor, about {noise:.0e} in fu from the error of solve.")
         if self._proposer.close(self._proposal.edges):
             remarks.append("The result lies at an edge, beyond which the answer of solve jumps or there is none.")
@@ -135,7 +137,7 @@ class PiecewiseSearch(Search[Solved]):
         if not (self._may_be_rough and before and self.best.violation <= FEASIBLE) or self._proposal.edges:
             return 0.0
         usual = np.median([change for _, change in changes_from(self.best, self._follower.points, GAIN_REACH)] or [0.0])
-        roughness = min(NEGLIGIBLE * usual, 0.1 * NEGLIGIBLE * abs(f))
+        roughness = min(SLIGHT_GAIN * usual, SLIGHT_SHARE * abs(f))
         return float(roughness) if before[-1] - f <= roughness else 0.0
 
     def _tighten(self) -> Retry | None:
@@ -156,7 +158,7 @@ class PiecewiseSearch(Search[Solved]):
             if not patches.is_local(patch) and (is_last or length < STALE * distance):
                 patches.renew(patch, length, self._is_alone())
                 has_learned = self._solves.count > count  # else the same poor step would come round again
-                return Retry(max(self._radius, has_learned * 3 * STALE * distance))
+                return Retry(max(self._radius, has_learned * WIDTHS * STALE * distance))
         return None
 
     def _explain(self, trial: Solved, step: Step) -> Next | Retry:
@@ -227,14 +229,14 @@ class PiecewiseSearch(Search[Solved]):
         if self.state.has_looked_round or not self._patches.has_other_pieces():
             return []
         self.state.has_looked_round, tried = True, set(proposal.binding)
-        steps = even_steps(region, x, max(GAIN_REACH, 3 * proposal.binding[0].width))
+        steps = even_steps(region, x, max(GAIN_REACH, WIDTHS * proposal.binding[0].width))
         points = self._solve_at(np.reshape([nearest_step(region, x, move) for move in (*steps, *-steps)], (-1, len(x))))
         for point in list(points):
             expected = proposal.composite.values(point.x[None])[0, 0]
             dips = point.f < expected - DIP * abs(expected - self.best.f) - CLEAR * proposal.evidence.error
             if dips and (patch := self._patches.patch_at(point)) not in tried:
                 tried.add(patch)
-                step = self._proposer.descend(Composite([patch], point), [], GAIN_REACH, GAIN_REACH / 10)[0]
+                step = self._proposer.descend(Composite([patch], point), [], GAIN_REACH, ROUGH * GAIN_REACH)[0]
                 points += self._follower.at((point.x + step.move)[None], patch.model)
         return points
 
@@ -244,7 +246,7 @@ class PiecewiseSearch(Search[Solved]):
             return []
         x, sides = self.best.x, self._patches.sides(max(self._radius, EDGE_REACH))
         room = self._follower.problem.leader.scaled(np.ones(len(x)), x)
-        moves = bracketing_points(edges, *sides, room, EDGE_REACH, 3 * self._final)
+        moves = bracketing_points(edges, *sides, room, EDGE_REACH, FINAL_RADII * self._final)
         return self._solve_at(np.reshape(moves, (-1, len(x))))
 
     def _last_step_gains(self) -> bool:

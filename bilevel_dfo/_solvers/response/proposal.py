@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import AT_RADIUS, Sample, Step
-from ..._linalg import EPS, largest
+from ..._calls.outputs import NOISE_LEVELS
+from ..._engine import AT_RADIUS, FINAL_SHARE, Sample, Step
+from ..._linalg import ROUNDOFF, largest
 from ..._models.edges import Edge, within
 from ..._models.function import Function
-from ..._models.noise import Noise
+from ..._models.noise import SIGNIFICANT, Noise
 from ..._models.stencil import take_stencil
 from ..._subproblem.merit import Merit, Model, TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
@@ -25,8 +26,11 @@ from .patch import Patch
 GAIN_REACH = 0.01  # in units: the least distance over which a gain is bounded
 LEAST_RADIUS = 1e-10  # in units: the smallest radius of a search on a composite
 ROUGH = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
+FINE = 0.2  # of the final radius: the first of those, for evidence
+BINDING = 0.1  # of a step's decrease: a patch that comes so near the highest has a say in it
+SOFT = 0.25  # the quantile of the curvatures that were seen, which stands for the least
 LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
-FIRM = 3e-3  # of the response's curvature: with less of fu's own, a stencil's bias moves x by 100 widths
+FIRM = 3e-4  # of the response's curvature: with less of fu's own, a stencil's bias moves x by 100 widths
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Proposer:
         tolerance = min(self._usual_tolerance(composite.centre), end.evidence.tolerance if goal.confirm else np.inf)
         tolerance *= not goal.confirm or step.length < AT_RADIUS * radius  # a step that was cut short bounds nothing
         tolerance += self._edge_tolerance(composite, edges)
-        binding = composite.binding(end.best.x, 0.1 * abs(step.decrease) + tolerance, self.merit)
+        binding = composite.binding(end.best.x, BINDING * abs(step.decrease) + tolerance, self.merit)
         gain = max(step.decrease, 0.0) + SHORTFALL * composite.shortfall
         proposal = Proposal(composite, edges, step, binding, Evidence(gain, 0.0, tolerance))
         return replace(proposal, evidence=self._weighed(proposal, here, end, goal.confirm))
@@ -73,7 +77,8 @@ class Proposer:
         return Step(move, largest(move), decrease), end
 
     def _goal(self, radius: float, accuracy: float | None) -> Goal:
-        return Goal(accuracy or self._final / 5, min(LEAST_RADIUS, radius / 10), radius, confirm=accuracy is None)
+        finest = min(LEAST_RADIUS, FINAL_SHARE * radius)
+        return Goal(accuracy or FINE * self._final, finest, radius, confirm=accuracy is None)
 
     def _minimise(self, composite: Composite, edges: list[Edge], goal: Goal) -> tuple[Function, Solution | None]:
         x, count = composite.centre.x, len(composite.patches)
@@ -91,13 +96,13 @@ class Proposer:
         gradients = stencil.gradients(stencil.no_curvature())
         model = Model(gradients[0], np.zeros((n, n)), end.values[1:], gradients[1:])
         merit.step(model, TrustRegion(function.region, end.x, radius, n))
-        if (gained := merit.excess(here.values[1:]) - merit.excess(end.values[1:])) > 100 * EPS:
+        if (gained := merit.excess(here.values[1:]) - merit.excess(end.values[1:])) > ROUNDOFF:
             merit.penalty = max(merit.penalty, 2 * (end.f - here.f) / gained)
 
     def _usual_tolerance(self, centre: Solved) -> float:
         """The gain of a step of LAST_STEP final radii, in a direction as soft as fu was often seen to be."""
         changes = changes_from(centre, self._follower.points, GAIN_REACH)
-        curvature = np.quantile([change / d**2 for d, change in changes] or [0.0], 0.25)
+        curvature = np.quantile([change / d**2 for d, change in changes] or [0.0], SOFT)
         return float((LAST_STEP * self._final) ** 2 * curvature)
 
     def close(self, edges: list[Edge]) -> list[Edge]:
@@ -112,7 +117,7 @@ class Proposer:
 
     def least_gain(self, composite: Composite) -> float:
         """That two real values can show, through the errors of their answers and through rounding."""
-        return 2 * self.merit.noise(composite.errors) + 100 * EPS * abs(composite.centre.f)
+        return 2 * self.merit.noise(composite.errors) + ROUNDOFF * abs(composite.centre.f)
 
     def _weighed(self, proposal: Proposal, here: Sample, end: Solution, is_asked: bool) -> Evidence:
         """The evidence, with the errors of the answers, of the patches' slopes and of the search on the composite."""
@@ -126,7 +131,7 @@ class Proposer:
             return Evidence(obstacle=Obstacle.NOISE)
         if is_asked and not end.evidence.is_settled:
             return Evidence(obstacle=end.evidence.obstacle)
-        if not upper.holds(centre.values - 4 * composite.errors * np.append(0, upper.sides()[1])):
+        if not upper.holds(centre.values - NOISE_LEVELS * composite.errors * np.append(0, upper.sides()[1])):
             gain = np.inf if end.best.violation <= centre.violation / 2 else here.violation - end.best.violation
             return Evidence(gain, 0.0, INFEASIBLE_SHARE * GAIN_REACH * centre.violation, is_feasible=False)
         error = self.least_gain(composite) + is_asked * end.evidence.error
@@ -134,7 +139,7 @@ class Proposer:
             slope_error = composite.bend(patch, self.merit) * patch.width ** (2 if patch.refinement else 1)
             error = max(error, slope_error * min(proposal.step.length, GAIN_REACH))
             if patch.is_straight and centre in patch.members:  # it is fitted at its anchor, and may miss the centre
-                error = max(error, 3 * abs(composite.rows(patch, centre.x[None])[0, 0] - centre.f))
+                error = max(error, SIGNIFICANT * abs(composite.rows(patch, centre.x[None])[0, 0] - centre.f))
         return replace(proposal.evidence, error=error)
 
     def is_held_by_fu(self, proposal: Proposal) -> bool:
@@ -144,5 +149,5 @@ class Proposer:
         end = Proposer(self._follower, self._final)._minimise(tangents, proposal.edges, goal)[1]
         if end is None or largest(end.best.x - composite.centre.x) > GAIN_REACH / 2:
             return False
-        least = 10 * end.evidence.tolerance / goal.accuracy  # the least curvature, or at a vertex the slope
+        least = end.evidence.tolerance / goal.accuracy  # the least curvature, or at a vertex the slope
         return least >= FIRM * max(composite.bend(patch, self.merit) for patch in proposal.binding)

@@ -6,16 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import AT_RADIUS, Sample, Step
-from ..._linalg import EPS, Array, convexified, largest, norm
+from ..._engine import AT_RADIUS, ETA1, Sample, Step
+from ..._linalg import ULPS, Array, convexified, largest, norm
 from ..._models.function import Function
 from ..._models.response import ResponseModel
 from ..._subproblem.merit import Merit, Model, TrustRegion
 from ..._subproblem.polytope import Polytope
+from ..._verdict.remaining_gain import FLAT
 from .interface import Shape, VectorFunction
 
 NEWTON_STEPS = 12  # on the model, for one step of the search; two or three are usual
 SETTLED = 0.01  # of the whole move: a Newton step that is as short is the last
+CORRECTIONS = 0.1, 0.01, 0.001  # of a poor one: the radii of those that follow it
+SHRINK = 1 / 3  # of a step that stays poor: the next radius
 
 
 @dataclass(eq=False)
@@ -68,7 +71,7 @@ class Entries(VectorFunction[EntriesAt]):
         return self._weights * vector
 
     def error(self, point: EntriesAt) -> float:
-        return max(self._floor, 4 * EPS * norm(self.sketch(point.columns)))
+        return max(self._floor, ULPS * norm(self.sketch(point.columns)))
 
     def note_error(self, error: Array, point: EntriesAt) -> None:
         self._floor = max(self._floor, norm(self.sketch(error)))
@@ -89,15 +92,15 @@ class Entries(VectorFunction[EntriesAt]):
         for _ in range(NEWTON_STEPS):
             there, quadratic, step = self._newton_step(model, region, here, reach)
             is_last = step.length <= SETTLED * largest(there.x - centre.x) and step.length < AT_RADIUS * reach
-            is_last |= step.decrease <= 10 * EPS * abs(self._merit_at(here))
+            is_last |= step.decrease <= 2 * ULPS * abs(self._merit_at(here))
             # A straight step climbs the wall of a curved valley, and ever shorter ones lead back down.
-            for share in () if is_last else (0.1, 0.01, 0.001):
-                if self._merit_at(there) > self._merit_at(here) - step.decrease / 4:
+            for share in () if is_last else CORRECTIONS:
+                if self._merit_at(there) > self._merit_at(here) - ETA1 * step.decrease:
                     there = self._newton_step(model, region, there, share * step.length)[0]
             if self._merit_at(there) < self._merit_at(here):
                 here = there
             else:
-                here, reach = replace(here, multipliers=step.multipliers, shares=step.shares), step.length / 3
+                here, reach = replace(here, multipliers=step.multipliers, shares=step.shares), SHRINK * step.length
             if is_last or not reach:
                 shape = _shape(quadratic, step) if step.is_minimum and step.consistent else None
                 break
@@ -111,7 +114,7 @@ class Entries(VectorFunction[EntriesAt]):
         form, jacobian = self._form, model.jacobian(at.x)
         h = model.hessian(at.x, form.weights(at.columns, at.multipliers, at.shares)) + form.gauss_newton(jacobian)
         quadratic = form.model(at.columns, jacobian, h)
-        convex = replace(quadratic, h=convexified(h, quadratic.steepness, 1e-12))
+        convex = replace(quadratic, h=convexified(h, quadratic.steepness, FLAT))
         step = self.merit.step(convex, TrustRegion(region, at.x, reach, len(at.x)))
         x = at.x + step.move
         return _Iterate(x, model(x[None])[0], step.multipliers, step.shares), quadratic, step

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._engine import S, Step
 from ..._linalg import Array, norm
-from ..._models.response import ResponseModel, Samples
+from ..._models.response import COARSE_WIDTH, ResponseModel, Samples
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import nearest_step, roomy
 from ..._subproblem.merit import Merit
@@ -18,6 +18,8 @@ from ..._subproblem.polytope import Polytope
 
 LEVEL = 1e-4  # of the largest change over a step of the stencil: a variable that changes less is on a plateau
 PLATEAU = (3, -1, -3, 9, -9, 27, -27)  # times the first steps: bounds lie within 16 of them
+NEAREST, FARTHEST = 0.01, 2.0  # of a step, and in units: a known point between these can stand in for it,
+ALONG = 0.999  # if its cosine with the step is above this
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,6 @@ class VectorFunction(ABC, Generic[S]):
         return Samples.of([(point.x, self.sketch(self.vector(point)), self.error(point)) for point in points])
 
     @abstractmethod
-    def calibrate(self, stencil: list[S]) -> None:
-        """Weigh the entries by the first stencil. It may solve the first of those points again."""
-
-    @abstractmethod
     def error(self, point: S) -> float:
         """The size of the vector's error, as far as it is known."""
 
@@ -85,11 +83,11 @@ class VectorFunction(ABC, Generic[S]):
         return False
 
 
-def first_stencil(function: VectorFunction[S], start: S, width: float) -> list[S]:
-    """`start`, and a point along each axis: a known one, or a step towards the farther bound."""
-    region, x = function.region, start.x
+def first_stencil(function: VectorFunction[S], start: S, radius: float) -> list[S]:
+    """Step 1. `start`, and a point along each axis: a known one, or a step towards the farther bound."""
+    region, x, width = function.region, start.x, COARSE_WIDTH * radius
     steps = roomy(region, x, even_steps(region, x, width))
-    known = [point for point in function.points() if not point.failed and width / 100 < norm(point.x - x) < 2]
+    known = [p for p in function.points() if not p.failed and NEAREST * width < norm(p.x - x) < FARTHEST]
     known.sort(key=lambda point: abs(norm(point.x - x) - width))
     found = [next((p for p in known if _is_along(p.x - x, step)), None) for step in steps]
     new = iter(function.at(x + steps[[point is None for point in found]], None))
@@ -119,4 +117,4 @@ def _off_plateau(function: VectorFunction[S], start: S, steps: Array, ends: list
 
 
 def _is_along(offset: Array, step: Array) -> bool:
-    return bool(abs(offset @ step) > 0.999 * norm(offset) * norm(step))
+    return bool(abs(offset @ step) > ALONG * norm(offset) * norm(step))

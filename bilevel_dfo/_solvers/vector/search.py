@@ -19,12 +19,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Sample, Search, Step, StepRules, trust_region
-from ..._linalg import EPS, TINY, Array, irregular, largest, norm
+from ..._linalg import PARALLEL, TINY, ULPS, Array, irregular, largest, norm
 from ..._models.noise import CLEAR, SIGNIFICANT
-from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest
+from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest, model_size
 from ..._subproblem.directions import longer_step
 from ..._verdict.evidence import Evidence
-from .interface import Shape, VectorFunction, first_stencil
+from .interface import Shape, VectorFunction
 from .uncertainty import ReducedHessian, away_from, uncovered
 
 STEPS = 30  # for each variable and one more. A search that needs more is crawling along curvature that it lacks
@@ -38,6 +38,7 @@ FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evid
 SURPRISE = 5.0  # deviations by which the last sample must miss the model, to show a kink that it lacks
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
 SHORT, FINER = 0.3, 3.0  # of the width, a rough step that is not worth a call; and the factor between two widths
+AT_WIDTH = 1.5  # widths: a step that is no longer, and fails, has failed at this width
 FINE, NARROWEST = 0.03, 2e-3  # in units: the widths between which a rough search may stop
 # Times the solver's error in the objective: the most that kinks may hide, to count as a part of it.
 HIDDEN_BY_KINKS = 100.0
@@ -47,6 +48,10 @@ FINER_AT_LEAST = 0.7  # of the width: samples that noise allows to be no finer w
 DRIFT = 10.0  # the factor by which the slope may change, before the prior is begun anew
 LOST = 4  # calls in a row without a vector mean an edge. Scattered failures seldom make so many
 TWIN = 1e-4  # in units: over this distance an iterative solver takes other steps, and curvature does not show
+LINE = 0.0, 1.0, 2.3, 3.4  # multiples of that; uneven, so that no rounding repeats
+SPARE = 100  # samples beyond two stencils' worth: a fit takes the cube of their number
+MISSES = 4  # the latest, whose directions stand for that of the vector's error
+UNSEEN = 1e-3  # final radii: a move, or a violation, that is as good as none
 
 
 @dataclass(frozen=True)
@@ -77,10 +82,9 @@ class VectorState:
 
 
 class VectorSearch(Search[S]):
-    def __init__(self, function: VectorFunction[S], start: S, radius: float, final: float) -> None:
-        stencil = first_stencil(function, start, COARSE_WIDTH * radius)  # step 1
-        function.calibrate(stencil)
-        self._function, self._radius, self._final, self._origin = function, radius, final, start.x
+    def __init__(self, function: VectorFunction[S], stencil: list[S], radius: float, final: float) -> None:
+        """The entries of `function` have been weighed by its first `stencil`."""
+        self._function, self._radius, self._final, self._origin = function, radius, final, stencil[0].x
         self.best, slope = min(stencil, key=lambda point: point.rank), function.samples(stencil).slope
         self.state = VectorState(Prior(slope, slope))
 
@@ -103,7 +107,7 @@ class VectorSearch(Search[S]):
         view = self._view(max(radius, width * is_kinked))  # step 2
         step, shape = view.step, view.shape
         is_long = step.length > self._final * (ON_KINK if shape is not None and len(shape.normals) else LAST_STEP)
-        is_spent = is_kinked and (step.length < SHORT * width or state.poor_step <= 1.5 * width)
+        is_spent = is_kinked and (step.length < SHORT * width or state.poor_step <= AT_WIDTH * width)
         is_end = is_spent or not is_long or step.decrease <= SIGNIFICANT * view.noise
         loose = self.best
         if is_long and step.decrease > 0 and not is_spent:  # a loose answer may be all that hides the gain
@@ -147,7 +151,7 @@ class VectorSearch(Search[S]):
         function, x, state = self._function, self.best.x, self.state
         others = [point for point in function.points() if not point.failed and (point.x != x).any()]
         others.sort(key=lambda point: norm(point.x - x))
-        members = [self.best, *others[: min(5 * (len(x) + 3), 2 * len(x) + 100)]]
+        members = [self.best, *others[: min(model_size(len(x)), 2 * len(x) + SPARE)]]
         kept, slope = alike(samples := function.samples(members))
         if slope and not 1 / DRIFT < slope / state.prior.slope < DRIFT:
             state.prior = Prior(slope, slope)
@@ -159,11 +163,12 @@ class VectorSearch(Search[S]):
         """The price is that of errors in the directions of the latest misses."""
         function, best, state = self._function, self.best, self.state
         step, shape = function.minimise(self.model, best, radius)
-        size = max(function.error(best), 1e-6 * state.prior.slope)
-        misses = [miss for miss, _ in state.misses[-4:]] or [function.vector(self._members[-1]) - function.vector(best)]
+        size = max(function.error(best), PARALLEL * state.prior.slope)
+        misses = [miss for miss, _ in state.misses[-MISSES:]]
+        misses = misses or [function.vector(self._members[-1]) - function.vector(best)]
         errors = np.array([size * miss / max(norm(function.sketch(miss)), TINY) for miss in misses])
         price = function.sensitivity(best, errors) / size
-        return _View(step, shape, radius, price, price * function.error(best) + 10 * EPS * abs(best.f))
+        return _View(step, shape, radius, price, price * function.error(best) + 2 * ULPS * abs(best.f))
 
     def _visit(self, moves: Array) -> list[S]:
         state, points = self.state, self._function.at(self.best.x + moves, self.model)
@@ -171,13 +176,13 @@ class VectorSearch(Search[S]):
             state.lost = (state.lost + 1) * point.failed
             if not point.failed:
                 miss = self._function.vector(point) - self.model(point.x[None])[0]
-                state.misses = [*state.misses[-len(move) - 3 :], (miss, norm(move))]
+                state.misses = [*state.misses, (miss, norm(move))][-len(move) - MISSES :]
         return points
 
     def _sample(self, moves: Array) -> bool:
         """Move to the best of these points; say whether any was new."""
         count = len(self._function.points())
-        self.best = self._function.merit.lowest([self.best, *self._visit(moves)], 1e-3 * self._final)
+        self.best = self._function.merit.lowest([self.best, *self._visit(moves)], UNSEEN * self._final)
         return len(self._function.points()) > count
 
     def _smooth_end(self, view: _View) -> Retry | None:
@@ -207,7 +212,7 @@ class VectorSearch(Search[S]):
     def _last_step(self, view: _View) -> Retry | None:
         """It is also the one test of the model right at the minimum, so it is taken even if it gains nothing."""
         function, state, centre, step, move = self._function, self.state, self.best, view.step, view.step.move
-        if norm(move) < 1e-3 * self._final:
+        if norm(move) < UNSEEN * self._final:
             move = longer_step(function.region, centre.x, irregular(len(move)) * self._final)
         self._sample(move[None])
         if state.lost:
@@ -268,16 +273,17 @@ class VectorSearch(Search[S]):
             return False
         self.state.has_checked_noise, function = True, self._function
         start = self._members[min(len(self.best.x), len(self._members) - 1)]  # steps end on kinks; this one is older
-        t, way = np.array([0.0, 1.0, 2.3, 3.4]), self._members[-1].x - start.x
+        t, way = np.array(LINE), self._members[-1].x - start.x
         way = way if way.any() else self.best.x - start.x
-        line = [start, *function.at(start.x + np.outer(t[1:], TWIN * way / max(norm(way), 10 * TWIN)), self.model)]
+        way = TWIN * way / max(norm(way), 2 * t[-1] * TWIN)  # so that it ends between those two points
+        line = [start, *function.at(start.x + np.outer(t[1:], way), self.model)]
         if any(point.failed for point in line):
             return False
         turns = np.diff(np.diff([function.vector(point) for point in line], axis=0) / np.diff(t)[:, None], axis=0)
         one, other = map(function.sketch, turns)
         is_noise = one @ other < 0 and min(norm(one), norm(other)) > SIGNIFICANT * function.error(start)
         if is_noise:
-            function.note_error((turns[0] - turns[1]) / 4, start)
+            function.note_error((turns[0] - turns[1]) / len(t), start)
         return bool(is_noise)
 
 

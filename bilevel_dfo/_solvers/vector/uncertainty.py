@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._linalg import Array, dual_basis, norm, normalised, null_space, row_norms
+from ..._linalg import PARALLEL, Array, dual_basis, norm, normalised, null_space, row_norms
 from ..._models.response import ResponseModel
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
+from ..._verdict.remaining_gain import FLAT
 from .interface import Shape
 
 SURE = 10.0  # deviations of a multiplier, from which its face or kink holds. Samples along it flatter the prior
@@ -28,19 +29,19 @@ class ReducedHessian:
     @classmethod
     def of(cls, shape: Shape, region: Polytope, x: Array, covariance: Array) -> ReducedHessian:
         """At `x`, where the error of the gradient has `covariance`."""
-        faces, hull = region.faces(x, 1e-10), region.hull
+        faces, hull = region.faces(x), region.hull
         normals = np.concatenate([shape.normals, faces]) @ hull
         forces = np.append(shape.forces, fit_multipliers(faces @ hull, shape.gradient @ hull)[0])
         normals, forces = normals[forces > 0], forces[forces > 0]
         rates = hull @ dual_basis(normals)
         is_held = forces**2 > SURE**2 * (rates * (covariance @ rates)).sum(axis=0)
-        free = hull @ null_space(normalised(normals[is_held]), 1e-8)
+        free = hull @ null_space(normalised(normals[is_held]), PARALLEL)
         bends, axes = np.linalg.eigh(free.T @ shape.hessian @ free)
         return cls((free @ axes).T, bends)
 
     @property
     def is_firm(self) -> bool:
-        return not len(self.bends) or self.bends[0] > 1e-12 * self.bends[-1] > 0
+        return not len(self.bends) or self.bends[0] > FLAT * self.bends[-1] > 0
 
     def uncertainty(self, model: ResponseModel, price: float) -> float:
         """The share by which the curvature may be off, since it rests on that of the vector. Small for Gauss-Newton."""

@@ -8,20 +8,22 @@ from dataclasses import replace
 import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, Ending, Next, Sample, Search, Step, StepRules, trust_region
-from ..._linalg import Array, largest, norm
+from ..._linalg import Array, largest, least_width, norm
 from ..._models.differences import COARSE, Differences, difference_width
 from ..._models.function import Function
 from ..._models.noise import CLEAR
-from ..._models.secant import rank_one_update
+from ..._models.secant import LEARNING_WIDTHS, rank_one_update
 from ..._models.stencil import even_steps
+from ..._problem.units import RANGE
 from ..._report.status import Status, Stop
+from ..leader import FIRST_TO_FINAL
 from .uncertainty_set import UncertaintySet
 from .working_set import Peak
 
 LEAST_RADIUS = 0.05  # in units, with which the next climb of a peak starts
 KEPT_RADIUS = 0.3  # and the least share of this climb's first radius
 LAST_GAIN = 0.01  # of the tolerance: a step for less is not worth its call
-FEW_STEPS = 30  # and three for each parameter; a climb that needs more is left to the general solver
+FEW_STEPS, STEPS_PER_PARAMETER = 30, 3  # a climb that needs more is left to the general solver
 
 
 class Climb(Search[Sample]):
@@ -33,7 +35,7 @@ class Climb(Search[Sample]):
     ) -> None:  # fmt: skip
         """`tolerance` is the rise that may be left; `error` and `spread` are those of the value."""
         self._shape, self._x, self._function, self.best, self._peak = shape, x, function, start, peak
-        self._tolerance, self._error, self._size = tolerance, error, spread / 4  # a set is about four units wide
+        self._tolerance, self._error, self._size = tolerance, error, spread / RANGE
         self._centre: Sample | None = None  # where the slope was measured
         self._h, self._g = peak.curvature, np.zeros(len(start.x))
         self._left, self.rejections = np.inf, 0  # the rise that is still to be had
@@ -46,7 +48,7 @@ class Climb(Search[Sample]):
             last = radius
             watch(point, radius)
 
-        rules = StepRules(0.1 * self._width()[0], FEW_STEPS + 3 * len(self._g))
+        rules = StepRules(FIRST_TO_FINAL * self._width()[0], FEW_STEPS + STEPS_PER_PARAMETER * len(self._g))
         if trust_region(self, first, rules, note) is Ending.UNBOUNDED:
             raise Stop(Status.UNBOUNDED_L)
         rank, radius = self._shape.faces_at(self._x, self.best.x), max(last, KEPT_RADIUS * first)
@@ -59,14 +61,14 @@ class Climb(Search[Sample]):
         """Of the differences, and whether they are central."""
         size = max(self._size, largest(self._g), 0.0 if self._h is None else largest(self._h))
         relative = self._error / size if size else 0.0
-        resolution = max(self._function.resolution, 1e-10 * largest(self.best.x))
-        return difference_width(relative, relative > COARSE, resolution), relative > COARSE
+        least, is_central = least_width(self.best.x, self._function.resolution), relative > COARSE
+        return difference_width(relative, is_central, least), is_central
 
     def _measure(self) -> None:
         (width, is_central), function = self._width(), self._function
         plan = Differences(even_steps(function.region, self.best.x, width), is_central)
         g = plan.slopes(function, self.best)[0][0]
-        if self._centre is not None and norm(move := self.best.x - self._centre.x) > 3 * width:
+        if self._centre is not None and norm(move := self.best.x - self._centre.x) > LEARNING_WIDTHS * width:
             self._h = rank_one_update(np.zeros((len(g), len(g))) if self._h is None else self._h, move, g - self._g)
         self._g, self._centre, self._slope_error = g, self.best, self._error / width
 

@@ -12,12 +12,14 @@ import numpy as np
 
 from ..._linalg import Array, norm
 from ..._models.secant import QuasiNewton
+from ..._verdict.remaining_gain import FLAT
 from .subproblem import Binding, Row
 from .working_set import Case
 
 FILL = 0.3  # of the first curvature that a peak in several parameters shows: the guess for the other directions
 FADED = 0.3  # a peak that shows less than this share of its curvature keeps this share: BFGS is slow to lower it
-VANISHED = 1e-3  # a curvature that proves below this share of the remembered one was learned at a kink
+VANISHED, FORGOTTEN = 1e-3, 0.1  # curvature that proves below the first share came from a kink; it keeps the second
+ALIGNED = 1e-3  # the least cosine of a step with a peak's change in slope. It is low, as the rank of that is
 
 
 class Curvature:
@@ -47,7 +49,7 @@ class Curvature:
         bend = peak.bend
         if bend is not None and own @ move < FADED * (move @ bend @ move):
             bend = FADED * bend
-        if own @ move > 1e-3 * norm(own) * norm(move):
+        if own @ move > ALIGNED * norm(own) * norm(move):
             fill = FILL * (len(owner.p) > 1) * (own @ move) / (move @ move) * np.eye(len(move))
             bend = _bfgs(fill if bend is None else bend, move, own)
         owner.peaks[row.j] = replace(peak, bend=bend)
@@ -55,7 +57,7 @@ class Curvature:
 
     def learn_fixed(self, move: Array, change: Array) -> None:
         if abs(change @ move) < VANISHED * (move @ self.shared @ move):
-            self.shared = 0.1 * self.shared
+            self.shared = FORGOTTEN * self.shared
         values, vectors = np.linalg.eigh(np.nan_to_num(self._quasi_newton.updated(self.shared, move, change)))
         self.shared = vectors * np.maximum(values, 0) @ vectors.T
 
@@ -74,4 +76,4 @@ def _bend(row: Row) -> Array | None:
 def _bfgs(h: Array, move: Array, change: Array) -> Array:
     """For an `h` that may be singular, and then keeps its low rank."""
     push, new = h @ move, np.outer(change, change) / (change @ move)
-    return new + h - (np.outer(push, push) / (push @ move) if push @ move > 1e-12 * norm(push) * norm(move) else 0)
+    return new + h - (np.outer(push, push) / (push @ move) if push @ move > FLAT * norm(push) * norm(move) else 0)

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._engine import AT_RADIUS, Ending
+from ..._engine import AT_RADIUS, FINAL_SHARE, Ending
 from ..._linalg import Array, largest
 from ..._models.function import Function
 from ..._models.noise import SIGNIFICANT, Noise
 from ..._models.terms import Composition
 from ..._verdict.evidence import Evidence
 from ..._verdict.remaining_gain import REACH
+from ..leader import RESUMED_RADIUS
 from ..local.goal import Goal
 from ..local.solve import solve_locally
-from .model import CaseModel
+from .model import ACCURACY, CaseModel
 from .working_set import Case, Cases, Design
 
 ROUNDS = 10  # and two for each variable
@@ -22,7 +23,8 @@ ROUNDS = 10  # and two for each variable
 def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
     """Blankenship and Falk's exchange. Fixed cases bound the problem from below, so their evidence holds for it."""
     cases, design, tolerances = model.cases, model.design, model.tolerances()
-    goal, held = Goal(0.1 * model.final_radius, 1e-3 * model.final_radius, 0.3, confirm=True), _held(design)
+    accuracy, held = ACCURACY * model.final_radius, _held(design)
+    goal = Goal(accuracy, FINAL_SHARE * accuracy, RESUMED_RADIUS, confirm=True)
     for _ in range(ROUNDS + 2 * model.n):
         end = solve_locally(_function(cases, design, held, model.restores), design.x, None, goal, None)
         if end is None or end.ending is Ending.UNBOUNDED:
@@ -31,7 +33,7 @@ def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
         known = [*design.cases, *(case for case in held if case not in design.cases)]  # a climb replaces its case
         moved = dict(zip(known, cases.moved(design.x, known, end.best.x)))
         design, held = Design.of(end.best.x, list(moved.values())), [moved[case] for case in held]
-        bar = Design.of(design.x, held).levels + 5 * tolerances + SIGNIFICANT * cases.errors
+        bar = Design.of(design.x, held).levels + SIGNIFICANT * (tolerances + cases.errors)
         _climb_all(cases, design, tolerances)
         model.report(design)
         if is_inside and (design.values <= bar)[int(model.restores) :].all():

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._engine import Ending, Sample, StepRules, trust_region
+from ..._engine import FINAL_SHARE, Ending, Sample, StepRules, trust_region
 from ..._input.settings import Settings
-from ..._linalg import Array, irregular, largest
-from ..._models.noise import SIGNIFICANT
+from ..._linalg import ON_FACE, Array, irregular, largest
+from ..._models.noise import CLEAR, SIGNIFICANT
+from ..._problem.lengths import SLACK
 from ..._problem.problem import Problem
 from ..._problem.start import STARTS, spread_points
 from ..._report.monitor import Monitor
@@ -30,11 +31,13 @@ from .working_set import Case, Cases, Design
 
 DISTINCT = 2e-2  # in units: worst cases that are closer are reported as one
 FIRST_CLIMB = 1e-2  # of a value's spread: the accuracy of a first climb, and of a global search's samples
-EXACT = 1e-10  # the same for the audit: below what a short step changes at a smooth minimum
+FAR_CLIMB = 1e-6  # the same where a search has run off, and values are huge
+EXACT = 1e-10  # and for the audit: below what a short step changes at a smooth minimum
 ASIDE = 0.37  # of the way to the farther bound: where p is taken to be nothing special
 RESTORATIONS = 5  # a search that loses feasibility more often will not keep it
 STEPS, STEPS_PER_VARIABLE = 200, 30  # of one search; one that needs more is left to the exchange
 SURVEYS, SURVEYS_PER_VARIABLE = 30, 10  # each has added a case, and a minimax solution rests on nu + 1
+FAR_PATIENCE = 100  # more iterations for which an idle case is kept, if it binds only far out
 
 
 def with_generic_case(problem: Problem, z: Array) -> Array:
@@ -42,7 +45,7 @@ def with_generic_case(problem: Problem, z: Array) -> Array:
     x, p = np.split(z, [problem.nu])
     region, shares = problem.follower_region(x), irregular(len(p))
     way = np.where(region.ub - p >= p - region.lb, region.ub, region.lb) - p
-    q = region.project(p + ASIDE * shares / shares[-1] * np.where(np.abs(way) < 30 * (1 + np.abs(p)), way, 0))
+    q = region.project(p + ASIDE * shares / shares[-1] * np.where(np.abs(way) < SLACK * (1 + np.abs(p)), way, 0))
     if q is None or not (UncertaintySet(problem).excess(x, q[None]) <= 0).all():
         return z
     return np.append(x, q) if np.isfinite(problem.values(problem.upper, np.append(x, q)[None])[0, 0]) else z
@@ -162,8 +165,8 @@ class RobustLeader(Leader[Design]):
         """The distinct cases at which one of the values `js` reaches `level`, the highest first."""
         cases, found = self.cases, list[Case]()
         for j in js:
-            blur = 3 * (cases.errors[j] / cases.spread[j]) ** 0.5 if cases.spread[j] else 0.0  # of a peak's place
-            reach, bar = (DISTINCT + 3 * blur) * cases.has_peaks, level - cases.tie(design, j)
+            blur = (CLEAR * cases.errors[j] / cases.spread[j]) ** 0.5 if cases.spread[j] else 0.0  # of a peak's place
+            reach, bar = (DISTINCT + SIGNIFICANT * blur) * cases.has_peaks, level - cases.tie(design, j)
             for case in [design.worst(j), *sorted(design.cases, key=lambda case: -case.values[j])]:
                 if case.values[j] >= bar and all(largest(case.p - other.p) > reach for other in found):
                     found.append(case)
@@ -210,7 +213,8 @@ class _Descent:
 
     def run(self, radius: float) -> Conclusion[Design]:
         n, evidence = len(self._start.x), None
-        rules = StepRules(0.01 * self._leader.final_radius, STEPS + STEPS_PER_VARIABLE * n, max_null_steps=2 * n + 1)
+        steps = STEPS + STEPS_PER_VARIABLE * n
+        rules = StepRules(FINAL_SHARE * self._leader.final_radius, steps, max_null_steps=2 * n + 1)
         for _ in range(SURVEYS + SURVEYS_PER_VARIABLE * n):
             ending = trust_region(self._search, radius, rules, self._show)
             evidence = self._runaway() if ending is Ending.UNBOUNDED else self._checked(ending)
@@ -239,7 +243,7 @@ class _Descent:
                 self._restorations += 1
                 return None
             evidence = evidence if restores == model.restores else Evidence()
-        if not self._is_refuted(design, 3 * model.tolerances()):
+        if not self._is_refuted(design, SIGNIFICANT * model.tolerances()):
             return evidence
         self._search.resume()
         return None
@@ -256,12 +260,12 @@ class _Descent:
         """The iterates have run off. If a survey out there shows why, begin again with its cases."""
         cases, far, start = self._cases, self._search.best, self._start
         halfway = (start.f + far.f) / 2
-        self._is_refuted(far, 1e-6 * cases.spread)
-        if far.f < halfway and far.violation <= 1e-9 * max(largest(far.x), largest(cases.spread)):
+        self._is_refuted(far, FAR_CLIMB * cases.spread)
+        if far.f < halfway and far.violation <= ON_FACE * max(largest(far.x), largest(cases.spread)):
             return Evidence(obstacle=Obstacle.RUNAWAY)
         for case in far.tops():
             if (borrowed := cases.borrow(start, far.x, case)) is not None:
-                borrowed.idle = -100  # it may bind only far out
+                borrowed.idle = -FAR_PATIENCE
         self._feasible = []
         self._begin(start, restores=False)
         return None

@@ -8,22 +8,22 @@ from __future__ import annotations
 import numpy as np
 
 from ..._engine import Sample, Step
-from ..._linalg import Array, dual_basis, largest, norm, normalised, null_space, padded, row_norms
-from ..._models.differences import is_kinked
+from ..._linalg import PARALLEL, Array, dual_basis, largest, norm, normalised, null_space, padded, row_norms
+from ..._models.kinks import is_kinked
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH
-from .model import CaseModel
-from .working_set import Case
+from .model import ACCURACY, LAST_STEP, CaseModel
+from .working_set import KINK_WIDTHS, Case
 
 PROBE = 20.0  # widths of a central difference: the step over which curvature is measured
 RIDGE_PROBE = 0.03  # in units: the same for a peak on a kink, whose slopes are coarser
-LONGEST_PROBE = 0.3
+LONGEST_PROBE = 0.3  # in units
+SHARES, LEAST_ROOM = (1.0, -0.9, 0.6), 1e-3  # of a probe: the points that are tried, and the least that faces may leave
 PEAK_ERROR = 0.02  # of the curvature that a peak adds: a climb that ends at the noise leaves so much unsure
 BIAS = 1e-4  # of the objective's size: a larger error of forward differences could hide a gain in a stiff valley
-PARALLEL = 1e-6  # slopes that differ by a smaller share are one
 WEAK_FACE = 1e-4  # of the slopes: a face that bears less may be left
 BELIED = 0.25  # of a probe's curvature: a value that misses it by more does not follow a quadratic
 LEVEL = 1e-3  # of the largest curvature: a direction with less may be a plateau
@@ -46,9 +46,9 @@ class GainEstimate:
         if model.width(False) * largest(least) > BIAS * model.size():
             model.use_central_differences()
         step, final = model.step(REACH, least), model.final_radius
-        blur = np.sqrt(20 * model.noise() * self._rise) * norm(step.move)
+        blur = np.sqrt(2 * CLEAR * model.noise() * self._rise) * norm(step.move)
         gain = step.decrease if model.is_feasible() and step.is_minimum else np.inf
-        tolerance = max(0.1 * final, 100 * final**2) * model.size()
+        tolerance = max(ACCURACY * final, (LAST_STEP * final) ** 2) * model.size()
         return Evidence(gain, SIGNIFICANT * model.error(step.move) + blur, tolerance), step
 
     def _sharpened(self) -> Step:
@@ -71,7 +71,7 @@ class GainEstimate:
 
     def _obstacle(self) -> Obstacle | None:
         model, x = self._model, self._design.x
-        width = model.width(True) if model.is_central else 5 * model.width(False)
+        width = model.width(True) if model.is_central else KINK_WIDTHS * model.width(False)
         for case in self._held():
             if case.is_blind:
                 return Obstacle.FAILURES
@@ -93,7 +93,7 @@ class GainEstimate:
         steepness, kinks = largest(slopes[is_piece]), slopes[is_piece] - slopes[is_piece][0]
         normals = np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]])
         normals = padded(normals, after=len(z) - n)
-        faces = region.faces(z, 1e-9)
+        faces = region.faces(z)
         forces = fit_multipliers(faces @ region.hull, padded(g, after=len(z) - n) @ region.hull)[0]
         rows = np.concatenate([normals, faces[forces > WEAK_FACE * steepness], region.equalities[0]])
         free = null_space(normalised(rows), PARALLEL)[:n]
@@ -129,9 +129,9 @@ class GainEstimate:
     def _probe_along(self, wish: Array) -> tuple[Array, float, Array] | None:
         """The first that can be had along `wish` or against it."""
         region, z = self._model.subproblem.region, self._model.subproblem.z
-        moves = [nearest_step(region, z, share * wish) for share in (1.0, -0.9, 0.6)]
+        moves = [nearest_step(region, z, share * wish) for share in SHARES]
         for move in sorted(moves, key=norm, reverse=True):
-            if norm(move) > 1e-3 * norm(wish) and (found := self._probe(move)) is not None:
+            if norm(move) > LEAST_ROOM * norm(wish) and (found := self._probe(move)) is not None:
                 return found
         return None
 
@@ -146,7 +146,7 @@ class GainEstimate:
         successors = {(row.case, row.j): carried[row.case] for row, _ in model.binding}
         for (case, j), successor in successors.items():
             if (peak := successor.peaks.get(j)) is not None and (peak.is_kinked or not peak.is_vertex):
-                tolerance = min(model.tolerances()[j], 1e-4 * self._cases.spread[j] * (move @ move))
+                tolerance = min(model.tolerances()[j], BIAS * self._cases.spread[j] * (move @ move))
                 successors[case, j] = model.successor(there, successor, j, tolerance)
         model.measure(there, list(successors.values()))
         if any(successor.is_blind for successor in successors.values()):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._engine import FEASIBLE, Sample, Step
-from ..._linalg import TINY, Array, largest, norm
+from ..._linalg import TINY, Array, largest, least_width, norm
 from ..._models.differences import COARSE, difference_width
 from ..._subproblem.merit import Merit, TrustRegion
 from .curvature import Curvature
@@ -19,8 +19,11 @@ UNEVEN = 0.1  # those of a parabola meet halfway; if they miss that by more, the
 FOLLOWING = 3e-3  # of a step's decrease: the rise that may be left on a peak. Its slope is then good to about 5%
 REWEIGHED = 0.2  # the relative change in the Hessian, through new multipliers, that has the step solved again
 SOFTEST = 1e-2  # of the objective's softest change over a unit: its size, if it is near 0
-LEAST_RISE = 0.01  # of the final radius, times the objective's size: the rise that may be left on a peak at the end
+ACCURACY = 0.1  # of the final radius, times the objective's size: the gain that evidence forgives
+LAST_STEP = 10.0  # final radii: the gain of a Newton step that is as short is not worth a trial
+LEAST_RISE = 0.01  # as `ACCURACY`: the rise that may be left on a peak at the end
 ROUGH_PEAK = 10.0  # times that tolerance: a peak with more to gain is climbed again before a step rests on it
+REFRESHES = 10  # of one step, for each variable and one more; each brings a binding case up to date
 
 
 class CaseModel:
@@ -59,7 +62,7 @@ class CaseModel:
         if not self.restores:
             prices[1:] = np.maximum(self.merit.penalty * self.weights[1:], TINY) if len(self.weights) else TINY
         least = LEAST_RISE * self.final_radius * self.size() / prices
-        least[1:] = np.minimum(least, 0.1 * FEASIBLE * np.minimum(spread, 1.0))[1:]
+        least[1:] = np.minimum(least, ACCURACY * FEASIBLE * np.minimum(spread, 1.0))[1:]
         return np.maximum(FOLLOWING * np.minimum(decrease / prices, spread), least)
 
     def update_noise(self) -> None:
@@ -77,7 +80,7 @@ class CaseModel:
 
     @property
     def is_central(self) -> bool:
-        return self.wants_central or self.width(False) > difference_width(COARSE, False, 0.0)
+        return self.wants_central or self.width(False) > difference_width(COARSE, False)
 
     def width(self, is_central: bool) -> float:
         """Of differences that suit the noisiest value that binds."""
@@ -85,8 +88,8 @@ class CaseModel:
         sizes[self.goals] = np.maximum(sizes[self.goals], largest(self.curvature.shared))
         js = [row.j for row, _ in self.binding] or list(self.goals)
         sizes, errors = np.where(sizes > 0, sizes, self.cases.spread)[js], self.cases.errors[js]
-        resolution = max(largest(problem.resolution[: self.n]), 1e-10 * largest(self.design.x))
-        return difference_width(largest(errors[sizes > 0] / sizes[sizes > 0]), is_central, resolution)
+        least = least_width(self.design.x, largest(problem.resolution[: self.n]))
+        return difference_width(largest(errors[sizes > 0] / sizes[sizes > 0]), is_central, least)
 
     def noise(self) -> float:
         """The error of the merit."""
@@ -113,7 +116,7 @@ class CaseModel:
             self.weights = 1 / np.where(sizes > 0, sizes, 1.0)
             h = largest(self._sizes[self.goals]) / radius * np.eye(self.n) if h is None else h
         is_rerun = False
-        for _ in range(20 + 5 * self.n):
+        for _ in range(REFRESHES * (self.n + 1)):
             self.merit.penalty, used = penalty, self.curvature.hessian(self.binding) if h is None else h
             step = self._solve(used, radius)
             if self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):

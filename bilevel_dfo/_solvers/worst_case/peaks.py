@@ -8,10 +8,11 @@ import numpy as np
 
 from ..._engine import Ending, Sample
 from ..._input.settings import Settings
-from ..._linalg import TINY, Array, irregular, joined, largest, norm
-from ..._models.differences import Differences, difference_width, is_kinked
+from ..._linalg import TINY, Array, irregular, joined, largest, least_width, norm
+from ..._models.differences import Differences, difference_width
 from ..._models.function import Function
-from ..._models.noise import SIGNIFICANT, Noise
+from ..._models.kinks import is_kinked
+from ..._models.noise import CLEAR, SIGNIFICANT, Noise
 from ..._problem.problem import Problem
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
@@ -23,7 +24,7 @@ from ..local.solve import solve_locally
 from .climb import Climb
 from .sampling import SetSampler
 from .uncertainty_set import UncertaintySet
-from .working_set import SHADOW, Case, Cases, Design, Peak
+from .working_set import KINK_WIDTHS, SHADOW, Case, Cases, Design, Peak
 
 SAME_PEAK = 1e-2  # in units
 MERGING = 0.2  # a climb that has come all but this share of the way to a higher peak would end there
@@ -31,6 +32,8 @@ KEPT_MOVE = 0.1  # in units: a peak that moves farther leaves its old place behi
 RIDGE_STEP = 1e-3  # in units, for the slope of a peak on a kink, which must be climbed again at each point
 STUMBLES = 2  # a climb with more rejected steps may have ended on a kink
 CLEAR_OF_PEAK = 0.25  # of the way to the nearest known peak: the first step from a new start
+LOOSEST = 1e-6  # in units: the accuracy of a climb that confirms its peak, at least
+NEARBY = 1e-3  # in units: a move of x that shows whether the set depends on it
 
 
 class _Merged(Exception):
@@ -79,7 +82,7 @@ class FollowedCases(Cases):
 
     def domain(self, design: Design) -> tuple[Polytope, Array]:
         if not self.shape.moves:  # as far as is known; carrying a case finds out
-            nearby = design.x + np.outer([-1e-3, 1e-3], irregular(len(design.x)))
+            nearby = design.x + np.outer([-NEARBY, NEARBY], irregular(len(design.x)))
             self.carry(design.x, design.worst(), self.place(nearby))
         z = self.position(design)
         return (self.shape.domain(z), z) if self.shape.moves else super().domain(design)
@@ -167,7 +170,8 @@ class FollowedCases(Cases):
 
     def _is_on_a_kink(self, x: Array, case: Case, j: int) -> bool:
         function = self._lowered(x, j)
-        width = 5 * difference_width(self.errors[j] / max(self.spread[j], TINY), True, function.resolution)
+        least = least_width(case.p, function.resolution)
+        width = KINK_WIDTHS * difference_width(self.errors[j] / max(self.spread[j], TINY), True, least)
         return is_kinked(function, Sample(case.p, -case.values[[j]]), width, np.ones(1), self.errors[j])
 
     def confirm(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
@@ -187,7 +191,7 @@ class FollowedCases(Cases):
             return np.where(np.isfinite(table).all(axis=1, keepdims=True), table, np.nan)
 
         noise = self._noises.setdefault(j, Noise(self.shape.equalities))
-        accuracy = max(min(tolerance / max(self.spread[j], TINY), 1e-6), self._finest)
+        accuracy = max(min(tolerance / max(self.spread[j], TINY), LOOSEST), self._finest)
         goal = Goal(accuracy, self._finest, peak.radius, confirm=True)
         end = solve_locally(replace(lowered, evaluate=evaluate, noise=noise), case.p, None, goal, None)
         if end is None:
@@ -195,13 +199,13 @@ class FollowedCases(Cases):
         if end.ending is Ending.UNBOUNDED:
             raise Stop(Status.UNBOUNDED_L)
         p = self.shape.nearest(x, end.best.x)
-        if p is None or not self.at(x, p[None])[0].values[j] > case.values[j] + 0.1 * tolerance:
+        if p is None or not self.at(x, p[None])[0].values[j] > case.values[j] + tolerance / CLEAR:
             p = case.p  # which keeps its slopes
         top = self._hand_over(design, case, j, p, peak)
         if noise.has_kinks and not peak.is_kinked and self._is_on_a_kink(x, top, j):
             peak, top.is_measured = replace(peak, is_kinked=True), False
         # Climbs aim at a tenth of what the design's own evidence forgives.
-        is_settled = end.evidence.is_settled or (end.evidence.is_feasible and end.evidence.gain <= 10 * tolerance)
+        is_settled = end.evidence.is_settled or (end.evidence.is_feasible and end.evidence.gain <= CLEAR * tolerance)
         obstacle = None if is_settled else end.evidence.obstacle or Obstacle.MISMATCH
         top.peaks[j] = replace(peak, left=0.0, is_confirmed=True, obstacle=obstacle)
         return top
@@ -224,7 +228,7 @@ class FollowedCases(Cases):
             return self._solve(there, there.cases[0], j, FINEST * self.spread[j]).columns
 
         function = replace(self.function(design.x, case), evaluate=lambda xs: np.array([*map(top_at, xs)]), terms=None)
-        width = max(RIDGE_STEP, difference_width(self.errors[j] / self.spread[j], True, 0.0))
+        width = max(RIDGE_STEP, difference_width(self.errors[j] / self.spread[j], True))
         ridge = self.differences(design, width, False).slopes(function, Sample(design.x, case.columns))[0]
         columns = np.arange(len(ridge))
         is_own = (columns == j) | ((j == 0) & (columns >= len(case.values)))

@@ -8,12 +8,14 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..._linalg import Array, largest
-from ..._problem.start import search_box
+from ..._problem.start import OPEN_REACH, search_box
+from ..._subproblem.polytope import ROUNDING
 from .uncertainty_set import UncertaintySet
 
-OPEN_REACH = 4.0  # times 1 + |p|: how far an open side is sampled
 BISECTIONS = 14  # towards a curved edge; a climb does the rest
 ISLANDS = 4  # starts in the search for other pieces of a curved set, and as many more for each parameter
+TO_VERTEX, TO_EDGE = 30.0, 1.5  # widths of the set: from so far outside, a projection ends on a vertex; on the edge
+JITTER = 0.6  # of their spacing, for the points on a line, so that they do not keep step with a ripple
 
 
 class SetSampler:
@@ -72,7 +74,7 @@ class SetSampler:
         ps = self._projected(ps)
         if not self._shape.is_curved:
             return ps
-        has_interior = (self._shape.excess(self.x, self.centre[None]) < -1e-12).all() and not len(self._islands)
+        has_interior = (self._shape.excess(self.x, self.centre[None]) < -ROUNDING).all() and not len(self._islands)
         return self._drawn_in(self.centre, ps) if has_interior else self._onto(ps)
 
     def inside(self, count: int) -> Array:
@@ -94,11 +96,12 @@ class SetSampler:
         directions = self._rng.normal(size=(count, n))
         if is_box:
             return np.where(directions > 0, self._high, self._low)
-        return self._placed(self.centre + directions * (self._high - self._low) * (1 if self._shape.is_curved else 30))
+        reach = 1 if self._shape.is_curved else TO_VERTEX
+        return self._placed(self.centre + directions * (self._high - self._low) * reach)
 
     def opposite(self, ps: Array) -> Array:
         """Worst cases often come in opposite pairs."""
-        return self._placed(self.centre + (self.centre - ps) * (1.5 if self._shape.is_curved else 1.0))
+        return self._placed(self.centre + (self.centre - ps) * (TO_EDGE if self._shape.is_curved else 1.0))
 
     def lines(self, p: Array, count: int) -> list[Array]:
         """For each parameter, points from one end of its range to the other, with the others as in `p`."""
@@ -106,7 +109,7 @@ class SetSampler:
         for i in np.flatnonzero(self._low < self._high):
             line = np.tile(p, (count, 1))
             shares = np.linspace(0, 1, count)
-            shares[1:-1] += (self._rng.random() - 0.5) / (count - 1) * 0.6
+            shares[1:-1] += (self._rng.random() - 0.5) / (count - 1) * JITTER
             line[:, i] = (1 - shares) * self._low[i] + shares * self._high[i]
             lines.append(self._placed(line))
         return [line for line in lines if len(line)]

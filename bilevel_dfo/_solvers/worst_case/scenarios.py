@@ -6,10 +6,11 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..._input.settings import Settings
-from ..._linalg import Array, padded
+from ..._linalg import TINY, Array, padded
 from ..._models.noise import SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._report.result import Pair
+from ..._subproblem.polytope import NEARLY_INSIDE
 from ..._verdict.evidence import Obstacle
 from .working_set import Cases, Design
 
@@ -27,11 +28,11 @@ class Scenarios(Cases):
         self._strays = qmc.Halton(1, rng=rng)
         self._pinned = problem.fixed_region.lb[problem.nu :]  # where the rest of the solver takes p to be
         centred = self._rows - self._rows.mean(axis=0)
-        self._order = np.argsort(-((centred / np.maximum(centred.std(axis=0), 1e-300)) ** 2).sum(axis=1), kind="stable")
+        self._order = np.argsort(-((centred / np.maximum(centred.std(axis=0), TINY)) ** 2).sum(axis=1), kind="stable")
 
     def table(self, xs: Array, ps: Array, with_entries: bool = False) -> Array:
         problem, nu = self.problem, self.problem.nu
-        inside = np.isfinite(xs).all(axis=1) & problem.lattice.region.holds(xs, 10.0)
+        inside = np.isfinite(xs).all(axis=1) & problem.lattice.region.holds(xs, NEARLY_INSIDE)
         designs = problem.to_user(padded(xs[inside], after=problem.nl))[:, :nu]
         found = problem.upper.values(np.column_stack([designs, ps[inside]]), with_entries)
         table = np.full((len(xs), found.shape[1]), np.nan)

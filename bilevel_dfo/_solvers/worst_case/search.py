@@ -7,12 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..._engine import ETA0, Next, Retry, Search, Step
-from ..._linalg import Array, largest, norm, padded
+from ..._linalg import ROUNDOFF, Array, largest, norm, padded
 from ..._models.noise import SIGNIFICANT
+from ..._models.secant import LEARNING_WIDTHS
 from ..._verdict.evidence import Evidence
 from ..leader import RESUMED_RADIUS
 from .measurement import GainEstimate
-from .model import FOLLOWING, CaseModel
+from .model import ACCURACY, FOLLOWING, LAST_STEP, CaseModel
 from .trial import Attempt, Trial
 from .working_set import Case, Design
 
@@ -24,7 +25,8 @@ FUTILE_STEPS, LESS_BROKEN = 3, 0.9  # steps that cannot meet the linearised cons
 TIMID = 1.15  # two steps in a row with a higher ratio show too high a curvature
 CRITICALITY_STEPS = 8  # before the search gives up
 SHORTER, SHORTEST = 0.2, 1e-3  # of the radius after each that finds the same cases; and in units, the least
-PLATEAU_STEP, WIDEST_PLATEAU = 0.1, 2.0  # in units
+PLATEAU_STEP, WIDEST_PLATEAU, WIDER = 0.1, 2.0, 3.0  # the first and the last look, in units; and their ratio
+SAME_PLANE = 0.1  # of a step's decrease: a cut that lies so near its case's real value has been crossed
 
 
 @dataclass
@@ -60,9 +62,11 @@ class CaseSearch(Search[Design]):
             return None
         self._arrive()
         step = model.step(radius)  # steps 1 and 2
-        model.decrease, share = step.decrease, SMALL_GAIN if state.small_failures > 1 else 100 * model.final_radius**2
-        least = max(share * model.size(), model.error(step.move) / 3) * model.is_feasible(strictness=10)
-        if step.length > 1e-14 * (1 + largest(self.best.x)) and step.decrease > least:
+        model.decrease = step.decrease
+        share = SMALL_GAIN if state.small_failures > 1 else (LAST_STEP * model.final_radius) ** 2
+        is_inside = model.is_feasible(strictness=1 / ACCURACY)
+        least = is_inside * max(share * model.size(), model.error(step.move) / SIGNIFICANT)
+        if step.length > ROUNDOFF * (1 + largest(self.best.x)) and step.decrease > least:
             return step
         state.is_stuck = not step.consistent and not model.is_feasible()
         return None
@@ -130,7 +134,7 @@ class CaseSearch(Search[Design]):
             self._cases.glance(design, levels, model.tolerances(model.decrease))
             model.report(design)
         steps = [(row, force, trial.successor(row), trial.fixed_value(row)) for row, force in model.binding]
-        if norm(move) > 3 * model.width(model.is_central):  # slopes teach nothing over a step within their differences
+        if norm(move) > LEARNING_WIDTHS * model.width(model.is_central):
             model.measure(design, [successor.case for _, _, successor, _ in steps])
             model.curvature.learn(move, steps)
         model.binding = [(successor, force) for _, force, successor, _ in steps]
@@ -142,8 +146,8 @@ class CaseSearch(Search[Design]):
             case.idle = 0 if case in held else case.idle + 1
         for cut in [cut for cut in design.cuts if cut in held]:
             real = cases.borrow(design, design.x, cut)  # if the design has crossed the kink, this is the same plane
-            if real is not None and abs(real.values[cut.j] - cut.values[cut.j]) <= 0.1 * decrease:
-                real.idle, real.slopes, cut.idle = 0, real.slopes if real.is_measured else None, 3 * PATIENCE
+            if real is not None and abs(real.values[cut.j] - cut.values[cut.j]) <= SAME_PLANE * decrease:
+                real.idle, real.slopes, cut.idle = 0, real.slopes if real.is_measured else None, 2 * PATIENCE + 1
         design.cuts = [t for t in design.cuts if t.idle <= 2 * PATIENCE and t.values[t.j] <= design.values[t.j]]
         cases.drop_repeats(design, [case for case in held if case.peaks])
         bars = design.levels - self.model.tolerances(decrease) / FOLLOWING
@@ -158,7 +162,7 @@ class CaseSearch(Search[Design]):
         for direction in (*directions, *-directions):
             room = float(model.subproblem.region.room(z, padded(direction, after=len(z) - model.n)))
             flat, worse = 0.0, np.inf
-            while (length := min((flat + worse) / 2, max(3 * flat, PLATEAU_STEP), room)) >= flat + PLATEAU_STEP / 2:
+            while (length := min((flat + worse) / 2, max(WIDER * flat, PLATEAU_STEP), room)) >= flat + PLATEAU_STEP / 2:
                 trial = attempt.visit(length * direction)
                 if (rise := model.merit(trial.values) - model.merit(attempt.here.values)) < -margin:
                     return trial

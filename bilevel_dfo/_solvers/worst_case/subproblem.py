@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._engine import Step
-from ..._linalg import Array, largest
+from ..._linalg import ROUNDOFF, Array, largest
 from ..._models.terms import Composition
 from ..._subproblem.merit import Merit, Model, Subproblem
 from ..._subproblem.pieces import Pieces
 from .working_set import Case, Design
 
 CROSSING = 1e-3  # of a step's decrease: a piece that rises less above the listed ones changes nothing
+CROSSINGS = 60  # in one step, for each variable and one more; the next goes on from there
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ class Rows:
     def solve(self, h: Array, merit: Merit, subproblem: Subproblem) -> tuple[Model, Step, Binding]:
         """A maximum of sums of kinks has too many pieces to list, so each joins when a step would cross into it."""
         penalty = merit.penalty
-        for remaining in range(100 + 30 * self._n, -1, -1):
+        for remaining in range(CROSSINGS * (self._n + 1), -1, -1):
             merit.penalty, model = penalty, self.model(h)
             step = merit.step(model, subproblem)
             if not (remaining and self._has_kinks and (crossed := self._crossed(step))):
@@ -104,7 +105,7 @@ class Rows:
     def _crossed(self, step: Step) -> list[Row]:
         values, slopes = self._linear(self.pieces)
         level = (values + slopes @ step.move).max()
-        level += CROSSING * max(step.decrease, 0.0) + 1e-14 * (abs(level) + largest(slopes))
+        level += CROSSING * max(step.decrease, 0.0) + ROUNDOFF * (abs(level) + largest(slopes))
         cases = dict.fromkeys(row.case for row in self.pieces if row.shares is not None)
         rows = [Row.of(case, 0, self._form, step.move) for case in cases]
         return [row for row in rows if row.value + row.slope(self._n) @ step.move > level]

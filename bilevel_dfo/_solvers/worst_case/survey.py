@@ -8,15 +8,21 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..._engine import Sample
-from ..._linalg import Array, largest
+from ..._linalg import NEGLIGIBLE, Array, largest
 from ..._models.noise import SIGNIFICANT
 from .peaks import FollowedCases
 from .working_set import Case, Design
 
-CORNERS = 2**7  # all corners of a box are tried, if there are no more than this
+# The counts of a survey. Together they give the miss rates in docs/robust-design.md.
+CORNERS = 2**7, 2**10  # all those of a box are tried, if there are no more than this; and in a global search
+EXTREMES, INSIDE = (4, 3), (6, 4)  # other samples on the edge, and inside: so many, and so many more for each parameter
+TRIED = 8, 4  # the same for the samples from which a climb is considered
+KNOWN = 3  # times nu + 1 peaks at most, each of which counts as one more parameter for `INSIDE`
+FIRST_GLANCE = MISSES = 3  # and one for each parameter: samples at the start; and tries in a row that find no new peak
+
 SURVEY_CLIMB = 1e-3  # of a value's spread: the accuracy of a climb that only has to find its peak
 CONTENDER = 30.0  # times that accuracy: a peak that is roughly so close to the worst is climbed to the end
-LINE_POINTS = 9  # on each axis of a function that is not concave: three to a crest, if it has three
+LINE_POINTS = 3, 9  # on each axis; and of a function that is not concave: three to a crest, if it has three
 CREST = 0.5  # of the range along a line: by so much its points may miss the top of a crest
 HUNT = 3.5  # climbs among hills, times (parameters - 1)^2; set by the miss rate in docs/robust-design.md
 STARTS = 6  # samples for each of those climbs, to choose from
@@ -49,7 +55,7 @@ class Survey:
         design, sampler, cases = self._design, self._sampler, self._cases
         known = sum(bool(case.peaks) for case in design.cases)
         tops = np.array([design.worst(j).p for j in cases.varying] or [design.worst().p])
-        inside = sampler.inside(1 + known if known else 3 + self._n)
+        inside = sampler.inside(1 + known if known else FIRST_GLANCE + self._n)
         self._take(sampler.opposite(tops), sampler.extremes(2), inside)
         for j in cases.varying:
             bar = levels[j] + self._tolerances[j] + SIGNIFICANT * cases.errors[j]
@@ -64,8 +70,8 @@ class Survey:
         """Cheap looks come first, and the first that finds a worse case ends the search."""
         design, sampler, n, effort = self._design, self._sampler, self._n, self._effort
         peaks = np.array([case.p for case in design.cases if case.peaks] or [design.worst().p])
-        corners = 2**n if sampler.is_box and 2**n <= CORNERS * effort**3 else (4 + 3 * n) * effort
-        inside = sampler.inside((6 + 4 * n + 4 * min(len(peaks), 3 * len(design.x) + 3)) * effort)
+        corners = 2**n if sampler.is_box and 2**n <= CORNERS[effort > 1] else _count(EXTREMES, n) * effort
+        inside = sampler.inside(_count(INSIDE, n + min(len(peaks), KNOWN * (len(design.x) + 1))) * effort)
         self._take(sampler.opposite(peaks), sampler.extremes(corners), inside)
         for stage in (self._from_samples, self._along_lines, self._far_away)[: 1 if n == 1 else None]:
             for j in self._cases.varying:
@@ -99,7 +105,7 @@ class Survey:
         nearest = higher[int(cdist([case.p], [other.p for other in higher]).argmin())]
         if (middle := cases.shape.nearest(x, (case.p + nearest.p) / 2)) is None:
             return True
-        value = cases.at(x, middle[None])[0].values[j] + SIGNIFICANT * cases.errors[j] + 1e-9 * cases.spread[j]
+        value = cases.at(x, middle[None])[0].values[j] + SIGNIFICANT * cases.errors[j] + NEGLIGIBLE * cases.spread[j]
         if not value >= (case.values[j] + nearest.values[j]) / 2:
             self._hilly.add(j)
         return not value >= case.values[j]
@@ -132,18 +138,18 @@ class Survey:
         gaps = np.where(heights > values[:, None], distances, np.inf).min(axis=1)
         gaps[values <= heights.min()] = 0
         misses = 0
-        for i in np.lexsort((-values, -gaps))[: (8 + 4 * self._n + 2 * len(self._peaks(j))) * self._effort]:
+        for i in np.lexsort((-values, -gaps))[: (_count(TRIED, self._n) + 2 * len(self._peaks(j))) * self._effort]:
             known = len(self._peaks(j))
             if self._is_apart(samples[i], j):
                 self._climb(samples[i], j)
             misses = 0 if len(self._peaks(j)) > known else misses + 1
-            if misses > (3 + self._n) * self._effort:
+            if misses > (MISSES + self._n) * self._effort:
                 return
 
     def _along_lines(self, j: int) -> None:
         """Where parameters act separately, a higher peak than the highest known is one move along an axis away."""
         top = self._design.worst(j)
-        for line in self._sampler.lines(top.p, (LINE_POINTS if j in self._hilly else 3) * self._effort):
+        for line in self._sampler.lines(top.p, LINE_POINTS[j in self._hilly] * self._effort):
             found = [case for case in self._take(line) if not case.failed and largest(case.p - top.p) > 0] + [top]
             found.sort(key=lambda case: float(case.p @ (line[-1] - line[0])))
             values = np.array([-np.inf, *(case.values[j] for case in found), -np.inf])
@@ -175,3 +181,7 @@ class Survey:
     def _has_hills(self, j: int) -> bool:
         """Whether a peak lies inside the set. How many are known says little of how many are hidden."""
         return any(case.peaks[j].is_interior for case in self._peaks(j))
+
+
+def _count(rule: tuple[int, int], n: int) -> int:
+    return rule[0] + rule[1] * n

@@ -62,7 +62,7 @@ class Attempt:
         """For when the curvature falls faster than it is learned, as before an inflection or a flat minimum."""
         model = self._model
         move = model.merit.solve(replace(model.model, h=model.model.h / STRETCH), model.subproblem)[0]
-        farther = self.visit(move) if largest(move) > 1.5 * self._step.length else trial
+        farther = self.visit(move) if largest(move) > STRETCH / 2 * self._step.length else trial
         return farther if model.merit(farther.values) < model.merit(trial.values) else trial
 
     def visit(self, move: Array) -> Trial:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._linalg import TINY, Array, joined, largest, norm, row_norms
+from ..._engine import FAR
+from ..._linalg import GRID_STEPS, PARALLEL, TINY, Array, joined, largest, norm, row_norms
 from ..._models.secant import rank_one_update
 from ..._problem.problem import Problem
 from ..._problem.start import meet_linear
@@ -17,6 +18,9 @@ TOUCHING = 1e-7  # in units: a point that is no farther from a face lies on it
 DIFFERENCE = 1e-7  # in units, for the slopes of the constraints, which are taken to be exact
 NEWTON_STEPS = 40  # from far away each halves the distance to a quadric
 EDGE_STEPS, EDGE_GAIN = 15, 1e-4  # steps along a curved edge go on until one adds so small a share to the gain
+EDGE_SHRINK = 1 / 3  # of one that gains nothing: the next radius
+FACE_STEPS, POLISH = 10, 1e-3  # onto faces from close by; to this share of `INSIDE`, since differences of f follow
+LEARNING_MOVE = 1e3 * DIFFERENCE  # over a shorter one, a change in a normal has fewer than three digits
 
 
 class UncertaintySet:
@@ -46,7 +50,8 @@ class UncertaintySet:
     def _differenced(self, z: Array, first: int) -> tuple[Array, Array]:
         if not self.is_curved:
             return np.empty(0), np.empty((0, len(z) - first))
-        box, width = self.problem.fixed_region, np.maximum(DIFFERENCE * (1 + np.abs(z)), 16 * self.problem.resolution)
+        box = self.problem.fixed_region
+        width = np.maximum(DIFFERENCE * (1 + np.abs(z)), GRID_STEPS * self.problem.resolution)
         steps = np.diag(np.where(z + width <= box.ub, width, -width))[first:]
         points = box.clip(self.problem.snap(np.concatenate([z[None], z + steps])))
         table = self._excess(points)
@@ -101,7 +106,7 @@ class UncertaintySet:
         """The number of independent faces on which `p` lies."""
         distances, normals = self._faces(x, p)
         normals = normals[distances > -TOUCHING]
-        return int(np.linalg.matrix_rank(normals, 1e-6)) if len(normals) else 0
+        return int(np.linalg.matrix_rank(normals, PARALLEL)) if len(normals) else 0
 
     def equalities(self) -> Array:
         """Whether each nonlinear constraint is half of one."""
@@ -128,11 +133,11 @@ class UncertaintySet:
         return ps
 
     def _onto_faces(self, x: Array, p: Array, held: Array) -> Array:
-        for _ in range(NEWTON_STEPS // 4 if held.any() else 0):
+        for _ in range(FACE_STEPS if held.any() else 0):
             distances, normals = self._faces(x, p)
-            if len(distances) != len(held) or not self._allowance(p) * 1e-3 < largest(distances[held]) < 1e10:
+            if len(distances) != len(held) or not self._allowance(p) * POLISH < largest(distances[held]) < FAR:
                 break
-            p = self.problem.follower_region(x).clip(p - np.linalg.lstsq(normals[held], distances[held], 1e-8)[0])
+            p = self.problem.follower_region(x).clip(p - np.linalg.lstsq(normals[held], distances[held], PARALLEL)[0])
         return p
 
     def lowest(self, x: Array, p: Array, g: Array, h: Array, radius: float) -> Array:
@@ -152,13 +157,13 @@ class UncertaintySet:
             if found is not None and gain > gained:
                 q, gained = found, gain
             else:
-                reach = norm(move) / 3
+                reach = EDGE_SHRINK * norm(move)
         return q - p
 
     def _bend(self, x: Array, p: Array, a: Array, slope: Array) -> Array:
         """What the curved faces add to the Hessian of a Lagrangian. Theirs are learned from their normals `a`."""
         old_x, old_p, old_a, hessians = self._last or (x, p, a, np.zeros((len(a), len(p), len(p))))
-        if norm(move := p - old_p) > 1e3 * DIFFERENCE and (not self.moves or np.array_equal(x, old_x)):
+        if norm(move := p - old_p) > LEARNING_MOVE and (not self.moves or np.array_equal(x, old_x)):
             hessians = np.array([rank_one_update(h, move, change) for h, change in zip(hessians, a - old_a)])
         self._last = x, p, a, hessians
         distances, normals = self._faces(x, p)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..._engine import Sample
+from ..._engine import FEASIBLE, Sample
 from ..._input.settings import Settings
 from ..._linalg import Array, largest
 from ..._models.differences import Differences
@@ -25,7 +25,9 @@ from ..._verdict.evidence import Obstacle
 
 STEADY = 0.3  # in units of x: so far a peak at a vertex is taken to stay there
 TIE = 1e-5  # of a value's spread over the set
-SHADOW = 3  # iterations
+TIE_OF_F = 1e-7  # of the objective's value, up to 1: the same where it has next to no spread
+SHADOW = 3  # iterations for which a case that a peak has left is not climbed, as that would only lead back
+KINK_WIDTHS = 5.0  # of a difference: a kink that lies so near may spoil it
 
 
 @dataclass(frozen=True)
@@ -236,7 +238,8 @@ class Cases(ABC):
 
     def tie(self, design: Design, j: int) -> float:
         """A case that lies no farther below the level of value `j` counts as reaching it."""
-        return CLEAR * self.errors[j] + TIE * max(self.spread[j], 0.1 if j else 0.01 * min(abs(design.f), 1.0))
+        least = FEASIBLE if j else TIE_OF_F * min(abs(design.f), 1.0)
+        return CLEAR * self.errors[j] + max(TIE * self.spread[j], least)
 
     def function(self, x: Array, case: Case) -> Function:
         """The values of `case` as the design moves from `x`."""

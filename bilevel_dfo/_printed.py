@@ -1,0 +1,51 @@
+"""Values that were printed and read back. Their digits tell their error at every magnitude, without a call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._linalg import TINY, Array, largest
+
+FEWEST_DIGITS, MOST_DIGITS = 4, 12  # with fewer, values may just be round; with more, their rounding does not matter
+DEVIATION = 0.3  # of a last digit: that of its rounding, 1 / sqrt(12)
+FLIP = 1.5  # last digits: a smaller difference may be rounding alone
+
+
+@dataclass(frozen=True)
+class Format:
+    """The fewest significant digits, and decimal places, that write some values exactly. No digits: none was seen."""
+
+    digits: int = 0
+    decimals: int = 0
+
+    @classmethod
+    def of(cls, values: Iterable[float]) -> Format:
+        texts = [np.format_float_scientific(abs(v), trim="-").split("e") for v in values if v and np.isfinite(v)]
+        digits = [len(mantissa.replace(".", "")) for mantissa, _ in texts]
+        decimals = [count - 1 - int(exponent) for count, (_, exponent) in zip(digits, texts)]
+        return cls(max(digits, default=0), max(decimals, default=0))
+
+    def __or__(self, other: Format) -> Format:
+        return Format(max(self.digits, other.digits), max(self.decimals, other.decimals))
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the values are printed, or else round."""
+        return 0 < self.digits <= MOST_DIGITS
+
+    @property
+    def is_printed(self) -> bool:
+        return FEWEST_DIGITS <= self.digits <= MOST_DIGITS
+
+    def last_digit(self, sizes: Array | float) -> Array:
+        """The step between neighbouring values, for each of `sizes`."""
+        return 10.0 ** np.maximum(np.floor(np.log10(np.abs(sizes) + TINY)) + 1 - self.digits, -self.decimals)
+
+
+def least_change(values: Array, share: float) -> float:
+    """The difference among `values` that rounding may make: by their digits, and at least `share` of their size."""
+    written, size = Format.of(values), largest(values[np.isfinite(values)])
+    return FLIP * max(float(written.last_digit(size)) * written.is_printed, share * size)

@@ -1,0 +1,132 @@
+"""How far a variable must move to matter, from values along its axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .._calls.outputs import Outputs
+from .._engine import FEASIBLE
+from .._linalg import ROUNDOFF, Array, largest, norm
+from .._models.noise import CLEAR
+from .._printed import least_change
+from .._subproblem.directions import nearest_step
+from .problem import Problem
+
+SLACK = 30.0  # the factor by which a unit may be off before it costs much
+ROUNDS = 6  # of probes; each changes a length by the slack at least
+GROWTH = SLACK**3  # of a length, from one round to the next, at most
+SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
+WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
+STRAIGHT = 1e-9  # of a change: a smaller share that is not linear is rounding too
+WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
+WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
+
+
+@dataclass(frozen=True)
+class Parabolas:
+    """One through the start, along each variable."""
+
+    slope: Array  # its size, as that of the curvature
+    bend: Array
+    gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
+
+    def change(self, distance: Array) -> Array:
+        return self.slope * distance + self.bend * distance**2 / 2
+
+    def distance(self, change: float) -> Array:
+        """The inverse of `change`."""
+        return 2 * change / (self.slope + np.sqrt(self.slope**2 + 2 * self.bend * change))
+
+
+def agree(lengths: Array, scale: Array) -> Array:
+    return (lengths < SLACK * scale) & (lengths > scale / SLACK)
+
+
+def axis_lengths(
+    problem: Problem, level: Outputs, z: Array, scale: Array, which: Array, limits: tuple[Array, Array]
+) -> Array:
+    """How far each of `which` must move to change the objective by a typical amount; inf where probes do not tell.
+
+    This is Jacobi's scaling. The amount is the median of what the other units do, and of the gains on offer. A length
+    counts once it has been probed at about its own size, starting from `scale`.
+    """
+    lengths, trial, is_large = np.full(len(z), np.inf), scale.copy(), np.abs(z) > SLACK
+    witnesses = _witnesses(problem, which) & (which & ~is_large).any()  # large starts are their own witnesses
+    todo, table, turn = which | witnesses, np.zeros((len(fields(Parabolas)), len(z))), np.zeros(len(z))
+    for _ in range(ROUNDS if which.any() else 0):
+        table[:, todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
+        found = Parabolas(*table)
+        is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
+        which, turn = which & ~is_kink, found.bend * trial
+        amounts = np.concatenate([found.change(scale)[witnesses & (found.slope < WALL)], found.gain[which]])
+        if (amounts > 0).any():
+            wanted = found.distance(np.median(amounts[amounts > 0]))
+        else:  # nothing went down. Without a slope, that tells only of a large start that it is an offset
+            has_overshot = (found.gain < 0) | (is_large & (found.gain == 0) & (found.bend > 0))
+            wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / SLACK), np.inf)
+        is_told = which & np.isfinite(wanted)
+        wanted = np.clip(np.clip(wanted, trial / SLACK**2, trial * GROWTH), *limits)
+        lengths = np.where(is_told & (found.slope < WALL), wanted, lengths)
+        if not (todo := is_told & ~agree(wanted, trial)).any():
+            break
+        trial[todo] = wanted[todo]
+    return np.where(which, lengths, np.inf)
+
+
+def _witnesses(problem: Problem, unsure: Array) -> Array:
+    sure = np.flatnonzero(~unsure & (problem.fixed_region.lb < problem.fixed_region.ub))
+    chosen = sure[np.linspace(0, len(sure) - 1, WITNESSES).astype(int)] if len(sure) else sure
+    return np.isin(np.arange(len(unsure)), chosen)
+
+
+def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Array) -> Array:
+    """The fields of `Parabolas` for the variables `which`, from two calls each."""
+    region, moves, positions = problem.joint_region(z), [], []
+    for i, t in zip(which, reach):
+        ahead, back = (nearest_step(region, z, sign * t * np.eye(1, len(z), i)[0]) for sign in (1, -1))
+        ahead, back = (ahead, back) if abs(ahead[i]) >= abs(back[i]) else (back, ahead)
+        back = back if norm(back + ahead) < STRAIGHT * t else ahead / 2
+        moves += [ahead, back]
+        positions.append([ahead[i], back[i]])
+    centre = problem.values(level, z[None])[0, 0]
+    values = problem.values(level, problem.place(z + np.array(moves)))[:, 0].reshape(-1, 2)
+    t, rises = np.array(positions), values - centre
+    least = np.array([least_change(np.append(centre, pair), ROUNDOFF) for pair in values])
+    usual = largest(np.nan_to_num(rises / np.maximum(t**2, 1.0)))  # about what a move by 1 does
+    least = np.maximum(least, ROUNDOFF * largest(z) * usual)  # large terms round, though they may cancel in the value
+    rises[np.abs(rises) <= least[:, None]] = 0
+    rates = np.where(t != 0, rises / t, 0)
+    bend = np.nan_to_num(2 * (rates[:, 0] - rates[:, 1]) / (t[:, 0] - t[:, 1]))
+    slope = rates[:, 0] - bend * t[:, 0] / 2
+    is_straight = np.abs(bend) * reach**2 <= CLEAR * least + STRAIGHT * np.abs(slope) * reach
+    slope, bend = np.where(is_straight, [np.abs(rates).max(axis=1), 0 * bend], [slope, bend])
+    dips = (bend > 0) & (slope[:, None] * t < -STRAIGHT * (bend * reach**2)[:, None]).any(axis=1)
+    # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
+    gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
+    failed = np.isnan(values).any(axis=1)
+    return np.where(failed, [[WALL], [WALL], [-1.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain]))
+
+
+def chords(problem: Problem, z: Array) -> Array:
+    """An uncertainty set's length along each axis through a point deep inside it; inf where that is open or unknown."""
+    x, y = z[: problem.nu], z[problem.nu :].copy()
+    lengths = np.full(len(y), np.inf)
+    if problem.set_violation(x, y[None])[0] <= FEASIBLE:
+        for i in np.tile(np.arange(len(y)), 2):  # the first sweep only leaves the edge
+            ahead, back = (_reach(problem, x, y, sign * np.eye(1, len(y), i)[0]) for sign in (1, -1))
+            lengths[i] = ahead + back
+            y[i] += (ahead - back) / 2 if np.isfinite(lengths[i]) else 0
+    has_interior = problem.set_violation(x, y[None])[0] < 0
+    return np.where(has_interior & (lengths > 0), lengths, np.inf)
+
+
+def _reach(problem: Problem, x: Array, y: Array, axis: Array) -> float:
+    """How far the set goes on from `y`."""
+    low, high = -WIDEST_SET, WIDEST_SET
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        is_inside = problem.set_violation(x, (y + 2**middle * axis)[None])[0] <= 0
+        low, high = (middle, high) if is_inside else (low, middle)
+    return 0.0 if low == -WIDEST_SET else np.inf if high == WIDEST_SET else 2**low
