@@ -18,6 +18,7 @@ SLACK = 30.0  # the factor by which a unit may be off before it costs much
 ROUNDS = 6  # of probes; each changes a length by the slack at least
 GROWTH = SLACK**3  # of a length, from one round to the next, at most
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
+RESOLVED = 1e3  # errors: what a unit must change the value by, for a hundredth of it to show a slope
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
 STRAIGHT = 1e-9  # of a change: a smaller share that is not linear is rounding too
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
@@ -31,11 +32,12 @@ class Parabolas:
     slope: Array  # its size, as that of the curvature
     bend: Array
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
+    error: Array  # the least change that the values show
 
     def change(self, distance: Array) -> Array:
         return self.slope * distance + self.bend * distance**2 / 2
 
-    def distance(self, change: float) -> Array:
+    def distance(self, change: Array | float) -> Array:
         """The inverse of `change`."""
         return 2 * change / (self.slope + np.sqrt(self.slope**2 + 2 * self.bend * change))
 
@@ -67,6 +69,7 @@ def axis_lengths(
             has_overshot = (found.gain < 0) | (is_large & (found.gain == 0) & (found.bend > 0))
             wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / SLACK), np.inf)
         is_told = which & np.isfinite(wanted)
+        wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
         wanted = np.clip(np.clip(wanted, trial / SLACK**2, trial * GROWTH), *limits)
         lengths = np.where(is_told & (found.slope < WALL), wanted, lengths)
         if not (todo := is_told & ~agree(wanted, trial)).any():
@@ -106,7 +109,7 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed = np.isnan(values).any(axis=1)
-    return np.where(failed, [[WALL], [WALL], [-1.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain]))
+    return np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, least]))
 
 
 def chords(problem: Problem, z: Array) -> Array:

@@ -37,6 +37,7 @@ def test_the_forms_of_no_answer(none):
     assert_solved(solve_with(lambda x: none if x[0] < 0.1 else x), [0.5], [0.5])
     result = solve_with(lambda x: none)
     assert result.status is Status.EVALUATION_FAILED and np.isnan(result.xl).all() and result.nfev == 0
+    assert "returns None counts as failed" in result.message
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import assert_solved, fl, fu, printed, solve_b
+from common import Recorder, assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize_scalar
 
 from benchmarks.problems.smd import smd
@@ -177,6 +177,30 @@ def test_a_follower_drowned_in_noise_is_no_success(seed):
     assert not solve_b(lower=noisy(fl, 1.0, seed), bounds=limits).success
     result = solve_b(lower=noisy(fl, 0.3, seed), bounds=limits)  # which regression can just see through
     assert not result.success or np.allclose([result.x, result.xl], 0.5, atol=0.06)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("start", ["one, in units of up to 1000", "tiny, in units of 1"])
+def test_six_digits_do_not_hide_a_start_of_the_wrong_size(start, seed):
+    """Over the start's own size, x changes the last digits at most. Those must pass neither for flat nor for bent."""
+    rng, is_one = np.random.default_rng(seed), start.startswith("one")
+    units = 10 ** rng.uniform(1, 3, 3) if is_one else np.ones(3)
+    goal, turn = rng.uniform(0.5, 1.5, 3), np.linalg.qr(rng.normal(size=(3, 3)))[0]
+
+    def upper(x, y):
+        return 1 + (r := turn @ (y - goal)) @ r + np.abs(r[:2]).sum()
+
+    starts = np.ones((2, 3)) if is_one else 10 ** rng.uniform(-6, -3, (2, 3))
+    result = minimize_bilevel(printed(upper), printed(lambda x, y: 1 + np.sum((y - x / units) ** 2)), *starts)
+    assert result.success and result.x / units == pytest.approx(goal, abs=0.02)
+
+
+def test_a_round_start_does_not_pass_for_printed_digits():
+    """The first value is 1234.25. One call beside it shows that the values are exact, and no unit is probed."""
+    calls = Recorder(lambda x, y: (x[0] - 0.5) ** 2 + y[0] + 1233)
+    assert_solved(minimize_bilevel(calls, fl, 1, 1), 0, 0)
+    assert np.abs(np.array(calls.points[:2]) - 1).max() < 1e-4
+    assert [0.5, 1] not in np.array(calls.points).tolist()
 
 
 def test_a_start_on_a_tiny_bound_does_not_fix_the_unit():
