@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._engine import Sample, Step
-from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, irregular, largest, norm, row_norms
+from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, dual_basis, irregular, largest, norm, normalised, row_norms
 from .._subproblem.directions import nearest_step
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
@@ -228,6 +228,14 @@ class Bundle:
             weights[:, 0] = step.shares
         self.weights = weights
         self._offsets = [p.stencil.centre.x - self._z - step.move for p, w in zip(self.patches, weights) if w.any()]
+
+    def sides(self) -> tuple[tuple[float, Array], ...]:
+        """If several of the objective's pieces have weight: that of each, and the direction straight into it."""
+        if len(held := np.flatnonzero(self.weights[:, 0])) < 2:
+            return ()
+        slopes = np.array([self.patches[i].at(self._z)[1][0] for i in held])
+        ways = [dual_basis(own - np.delete(slopes, i, axis=0)).sum(axis=1) for i, own in enumerate(slopes)]
+        return tuple(zip(self.weights[held, 0], normalised(np.array(ways))))
 
     def gradient(self) -> Array:
         """Of the Lagrangian, at the point of the last model."""

@@ -249,6 +249,26 @@ def test_a_peak_on_a_kink_has_the_slope_of_neither_side():
     assert_worth(minimize_robust(f, 4, 7, bounds={"upper": [(0, 10)], "lower": [(0, 10)]}), 3)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("held_by", ["curvature", "a face that moves", "a third plane"])
+def test_a_peak_that_moves_along_its_kink(held_by, seed):
+    """The worst p is `moves` x, plus 1 in its second entry, where f is |x - centre|^2 + tilt . p."""
+    rng = np.random.default_rng(seed)
+    moves, centre, tilt = 0.3 * rng.normal(size=(2, 2)), rng.uniform(-1, 1, 2), np.array([rng.uniform(-0.4, 0.4), 0])
+    tilt[1] = held_by == "a face that moves"
+
+    def f(x, p):
+        u, v = p - moves @ x - [0, 1]
+        fall = max(2 * u + v, -2 * u + v, -v) if held_by == "a third plane" else 2 * abs(u) + v * v
+        return distance(x, centre) + tilt @ p - fall
+
+    face = {"lower": LinearConstraint([*-moves[1], 0, 1], ub=1)} if tilt[1] else ()
+    bounds = {"upper": Bounds(-3, 3), "lower": Bounds(-4, 4)}
+    result = minimize_robust(f, [1, 1], [0, 0], bounds=bounds, constraints=face)
+    assert result.success and result.x == pytest.approx(centre - tilt @ moves / 2, abs=1e-3)
+    assert result.nfev < 1500
+
+
 def test_an_inflection_is_no_minimum():
     result = minimize_robust(lambda x, p: x**4 + 2 * x**3 + 0.1 * p, 1, 0, bounds=BOX)
     assert_worth(result, 0.1 - 27 / 16)

@@ -16,12 +16,13 @@ from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH
 from .model import ACCURACY, LAST_STEP, CaseModel
-from .working_set import KINK_WIDTHS, Case
+from .working_set import Case
 
 PROBE = 20.0  # widths of a central difference: the step over which curvature is measured
 RIDGE_PROBE = 0.03  # in units: the same for a peak on a kink, whose slopes are coarser
 LONGEST_PROBE = 0.3  # in units
 SHARES, LEAST_ROOM = (1.0, -0.9, 0.6), 1e-3  # of a probe: the points that are tried, and the least that faces may leave
+KINK_WIDTHS = 5.0  # of a forward difference: a kink that lies so near may spoil it
 PEAK_ERROR = 0.02  # of the curvature that a peak adds: a climb that ends at the noise leaves so much unsure
 BIAS = 1e-4  # of the objective's size: a larger error of forward differences could hide a gain in a stiff valley
 WEAK_FACE = 1e-4  # of the slopes: a face that bears less may be left
@@ -67,7 +68,7 @@ class GainEstimate:
         return list(dict.fromkeys(row.case for row, _ in self._model.binding))
 
     def _is_on_ridge(self, case: Case) -> bool:
-        return any(peak.is_kinked for peak in case.peaks.values())
+        return any(peak.sides for peak in case.peaks.values())
 
     def _obstacle(self) -> Obstacle | None:
         model, x = self._model, self._design.x
@@ -145,7 +146,7 @@ class GainEstimate:
             return None
         successors = {(row.case, row.j): carried[row.case] for row, _ in model.binding}
         for (case, j), successor in successors.items():
-            if (peak := successor.peaks.get(j)) is not None and (peak.is_kinked or not peak.is_vertex):
+            if (peak := successor.peaks.get(j)) is not None and (peak.sides or not peak.is_vertex):
                 tolerance = min(model.tolerances()[j], BIAS * self._cases.spread[j] * (move @ move))
                 successors[case, j] = model.successor(there, successor, j, tolerance)
         model.measure(there, list(successors.values()))

@@ -2,43 +2,50 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._engine import Ending, Sample
 from ..._input.settings import Settings
-from ..._linalg import TINY, Array, irregular, joined, largest, least_width, norm
-from ..._models.differences import Differences, difference_width
+from ..._linalg import TINY, Array, irregular, joined, largest, norm
+from ..._models.differences import Differences
 from ..._models.function import Function
-from ..._models.kinks import is_kinked
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
 from ..._problem.problem import Problem
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
+from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._verdict.evidence import Obstacle
-from ..leader import FINEST, lower_radii
+from ..leader import lower_radii
 from ..local.goal import Goal
 from ..local.solve import solve_locally
 from .climb import Climb
 from .sampling import SetSampler
 from .uncertainty_set import UncertaintySet
-from .working_set import KINK_WIDTHS, SHADOW, Case, Cases, Design, Peak
+from .working_set import SHADOW, Case, Cases, Design, Peak
 
 SAME_PEAK = 1e-2  # in units
 MERGING = 0.2  # a climb that has come all but this share of the way to a higher peak would end there
 KEPT_MOVE = 0.1  # in units: a peak that moves farther leaves its old place behind as a case
-RIDGE_STEP = 1e-3  # in units, for the slope of a peak on a kink, which must be climbed again at each point
 STUMBLES = 2  # a climb with more rejected steps may have ended on a kink
 CLEAR_OF_PEAK = 0.25  # of the way to the nearest known peak: the first step from a new start
 LOOSEST = 1e-6  # in units: the accuracy of a climb that confirms its peak, at least
-NEARBY = 1e-3  # in units: a move of x that shows whether the set depends on it
+NEARBY = 1e-3  # in units: a move that shows whether the set depends on x, or that leaves a kink and keeps its slopes
+ASIDE = 3.0  # widths of a difference in x: so far from a kink, it stays on its side although the kink moves
 
 
 class _Merged(Exception):
     def __init__(self, case: Case) -> None:
         self.case = case
+
+
+@dataclass(eq=False)
+class _Side(Case):
+    """A case next to a peak that lies on a kink. Where the set moves, it goes along with that peak."""
+
+    top: Case = field(kw_only=True)
 
 
 class FollowedCases(Cases):
@@ -71,7 +78,10 @@ class FollowedCases(Cases):
         return self.problem.pair(design.x, p, design.values, np.append(-design.f, self.shape.excess(design.x, p[None])))
 
     def carry(self, x: Array, case: Case, xs: Array) -> Array:
-        return self.shape.carry(x, case.p, next((peak.pull for peak in case.peaks.values()), None), xs)
+        if isinstance(case, _Side):
+            return self.carry(x, case.top, xs) + (case.p - case.top.p)
+        pull = next((peak.pull for peak in case.peaks.values() if not peak.sides), None)  # a kink has no one slope
+        return self.shape.carry(x, case.p, pull, xs)
 
     def admit(self, design: Design, x: Array) -> Array | None:
         x, worst = self.place(x[None])[0], design.worst()
@@ -128,7 +138,7 @@ class FollowedCases(Cases):
         """`trail` gathers the points on the way."""
         rivals = [other for other in design.cases if other is not case and j in other.peaks]
         peak = case.peaks.get(j) or self.new_peak(design, case, j)
-        if peak.is_kinked:
+        if peak.sides:
             return self._solve(design, case, j, tolerance)
 
         def watch(point: Sample, radius: float) -> None:
@@ -151,10 +161,8 @@ class FollowedCases(Cases):
             case.shadowed = SHADOW
             return merged.case
         top = self._hand_over(design, case, j, climb.best.x, peak)
-        if climb.rejections > STUMBLES and trail is None and self._is_on_a_kink(design.x, top, j):
-            top.peaks[j], top.is_measured = replace(top.peaks[j], is_kinked=True), False
-            return self._solve(design, top, j, tolerance)
-        return top
+        has_stumbled = climb.rejections > STUMBLES and trail is None
+        return self._solve(design, top, j, tolerance) if has_stumbled else top
 
     def _hand_over(self, design: Design, case: Case, j: int, p: Array, peak: Peak) -> Case:
         """Move the peak from `case` to `p`, unless another case has it already."""
@@ -168,18 +176,12 @@ class FollowedCases(Cases):
         top.peaks[j] = peak
         return top
 
-    def _is_on_a_kink(self, x: Array, case: Case, j: int) -> bool:
-        function = self._lowered(x, j)
-        least = least_width(case.p, function.resolution)
-        width = KINK_WIDTHS * difference_width(self.errors[j] / max(self.spread[j], TINY), True, least)
-        return is_kinked(function, Sample(case.p, -case.values[[j]]), width, np.ones(1), self.errors[j])
-
     def confirm(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
         if case.peaks[j].is_confirmed:
             return case
         top = self.follow(design, case, j, tolerance)
         peak = top.peaks[j]
-        is_sure = peak.is_confirmed or (peak.is_vertex and not peak.is_kinked)
+        is_sure = peak.is_confirmed or (peak.is_vertex and not peak.sides)
         return top if is_sure else self._solve(design, top, j, tolerance)
 
     def _solve(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
@@ -202,34 +204,22 @@ class FollowedCases(Cases):
         if p is None or not self.at(x, p[None])[0].values[j] > case.values[j] + tolerance / CLEAR:
             p = case.p  # which keeps its slopes
         top = self._hand_over(design, case, j, p, peak)
-        if noise.has_kinks and not peak.is_kinked and self._is_on_a_kink(x, top, j):
-            peak, top.is_measured = replace(peak, is_kinked=True), False
+        sides = end.warm.bundle.sides() if end.warm.bundle else ()
+        top.is_measured &= bool(sides) == bool(peak.sides)
         # Climbs aim at a tenth of what the design's own evidence forgives.
         is_settled = end.evidence.is_settled or (end.evidence.is_feasible and end.evidence.gain <= CLEAR * tolerance)
         obstacle = None if is_settled else end.evidence.obstacle or Obstacle.MISMATCH
-        top.peaks[j] = replace(peak, left=0.0, is_confirmed=True, obstacle=obstacle)
+        top.peaks[j] = replace(peak, left=0.0, is_confirmed=True, obstacle=obstacle, sides=sides)
         return top
 
     def measure(self, design: Design, cases: list[Case], plan: Differences) -> None:
+        """On a kink in p, Danskin's theorem takes the slopes on its sides, weighted by their multipliers."""
         super().measure(design, cases, plan)
+        region, aside = self.problem.follower_region(design.x), max(NEARBY, ASIDE * largest(plan.steps))
         for case in cases:
-            for j in [j for j, peak in case.peaks.items() if peak.is_kinked]:
-                self._measure_ridge(design, case, j)
-
-    def _measure_ridge(self, design: Design, case: Case, j: int) -> None:
-        """On a kink in p the envelope theorem fails: the slope at a fixed p is that of one side."""
-
-        def top_at(x: Array) -> Array:
-            if not largest(x - design.x):
-                return case.columns
-            there = Design.of(x, self.moved(design.x, [case], x))
-            if there.failed:
-                return np.nan * case.columns
-            return self._solve(there, there.cases[0], j, FINEST * self.spread[j]).columns
-
-        function = replace(self.function(design.x, case), evaluate=lambda xs: np.array([*map(top_at, xs)]), terms=None)
-        width = max(RIDGE_STEP, difference_width(self.errors[j] / self.spread[j], True))
-        ridge = self.differences(design, width, False).slopes(function, Sample(design.x, case.columns))[0]
-        columns = np.arange(len(ridge))
-        is_own = (columns == j) | ((j == 0) & (columns >= len(case.values)))
-        case.slopes = np.where(is_own[:, None], ridge, np.asarray(case.slopes))
+            if sides := next((peak.sides for peak in case.peaks.values() if peak.sides), None):
+                ps = [case.p + nearest_step(region, case.p, aside * way) for _, way in sides]
+                found: list[Case] = [_Side(**vars(side), top=case) for side in self.at(design.x, np.array(ps))]
+                if not any(side.failed for side in found):
+                    super().measure(design, found, plan)
+                    case.slopes = np.tensordot([weight for weight, _ in sides], np.array([c.slopes for c in found]), 1)

@@ -27,7 +27,6 @@ STEADY = 0.3  # in units of x: so far a peak at a vertex is taken to stay there
 TIE = 1e-5  # of a value's spread over the set
 TIE_OF_F = 1e-7  # of the objective's value, up to 1: the same where it has next to no spread
 SHADOW = 3  # iterations for which a case that a peak has left is not climbed, as that would only lead back
-KINK_WIDTHS = 5.0  # of a difference: a kink that lies so near may spoil it
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Peak:
     left: float = np.inf  # the rise that is still to be had at this design
     is_vertex: bool = False
     is_interior: bool = False
-    is_kinked: bool = False
+    sides: tuple[tuple[float, Array], ...] = ()  # of a kink that it lies on: each one's multiplier and direction
     is_confirmed: bool = False
     obstacle: Obstacle | None = None  # to its confirmation
     travel: float = 0.0  # of the design, since the last climb
@@ -170,7 +169,7 @@ class Cases(ABC):
             return False
         if j in case.peaks:
             peak = case.peaks[j]
-            return peak.left > tolerance and not (peak.is_vertex and peak.travel < STEADY and not peak.is_kinked)
+            return peak.left > tolerance and not (peak.is_vertex and peak.travel < STEADY and not peak.sides)
         return case is design.worst(j) or not case.shadowed
 
     def follow(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
