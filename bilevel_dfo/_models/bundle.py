@@ -31,7 +31,8 @@ SAME_PIECE = 1e-3  # gradients that differ by less than this share belong to one
 MISFIT = 0.05  # the share by which borrowed curvature may be off before it is measured
 RENEWALS = 10  # at one point; each may bring other patches into play
 ATTEMPTS = 4  # at a place that is clear of kinks
-STRIDE, OFF_AXES = 7.3 * (5**0.5 - 1) / 2, 0.3  # of a Kronecker sequence of directions; and their entries' least size
+GOLDEN, STRIDE, OFF_AXES = (5**0.5 - 1) / 2, 7.3, 0.3  # of a Kronecker sequence of directions; and their least entry
+INSIDE = 0.999  # of the way to the faces that a stencil spans: a check there must not be clipped by rounding
 CROSSED = 0.01  # of the change that the slopes predict: a check that misses by more has crossed a kink
 SHARP = 0.015  # of the slopes: curvature that turns them by more in a width may be a kink. At 0.05 some kinks pass
 PATCHES = 4  # times n + 1, as many as meet at a vertex: the idle ones that are kept
@@ -138,7 +139,7 @@ class Bundle:
     def _irregular(self, n: int) -> Array:
         """A new direction each time, with no entry near 0."""
         self._draws += 1
-        angles = (self._draws * STRIDE * irregular(n)) % 1 - 0.5
+        angles = (self._draws * GOLDEN * irregular(n) * STRIDE) % 1 - 0.5
         return (direction := angles + OFF_AXES * np.sign(angles)) / norm(direction)
 
     def _fitted(self, anchor: Sample, width: float, is_last: bool) -> QuadraticPiece | None:
@@ -151,7 +152,7 @@ class Bundle:
         mix = np.abs(self._irregular(len(stencil.steps)))
         move = -2 * mix @ stencil.steps
         if function.region.room(anchor.x, move) < 1:
-            move = 2 * mix @ stencil.steps / mix.sum()
+            move = 2 * mix @ stencil.steps / mix.sum() * (1 if len(mix) == 1 else INSIDE)
         check = function.sample(anchor.x + move)
         best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=lambda patch: patch.misfit(check))
         slope, doubted, self._doubted = largest(best.derivatives.gradients), self._doubted, None

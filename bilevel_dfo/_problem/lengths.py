@@ -15,7 +15,8 @@ from .._subproblem.directions import nearest_step
 from .problem import Problem
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much
-ROUNDS = 6  # of probes; each changes a length by the slack at least
+ROUNDS = 12  # of probes; most lengths take one or two, but an offset behind an exponential wall takes them all
+NEARER = 4.0  # the least factor by which probes that have overshot come nearer
 GROWTH = SLACK**3  # of a length, from one round to the next, at most
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
 RESOLVED = 1e3  # errors: what a unit must change the value by, for a hundredth of it to show a slope
@@ -63,16 +64,17 @@ def axis_lengths(
         is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
         which, turn = which & ~is_kink, found.bend * trial
         amounts = np.concatenate([found.change(scale)[witnesses & (found.slope < WALL)], found.gain[which]])
+        has_overshot = np.zeros(len(z), bool)
         if (amounts > 0).any():
             wanted = found.distance(np.median(amounts[amounts > 0]))
         else:  # nothing went down. Without a slope, that tells only of a large start that it is an offset
-            has_overshot = (found.gain < 0) | (is_large & (found.gain == 0) & (found.bend > 0))
-            wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / SLACK), np.inf)
+            has_overshot = (found.gain < 0) | (is_large & (NEARER * found.slope < found.bend * trial))
+            wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
         is_told = which & np.isfinite(wanted)
         wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
         wanted = np.clip(np.clip(wanted, trial / SLACK**2, trial * GROWTH), *limits)
         lengths = np.where(is_told & (found.slope < WALL), wanted, lengths)
-        if not (todo := is_told & ~agree(wanted, trial)).any():
+        if not (todo := is_told & (~agree(wanted, trial) | (has_overshot & (wanted < trial)))).any():
             break
         trial[todo] = wanted[todo]
     return np.where(which, lengths, np.inf)

@@ -86,7 +86,7 @@ class Guess:
         is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
         plain = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.maximum(size, 1.0))
         is_small = (size > 0) & (size < np.where(is_boxed, plain / SLACK, ordinary) / SLACK)
-        is_large = np.minimum(size, plain) > SLACK  # it may be an offset
+        is_large = np.minimum(size, quarter) > SLACK  # it may be an offset
         is_open = ~is_boxed & ((size == 0) | np.isfinite(span))
         scale = np.where(is_small & ~is_boxed, size, plain)
         lowest = np.where(size > 0, np.minimum(size, 1.0), SMALLEST)

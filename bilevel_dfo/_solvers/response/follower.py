@@ -29,6 +29,7 @@ SIGNS = 4  # patterns that an error of known size is tried with, since its entri
 TIGHTENING = 30.0  # of the tolerance, for a second solve that shows the error of the first
 TIGHT_WIDTH = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result
 SINGLE = 2.0**-25  # of a value in single precision: its usual rounding
+COARSEST = Format(3, 3)  # with fewer digits, answers are taken to be round numbers, not rounded ones
 READ = 200  # values: enough to show how the answers are printed
 
 Predict = Callable[[Array], Array]
@@ -180,6 +181,6 @@ def _rounding(y: Array, seen: Array) -> Array:
     values = varied[varied != 0][-READ:]
     if (written := Format.of(values)).decimals <= 0:  # whole numbers are counts
         return 0 * y
-    if written.is_printed:
-        return DEVIATION * written.last_digit(y) * (y != 0)
+    if written.is_short:
+        return DEVIATION * (written | COARSEST).last_digit(y) * (y != 0)
     return SINGLE * np.abs(y) * (values == values.astype(np.float32)).all()
