@@ -6,7 +6,7 @@ import numpy as np
 
 from .._engine import Sample
 from .._linalg import GRID_STEPS, TINY, Array, irregular, norm
-from .._subproblem.directions import feasible_directions, longer_step
+from .._subproblem.directions import longer_step
 from .function import Function
 from .noise import PRECISE
 
@@ -17,7 +17,6 @@ SMOOTH_DECAY = 0.1  # two halvings cut the unevenness by 16 where a function is 
 JUMP_GROWTH = 5.0  # at a jump, or in noise, three multiply it by 8
 BEHIND = 0.25  # of the move: the line starts so far back, since the last step may have ended on the kink
 SHORTEST = 2e-3  # in units: a shorter line leaves no room to zoom in
-LONGER = 4.0  # on a line so many times as long, a smooth bend grows by the square of that, and a kink only by that
 RIPPLE_REACH, RIPPLE_POINTS = 0.3, 13  # in units: a line that crosses many kinks, if there are many; and points on it
 BETWEEN, CLOSE = 0.618, 1e-4  # of that line: an irregular place, and a distance that most likely holds no kink
 SMOOTH, STRAIGHTER = 20.0, 5.0  # a ripple scatters so much less than it bends, and is so much straighter between kinks
@@ -56,18 +55,6 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
     if column is None or is_at_an_end or not is_steady:
         return False
     return function.noise.note_kink(column if column <= function.composition(at).constraints else 0)
-
-
-def is_kinked(function: Function, at: Sample, width: float, weights: Array, error: float) -> bool:
-    """Whether a mix of the columns has a kink within `width` of `at`, by four calls."""
-    free = feasible_directions(function.region, at.x, LONGER * width)[0]
-    if not len(free):
-        return False
-    line = width * irregular(len(free)) @ free / irregular(len(free)).max()
-    line *= min(1.0, function.region.room(at.x, np.array([line, -line])).min() / LONGER)
-    points = function.place(at.x + np.outer([-1, 1, -LONGER, LONGER], line))
-    near, far = ((function.near(at, points) - function.columns(at)) @ weights).reshape(2, 2).sum(axis=1)
-    return bool(abs(near) > PRECISE * error and abs(far) < LONGER**1.5 * abs(near))
 
 
 def ripple_of(function: Function, y: Array) -> float:

@@ -35,6 +35,10 @@ class Parabolas:
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
     error: Array  # the least change that the values show
 
+    @property
+    def has_values(self) -> Array:
+        return self.slope < WALL
+
     def change(self, distance: Array) -> Array:
         return self.slope * distance + self.bend * distance**2 / 2
 
@@ -52,32 +56,42 @@ def axis_lengths(
 ) -> Array:
     """How far each of `which` must move to change the objective by a typical amount; inf where probes do not tell.
 
-    This is Jacobi's scaling. The amount is the median of what the other units do, and of the gains on offer. A length
-    counts once it has been probed at about its own size, starting from `scale`.
+    A length counts once it has been probed at about its own size. The first probes go by `scale`.
     """
-    lengths, trial, is_large = np.full(len(z), np.inf), scale.copy(), np.abs(z) > SLACK
+    if not which.any():
+        return np.full(len(z), np.inf)
+    is_large, trial, turn = np.abs(z) > SLACK, scale.copy(), np.zeros(len(z))
     witnesses = _witnesses(problem, which) & (which & ~is_large).any()  # large starts are their own witnesses
-    todo, table, turn = which | witnesses, np.zeros((len(fields(Parabolas)), len(z))), np.zeros(len(z))
-    for _ in range(ROUNDS if which.any() else 0):
+    todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
+    for _ in range(ROUNDS):
         table[:, todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
         found = Parabolas(*table)
         is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
         which, turn = which & ~is_kink, found.bend * trial
-        amounts = np.concatenate([found.change(scale)[witnesses & (found.slope < WALL)], found.gain[which]])
-        has_overshot = np.zeros(len(z), bool)
-        if (amounts > 0).any():
-            wanted = found.distance(np.median(amounts[amounts > 0]))
-        else:  # nothing went down. Without a slope, that tells only of a large start that it is an offset
-            has_overshot = (found.gain < 0) | (is_large & (NEARER * found.slope < found.bend * trial))
-            wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
-        is_told = which & np.isfinite(wanted)
-        wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
-        wanted = np.clip(np.clip(wanted, trial / SLACK**2, trial * GROWTH), *limits)
-        lengths = np.where(is_told & (found.slope < WALL), wanted, lengths)
-        if not (todo := is_told & (~agree(wanted, trial) | (has_overshot & (wanted < trial)))).any():
+        amounts = np.append(found.change(scale)[witnesses & found.has_values], found.gain[which])
+        wanted, has_overshot = wanted_lengths(found, amounts[amounts > 0], trial, is_large)
+        is_told = np.isfinite(wanted)
+        wanted = np.where(is_told, np.clip(wanted, *limits), trial)
+        if not (todo := which & (~agree(wanted, trial) | (has_overshot & (wanted < trial)))).any():
             break
         trial[todo] = wanted[todo]
-    return np.where(which, lengths, np.inf)
+    is_felt = found.has_values & (found.slope + found.bend > 0)
+    return np.where(which & is_felt & (is_told | (trial != scale)), wanted, np.inf)
+
+
+def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Array) -> tuple[Array, Array]:
+    """The lengths that probes of the size `trial` suggest, or inf; and which are only known to have gone too far.
+
+    With `amounts`, the gains on offer and what sure units do, it is Jacobi's scaling: each length makes their median.
+    Without, nothing went down. If there is no slope either, that tells only of a large start that it is an offset.
+    """
+    if len(amounts):
+        wanted, has_overshot = found.distance(np.median(amounts)), np.zeros(len(trial), bool)
+    else:
+        has_overshot = (found.gain < 0) | (is_large & (NEARER * found.slope < found.bend * trial))
+        wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
+    wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
+    return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, trial * GROWTH), np.inf), has_overshot
 
 
 def _witnesses(problem: Problem, unsure: Array) -> Array:

@@ -47,7 +47,8 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     usual = float(np.median(size[size > 0])) if problem.has_vector and size.any() else 1.0
     guess = Guess.of(span, size, usual if 1 / SLACK < usual < 1 else 1.0)  # step 1
     unsure, is_open = (each & ~is_log & doubtful for each in (guess.is_unsure, np.isinf(span)))
-    if (is_open & ~unsure).any() and _is_printed(problem, z):  # then no search would notice a unit that is too small
+    # On printed values a search would not notice a unit that is too small, unless it watches a whole vector.
+    if (is_open & ~unsure).any() and not problem.has_vector and _is_printed(problem, z):
         unsure = unsure | is_open
     lengths = _measured(problem, z, guess, unsure)  # steps 2 and 3
     scale = np.where(unsure & ~agree(lengths, guess.scale), lengths, guess.scale)

@@ -7,9 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._engine import Sample, Step
+from ..._engine import Step
 from ..._linalg import PARALLEL, Array, dual_basis, largest, norm, normalised, null_space, padded, row_norms
-from ..._models.kinks import is_kinked
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.stationarity import fit_multipliers
@@ -22,7 +21,6 @@ PROBE = 20.0  # widths of a central difference: the step over which curvature is
 RIDGE_PROBE = 0.03  # in units: the same for a peak on a kink, whose slopes are coarser
 LONGEST_PROBE = 0.3  # in units
 SHARES, LEAST_ROOM = (1.0, -0.9, 0.6), 1e-3  # of a probe: the points that are tried, and the least that faces may leave
-KINK_WIDTHS = 5.0  # of a forward difference: a kink that lies so near may spoil it
 PEAK_ERROR = 0.02  # of the curvature that a peak adds: a climb that ends at the noise leaves so much unsure
 BIAS = 1e-4  # of the objective's size: a larger error of forward differences could hide a gain in a stiff valley
 WEAK_FACE = 1e-4  # of the slopes: a face that bears less may be left
@@ -40,10 +38,10 @@ class GainEstimate:
         """With the step that promises the gain."""
         model = self._model
         step = self._sharpened()
-        if obstacle := self._obstacle():
-            return Evidence(obstacle=obstacle), step
+        if any(case.is_blind for case in self._held()):
+            return Evidence(obstacle=Obstacle.FAILURES), step
         if (least := self._curvature()) is None:
-            return Evidence(obstacle=Obstacle.MISMATCH), step
+            return Evidence(obstacle=Obstacle.KINK), step
         if model.width(False) * largest(least) > BIAS * model.size():
             model.use_central_differences()
         step, final = model.step(REACH, least), model.final_radius
@@ -66,23 +64,6 @@ class GainEstimate:
 
     def _held(self) -> list[Case]:
         return list(dict.fromkeys(row.case for row, _ in self._model.binding))
-
-    def _is_on_ridge(self, case: Case) -> bool:
-        return any(peak.sides for peak in case.peaks.values())
-
-    def _obstacle(self) -> Obstacle | None:
-        model, x = self._model, self._design.x
-        width = model.width(True) if model.is_central else KINK_WIDTHS * model.width(False)
-        for case in self._held():
-            if case.is_blind:
-                return Obstacle.FAILURES
-            own = [(row, force) for row, force in model.binding if row.case is case]
-            weights = np.sum([force * row.weights for row, force in own], axis=0)
-            error = sum(force * self._cases.errors[row.j] for row, force in own)
-            function, at = self._cases.function(x, case), Sample(x, case.values)
-            if not self._is_on_ridge(case) and is_kinked(function, at, width, weights, error):
-                return Obstacle.KINK
-        return None
 
     def _free_directions(self) -> tuple[Array, Array]:
         """Orthonormal columns along which no binding row or face changes; and the gradient of the Lagrangian."""
@@ -107,7 +88,8 @@ class GainEstimate:
         """The Hessian in the free directions, less its error, and 0 across them; None if values belie the slopes."""
         model, (free, g) = self._model, self._free_directions()
         reach = min(PROBE * model.width(True), LONGEST_PROBE)
-        reach = max(reach, RIDGE_PROBE * any(map(self._is_on_ridge, self._held())))
+        is_on_kink = any(peak.sides for case in self._held() for peak in case.peaks.values())
+        reach = max(reach, RIDGE_PROBE * is_on_kink)
         moves, changes = [], []
         for direction in free.T:  # downhill, where a kink would hide a gain
             if (probe := self._probe_along(-reach * np.copysign(1.0, g @ direction) * direction)) is None:

@@ -126,13 +126,9 @@ class FollowedCases(Cases):
         return self.problem.posed(slice(len(x), None), evaluate, self.problem.follower_region(x), noise)
 
     def new_peak(self, design: Design, case: Case, j: int) -> Peak:
-        """Its first step keeps clear of the known ones. A convex function's curvature holds from one to the next."""
-        rivals = sorted((other for other in design.cases if j in other.peaks), key=lambda other: norm(other.p - case.p))
-        if not rivals:
-            return Peak(self._radius)
-        h = rivals[0].peaks[j].curvature
-        is_convex = h is not None and np.trace(h) < 0 and self.shape.is_curved
-        return Peak(min(self._radius, CLEAR_OF_PEAK * norm(case.p - rivals[0].p)), h if is_convex else None)
+        """Its first step keeps clear of the known ones."""
+        gaps = [norm(other.p - case.p) for other in design.cases if j in other.peaks]
+        return Peak(min(self._radius, CLEAR_OF_PEAK * min(gaps, default=np.inf)))
 
     def follow(self, design: Design, case: Case, j: int, tolerance: float, trail: list[Sample] | None = None) -> Case:
         """`trail` gathers the points on the way."""
@@ -205,6 +201,7 @@ class FollowedCases(Cases):
             p = case.p  # which keeps its slopes
         top = self._hand_over(design, case, j, p, peak)
         sides = end.warm.bundle.sides() if end.warm.bundle else ()
+        sides = sides or peak.sides * bool(self.shape.faces_at(x, p))  # a face may hide one side of the kink
         top.is_measured &= bool(sides) == bool(peak.sides)
         # Climbs aim at a tenth of what the design's own evidence forgives.
         is_settled = end.evidence.is_settled or (end.evidence.is_feasible and end.evidence.gain <= CLEAR * tolerance)
