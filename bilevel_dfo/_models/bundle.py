@@ -82,6 +82,7 @@ class Bundle:
     def __init__(self, function: Function, at: Sample, old: Bundle | None = None, reach: float = 0.0) -> None:
         """`old` is that of a like function, whose minimum lay within `reach` of this one's."""
         self.function, self.patches = replace(function, terms=None), list[QuadraticPiece]()
+        self._whole = function  # with its `Terms`, of which the patches see only the sum
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._doubted: Hessians | None = None  # that of the last stencil, if a kink may have made it
@@ -110,7 +111,9 @@ class Bundle:
         return BEND_WIDTH * (largest(self.errors) / max(self._bend, self.slope, TINY)) ** 0.5
 
     def _noise_at(self, at: Sample) -> Array:
-        return self.function.noise.level(at.values, self.slope * (norm(at.x) + NEAR_ORIGIN))
+        """It was measured on the columns, and the entries may have all of it."""
+        columns, terms = self._whole.columns(at), self.slope * (norm(at.x) + NEAR_ORIGIN)
+        return self._whole.composition(at).errors(columns, self.function.noise.level(columns, terms))
 
     def add(self, at: Sample, offset: Array | float, room: float, is_clear: bool = False) -> bool:
         """Take a patch `room` off `at` + `offset`, or right there if that `is_clear` of kinks; say if one could be had.

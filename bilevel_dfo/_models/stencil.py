@@ -145,11 +145,7 @@ class Stencil:
     @cached_property
     def noise(self) -> Array:
         """The errors of the objective and the constraints, from those of the columns."""
-        form, errors = self.function.composition(self.centre), self.errors
-        if not form.entries:
-            return errors
-        weights = form.weights(self.base, np.zeros(form.constraints))
-        return np.append(norm(weights * errors) + largest(errors[form.squared.stop :]), errors[form.limits])
+        return self.function.composition(self.centre).errors(self.base, self.errors)
 
     def no_curvature(self) -> Hessians:
         """Zeros, aimed at the pieces that are highest here."""

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import Array, largest, norm
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
 from .hessians import Hessians
@@ -50,6 +50,10 @@ class Composition:
         pieces, squared = self.pieces(columns, np.empty((len(columns), 0))), columns[self.squared]
         return float(columns[0] + squared @ squared + (pieces.values[pieces.highest].sum() if pieces else 0.0))
 
+    def values(self, table: Array) -> Array:
+        """Rows of [objective, constraints], from rows of columns."""
+        return np.column_stack([[self.value(row) for row in table], table[:, self.limits]])
+
     def pieces(self, columns: Array, gradients: Array) -> Pieces | None:
         index, factors, groups = self.layout
         return Pieces(factors * columns[index], factors[:, None] * gradients[index], groups) if len(index) else None
@@ -72,6 +76,13 @@ class Composition:
         weights = np.bincount(index, factors * shares, len(columns)).astype(float)
         weights[0], weights[self.limits], weights[self.squared] = 1, multipliers, 2 * columns[self.squared]
         return weights
+
+    def errors(self, columns: Array, errors: Array) -> Array:
+        """Of the objective and the constraints, from those of the `columns`."""
+        if not self.entries:
+            return errors
+        weights = self.weights(columns, np.zeros(self.constraints))
+        return np.append(norm(weights * errors) + largest(errors[self.squared.stop :]), errors[self.limits])
 
     def gauss_newton(self, gradients: Array) -> Array:
         """The part of the Hessian that the gradients of the squares give for free."""

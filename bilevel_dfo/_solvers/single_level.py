@@ -76,8 +76,7 @@ class SingleLevel(Leader[Sample]):
         return LOOKS * self.problem.has_vector
 
     def composed(self, xs: Array, vectors: Array) -> Array:
-        form = self.problem.upper.composition
-        return np.column_stack([[form.value(row) for row in vectors], vectors[:, form.limits]])
+        return self.problem.upper.composition.values(vectors)
 
     def in_place_of(self, at: Sample, lower: Sample) -> Sample:
         return lower

@@ -362,6 +362,19 @@ def test_six_digits_place_a_minimum_where_many_kinks_meet():
     assert np.median(gaps) < 1e-3 and max(gaps) < 4e-3, gaps
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kink_within_a_printed_entry_has_the_noise_of_that_entry(seed):
+    """The least value is 1. The smooth part of these `Terms` is an exact 0."""
+    rng = np.random.default_rng(seed)
+    goal, turn = rng.uniform(0.5, 1.5, 4), np.linalg.qr(rng.normal(size=(4, 4)))[0]
+
+    def kinked(x):
+        return 1 + (r := turn @ (x - goal)) @ r + np.abs(r[:2]).sum()
+
+    result = trust_region_dfo(lambda x: Terms(maximum=[printed(kinked)(x), printed(np.sum)(x / 10)]), np.zeros(4))
+    assert result.success and kinked(result.x) < 1.002 and result.nfev < 500
+
+
 def test_a_kink_in_a_slack_constraint_does_not_hide_one_in_the_objective():
     """Both have one where a predicted answer is clipped to its bound, and fu has another. The problem is convex."""
     rng = np.random.default_rng(4)

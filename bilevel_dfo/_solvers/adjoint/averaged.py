@@ -63,9 +63,7 @@ class _Fitted(Problem):
         if level not in self._fits:
             return super().values(level, points, with_entries)
         table, form = self._fits[level](points), level.composition
-        if with_entries or not form.entries:
-            return table
-        return np.column_stack([[form.value(row) for row in table], table[:, form.limits]])
+        return table if with_entries or not form.entries else form.values(table)
 
 
 @dataclass
