@@ -44,8 +44,11 @@ class Format:
         """The step between neighbouring values, for each of `sizes`."""
         return 10.0 ** np.maximum(np.floor(np.log10(np.abs(sizes) + TINY)) + 1 - self.digits, -self.decimals)
 
+    def least_change(self, sizes: Array | float, share: float) -> Array:
+        """The difference that rounding may make among values of these `sizes`: by their digits, or else `share`."""
+        return FLIP * np.maximum(self.last_digit(sizes) * self.is_printed, share * np.abs(sizes))
+
 
 def least_change(values: Array, share: float) -> float:
-    """The difference among `values` that rounding may make: by their digits, and at least `share` of their size."""
-    written, size = Format.of(values), largest(values[np.isfinite(values)])
-    return FLIP * max(float(written.last_digit(size)) * written.is_printed, share * size)
+    """The same among `values`."""
+    return float(Format.of(values).least_change(largest(values[np.isfinite(values)]), share))

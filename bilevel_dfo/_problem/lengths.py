@@ -10,7 +10,7 @@ from .._calls.outputs import Outputs
 from .._engine import FEASIBLE
 from .._linalg import ROUNDOFF, Array, largest, norm
 from .._models.noise import CLEAR
-from .._printed import least_change
+from .._printed import Format
 from .._subproblem.directions import nearest_step
 from .problem import Problem
 
@@ -33,7 +33,7 @@ class Parabolas:
     slope: Array  # its size, as that of the curvature
     bend: Array
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
-    error: Array  # the least change that the values show
+    error: Array  # the least change that values near the start show
 
     @property
     def has_values(self) -> Array:
@@ -112,7 +112,8 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     centre = problem.values(level, z[None])[0, 0]
     values = problem.values(level, problem.place(z + np.array(moves)))[:, 0].reshape(-1, 2)
     t, rises = np.array(positions), values - centre
-    least = np.array([least_change(np.append(centre, pair), ROUNDOFF) for pair in values])
+    written = Format.of([centre, *values.ravel()])
+    least = written.least_change(np.fmax(abs(centre), np.fmax(*np.abs(values.T))), ROUNDOFF)
     usual = largest(np.nan_to_num(rises / np.maximum(t**2, 1.0)))  # about what a move by 1 does
     least = np.maximum(least, ROUNDOFF * largest(z) * usual)  # large terms round, though they may cancel in the value
     rises[np.abs(rises) <= least[:, None]] = 0
@@ -124,8 +125,8 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     dips = (bend > 0) & (slope[:, None] * t < -STRAIGHT * (bend * reach**2)[:, None]).any(axis=1)
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
-    failed = np.isnan(values).any(axis=1)
-    return np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, least]))
+    failed, error = np.isnan(values).any(axis=1), np.full(len(t), written.least_change(centre, ROUNDOFF))
+    return np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
 
 
 def chords(problem: Problem, z: Array) -> Array:

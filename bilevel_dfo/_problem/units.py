@@ -51,7 +51,8 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     if (is_open & ~unsure).any() and not problem.has_vector and _is_printed(problem, z):
         unsure = unsure | is_open
     lengths = _measured(problem, z, guess, unsure)  # steps 2 and 3
-    scale = np.where(unsure & ~agree(lengths, guess.scale), lengths, guess.scale)
+    is_refuted = (unsure & ~agree(lengths, guess.scale)).any()  # then the other guesses are worth no more
+    scale = np.where(unsure & is_refuted, lengths, guess.scale)
     return 2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5)))
 
 
