@@ -179,11 +179,11 @@ class ReducedModel:
             changed = self.sharpen(self.accuracy_for(step), step.length) or changed
         return changed
 
-    def _centre(self) -> None:
+    def centre(self, in_full: bool) -> None:
         """Measure fu's own curvature again. Steps along the follower's ties need all of it, having no other."""
         if not isinstance(upper := self.upper, QuadraticModel):
             return
-        old, in_full = upper.hessian(), self.tangent.has_ties
+        old, in_full = upper.hessian(), in_full or self.tangent.has_ties
         stencil, derivatives = upper.stencil.refitted(upper.aimed())
         upper.adopt(stencil, stencil.with_mixed(derivatives.hessians) if in_full else derivatives.hessians, True)
         basis, coordinates = self.tangent.frame
@@ -212,7 +212,7 @@ class ReducedModel:
         self.confirm_follower()
         if isinstance(self.upper, QuadraticModel) and not self.follower_has_kinks:
             self.retake_upper()
-            self._centre()
+            self.centre(in_full=False)
             self._measure_follower()
 
     def retake_upper(self) -> None:

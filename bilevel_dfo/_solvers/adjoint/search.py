@@ -197,6 +197,8 @@ class AdjointSearch(Search[Point]):
         if noise.is_random and noise.is_measured_far_from(model.at.x):  # it may have been the rounding of huge values
             model.upper.function.measure_noise(model.at)
             model.retake_upper()
+        if self.state.fruitless > 1 and not noise.matters:
+            model.centre(in_full=True)  # what was learned off the face has misled the last steps
         step, upper = self._step(RESTART_RADIUS), model.upper
         for _ in range(RENEWALS):
             if not (isinstance(upper, Bundle) and upper.renew(model.at, step, self._final)):

@@ -17,6 +17,7 @@ from .subproblem import Binding, Row
 from .working_set import Case
 
 FILL = 0.3  # of the first curvature that a peak in several parameters shows: the guess for the other directions
+FADED = 0.3  # a peak that shows less than this share of its curvature keeps this share: BFGS is slow to lower it
 VANISHED, FORGOTTEN = 1e-3, 0.1  # curvature that proves below the first share came from a kink; it keeps the second
 ALIGNED = 1e-3  # the least cosine of a step with a peak's change in slope. It is low, as the rank of that is
 
@@ -45,9 +46,13 @@ class Curvature:
             own = float(np.clip(1 - fixed / (change @ move), 0, 1)) * change
         if peak is None:
             return change - own
+        bend = peak.bend
+        if bend is not None and own @ move < FADED * (move @ bend @ move):
+            bend = FADED * bend
         if own @ move > ALIGNED * norm(own) * norm(move):
             fill = FILL * (len(owner.p) > 1) * (own @ move) / (move @ move) * np.eye(len(move))
-            owner.peaks[row.j] = replace(peak, bend=_bfgs(fill if peak.bend is None else peak.bend, move, own))
+            bend = _bfgs(fill if bend is None else bend, move, own)
+        owner.peaks[row.j] = replace(peak, bend=bend)
         return change - own
 
     def learn_fixed(self, move: Array, change: Array) -> None:

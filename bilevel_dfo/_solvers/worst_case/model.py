@@ -17,6 +17,7 @@ from .working_set import Case, Cases, Cut, Design
 STRAIGHT = 0.05  # of a step's decrease: a value this close to where two tangents meet lies on their kink
 UNEVEN = 0.1  # those of a parabola meet halfway; if they miss that by more, their secant would mislead
 FOLLOWING = 3e-3  # of a step's decrease: the rise that may be left on a peak. Its slope is then good to about 5%
+REWEIGHED = 0.2  # the relative change in the Hessian, through new multipliers, that has the step solved again
 SOFTEST = 1e-2  # of the objective's softest change over a unit: its size, if it is near 0
 ACCURACY = 0.1  # of the final radius, times the objective's size: the gain that evidence forgives
 LAST_STEP = 10.0  # final radii: the gain of a Newton step that is as short is not worth a trial
@@ -114,11 +115,16 @@ class CaseModel:
             sizes = np.maximum(np.abs(design.values), self._sizes)
             self.weights = 1 / np.where(sizes > 0, sizes, 1.0)
             h = largest(self._sizes[self.goals]) / radius * np.eye(self.n) if h is None else h
+        is_rerun = False
         for _ in range(REFRESHES * (self.n + 1)):
-            self.merit.penalty = penalty
-            step = self._solve(self.curvature.hessian(self.binding) if h is None else h, radius)
-            if not self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):
+            self.merit.penalty, used = penalty, self.curvature.hessian(self.binding) if h is None else h
+            step = self._solve(used, radius)
+            if self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):
+                continue
+            is_reweighed = largest(self.curvature.hessian(self.binding) - used) > REWEIGHED * largest(used)
+            if is_rerun or h is not None or not is_reweighed:
                 break
+            is_rerun = True
         return step
 
     def _solve(self, h: Array, radius: float) -> Step:

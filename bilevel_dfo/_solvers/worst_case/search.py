@@ -26,6 +26,7 @@ TIMID = 1.15  # two steps in a row with a higher ratio show too high a curvature
 CRITICALITY_STEPS = 8  # before the search gives up
 SHORTER, SHORTEST = 0.2, 1e-3  # of the radius after each that finds the same cases; and in units, the least
 PLATEAU_STEP, WIDEST_PLATEAU, WIDER = 0.1, 2.0, 3.0  # the first and the last look, in units; and their ratio
+SAME_PLANE = 0.1  # of a step's decrease: a cut that lies so near its case's real value has been crossed
 
 
 @dataclass
@@ -143,6 +144,10 @@ class CaseSearch(Search[Design]):
         design, cases = self.best, self._cases
         for case in design.cases + list[Case](design.cuts):
             case.idle = 0 if case in held else case.idle + 1
+        for cut in [cut for cut in design.cuts if cut in held]:
+            real = cases.borrow(design, design.x, cut)  # if the design has crossed the kink, this is the same plane
+            if real is not None and abs(real.values[cut.j] - cut.values[cut.j]) <= SAME_PLANE * decrease:
+                real.idle, real.slopes, cut.idle = 0, real.slopes if real.is_measured else None, 2 * PATIENCE + 1
         design.cuts = [t for t in design.cuts if t.idle <= 2 * PATIENCE and t.values[t.j] <= design.values[t.j]]
         cases.drop_repeats(design, [case for case in held if case.peaks])
         bars = design.levels - self.model.tolerances(decrease) / FOLLOWING
