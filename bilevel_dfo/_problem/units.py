@@ -51,8 +51,9 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     if (is_open & ~unsure).any() and not problem.has_vector and _is_printed(problem, z):
         unsure = unsure | is_open
     lengths = _measured(problem, z, guess, unsure)  # steps 2 and 3
-    is_refuted = (unsure & ~agree(lengths, guess.scale)).any()  # then the other guesses are worth no more
-    scale = np.where(unsure & is_refuted, lengths, guess.scale)
+    is_off = unsure & ~agree(lengths, guess.scale)
+    # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
+    scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guess.scale)
     return 2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5)))
 
 
