@@ -19,6 +19,7 @@ RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each re
 PATIENCE = 6  # times n + 1 calls: a fit in good units has ended by then
 UNEVEN = 8.0  # the factor by which a unit must be off, for a model of a vector to gain from a restart
 NARROW = 3e-5  # in units: the step of a difference
+SAME_SLOPE, TURNED = 2.0, 3.0  # factors on a slope: within the first it holds, and beyond the second it has turned
 
 T = TypeVar("T")
 
@@ -100,7 +101,7 @@ class Review:
         if factors.max() < 1 / UNEVEN:  # small sizes may be chance, unless the vector turns within a unit
             i = int(np.argmax(slopes * sizes))
             near, far = self._slopes(x, np.outer([sizes[i] / UNEVEN, COARSE_WIDTH], np.eye(len(x))[i])) / slopes[i]
-            if 1 / 2 < near < 2 and not 1 / 3 < far < 3:
+            if 1 / SAME_SLOPE < near < SAME_SLOPE and not 1 / TURNED < far < TURNED:
                 return factors
         return factors / factors.max()
 

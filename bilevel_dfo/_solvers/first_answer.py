@@ -19,7 +19,7 @@ from .reduced import Candidate, LowerStatus, R
 
 OUTSIDE_STARTS = 5  # at which the follower has no feasible point; each takes a search, which moves no whole number
 INSIDE = 1e-2  # of a violation. On the very edge of the domain the follower's set is a degenerate point, so aim inside
-SMALLEST_RADIUS, STEPS = 1e-8, 50  # of the search for such a point: the error of a difference, and ten times the usual
+SMALLEST_RADIUS, STEPS = 1e-8, 50  # of the search for such a point: the error of a difference; and a cap on its cost
 
 
 def first_candidate(

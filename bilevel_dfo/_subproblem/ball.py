@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg import ULPS, Array, largest, newton_step, norm
 
-NEWTON_STEPS, ON_SPHERE = 100, 1e-13  # on the secular equation, which takes about ten; and its rounding
+NEWTON_STEPS, ON_SPHERE = 100, 1e-13  # on the secular equation: a cap, as they converge; and its rounding
 
 
 def solve_ball(g: Array, h: Array, radius: float) -> Array:

@@ -21,7 +21,7 @@ ELASTIC = 1e5  # times the objective's slope: the price of violation in a step, 
 STEEPER = 1e6  # a constraint that gets so much steeper was weighed where it was flat, by its rounding
 FLATTEST = 1e-8  # the least weighted slope by which a violation is turned into a distance: the error of a difference
 MET = 1e-13  # a weighted violation that is the rounding of the subproblem's solution
-ABOVE_FORCE = 1.5  # times the multipliers: the penalty, which is exact above them (Nocedal and Wright, theorem 17.3)
+ABOVE_FORCE = 1.5  # times the multipliers: the penalty, which is exact only above them
 
 # A step that is led along bent constraints:
 BENT_SHARES, PROJECTIONS = (1.0, 0.5, 0.25), 6  # of the straight step, in turn; and Newton steps back onto them

@@ -14,7 +14,7 @@ ROUNDING = 1e-12  # how far a row may be missed, relative to the size of its ter
 WELL_INSIDE, NEARLY_INSIDE = 0.1, 10.0  # leeways on that: for a point that more steps will round; and after they have
 LEEWAYS = 0.0, 0.01, 0.3, 0.5  # of the passes of a projection: later ones remove the rounding of earlier ones
 GRAZING = 1e-11  # a row whose cosine with a direction is below this does not block it
-NNLS_STEPS = 30  # for each row: ten times SciPy's default, which degenerate corners exceed
+NNLS_STEPS = 30  # for each row: ten times SciPy's default, to leave room for degenerate corners
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Tight lower solves, in the form of a `LowerSolver`'s. Having no model of its ties, it settles them along one line."""
+"""Tight lower solves in the form of a `LowerSolver`'s answers, with the follower's ties settled along one line."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from ..._report.status import Status, Stop
 SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
 NARROWEST, WIDEST = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
-FINAL_RADII = 3.0  # or so many of those, if that is less: a stencil's bias moves x by a third of its width
+FINAL_RADII = 3.0  # a stencil is no wider than so many, since its bias moves x by a part of its width
 # An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
 TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
 STEEPEST = 30.0  # unless the slope there is this many times the usual one
