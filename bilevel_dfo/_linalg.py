@@ -11,18 +11,18 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
-TINY = 1e-300
+TINY = 1e-300  # keeps a divisor from 0, and stays a normal number
 
 # For numbers that are exact but for rounding. `_models/noise.py` has the same for noise.
 ULPS = 4 * EPS  # of a value: the rounding of the few operations that have made it
-ROUNDOFF = 1e-14  # the same for a sum of many terms; and of a point, the shortest step that moves it
-NEGLIGIBLE = 1e-10  # of a value: less may be the rounding of terms that cancel, or the last error of the follower
+ROUNDOFF = 1e-14  # the same for a sum of many terms, or for a point that many steps have moved
+NEGLIGIBLE = 1e-10  # of a value, or of 1: less may be the rounding of terms that cancel, or the follower's last error
 DEPENDENT = 1e-10  # of an exact row of length one: if no more of it is left beside the others, it adds nothing
-PARALLEL = 1e-6  # the same for a row of measured slopes, which are good to about 1e-8
+PARALLEL = 1e-6  # the same for measured slopes and curvatures, relative to the largest: a smaller one is their error
 ON_FACE = 1e-9  # in units: a step that aims at a face ends so near it
-GRID_STEPS = 16  # of the grid that a large origin leaves: the fewest over which a difference tells a slope
-SHORTEST_STEP = 1e-11  # of a point: the same for its own rounding, which leaves such a step five digits
-SQUARABLE = 1e-4  # the least pivot of normal equations, which square it, that leaves half the digits
+GRID_STEPS = 16  # a large origin rounds points to a grid, and a difference must span so many of its steps
+SHORTEST_STEP = 1e-11  # of a point's size: the shortest difference, whose length the point's rounding leaves 5 digits
+SQUARABLE = 1e-4  # the least diagonal of a Cholesky factor of normal equations that leaves them half their digits
 CONCAVE = 1e-4  # of the largest curvature: a negative one that is smaller may be the error of a second difference
 
 

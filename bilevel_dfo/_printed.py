@@ -10,7 +10,7 @@ import numpy as np
 from ._linalg import TINY, Array, largest
 
 FEWEST_DIGITS, MOST_DIGITS = 4, 12  # with fewer, values may just be round; with more, their rounding does not matter
-DEVIATION = 0.3  # of a last digit: that of its rounding, 1 / sqrt(12)
+DEVIATION = 0.3  # of a last digit: the standard deviation of its rounding, 1 / sqrt(12)
 FLIP = 1.5  # last digits: a smaller difference may be rounding alone
 
 

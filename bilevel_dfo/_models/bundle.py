@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from .._engine import Sample, Step
-from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, dual_basis, irregular, largest, norm, normalised, row_norms
+from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, irregular, largest, norm, normalised, row_norms
 from .._subproblem.directions import nearest_step
 from .._subproblem.merit import Model
 from .._subproblem.pieces import Pieces
+from .._subproblem.polytope import Polytope
 from .function import Function
 from .hessians import Hessians
 from .noise import CLEAR, PRECISE, SIGNIFICANT
@@ -234,12 +235,11 @@ class Bundle:
         self._offsets = [p.stencil.centre.x - self._z - step.move for p, w in zip(self.patches, weights) if w.any()]
 
     def sides(self) -> tuple[tuple[float, Array], ...]:
-        """If several of the objective's pieces have weight: that of each, and the direction straight into it."""
+        """If several pieces of the objective have weight: that of each, and a direction that leads well into it."""
         if len(held := np.flatnonzero(self.weights[:, 0])) < 2:
             return ()
-        slopes = np.array([self.patches[i].at(self._z)[1][0] for i in held])
-        ways = [dual_basis(own - np.delete(slopes, i, axis=0)).sum(axis=1) for i, own in enumerate(slopes)]
-        return tuple(zip(self.weights[held, 0], normalised(np.array(ways))))
+        weights, slopes = self.weights[held, 0], np.array([self.patches[i].at(self._z)[1][0] for i in held])
+        return tuple((weight, _into_piece(i, slopes - weights @ slopes)) for i, weight in enumerate(weights))
 
     def gradient(self) -> Array:
         """Of the Lagrangian, at the point of the last model."""
@@ -326,3 +326,10 @@ class Bundle:
 
     def _keep(self, keep: Array) -> None:
         self.patches, self.weights = [p for p, kept in zip(self.patches, keep) if kept], self.weights[keep]
+
+
+def _into_piece(i: int, slopes: Array) -> Array:
+    """Up its own slope, which in a sum of `abs` keeps off the pieces without weight; and clear of the others."""
+    own, normals = normalised(slopes)[i], normalised(np.delete(slopes, i, axis=0) - slopes[i])
+    way = Polytope.everywhere(len(own)).cut(normals, np.full(len(normals), -DEPTH)).project(own)
+    return own if way is None else way / norm(way)

@@ -14,14 +14,14 @@ from .._printed import Format
 from .._subproblem.directions import nearest_step
 from .problem import Problem
 
-SLACK = 30.0  # the factor by which a unit may be off before it costs much
+SLACK = 30.0  # the factor by which a unit may be off before it costs much; so a start above it may be an offset
 ROUNDS = 12  # of probes; most lengths take one or two, but an offset behind an exponential wall takes them all
 NEARER = 4.0  # the least factor by which probes that have overshot come nearer
 GROWTH = SLACK**3  # of a length, from one round to the next, at most
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
-RESOLVED = 1e3  # errors: what a unit must change the value by, for a hundredth of it to show a slope
+RESOLVED = 1e3  # times the values' error: the least change over a unit, so that a hundredth of one shows a slope
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
-STRAIGHT = 1e-9  # of a change: a smaller share that is not linear is rounding too
+STRAIGHT = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
 
@@ -30,7 +30,7 @@ WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to
 class Parabolas:
     """One through the start, along each variable."""
 
-    slope: Array  # its size, as that of the curvature
+    slope: Array  # absolute, as is the curvature
     bend: Array
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
     error: Array  # the least change that values near the start show
@@ -38,6 +38,9 @@ class Parabolas:
     @property
     def has_values(self) -> Array:
         return self.slope < WALL
+
+    def turns_within(self, distance: Array) -> Array:
+        return self.slope < self.bend * distance
 
     def change(self, distance: Array) -> Array:
         return self.slope * distance + self.bend * distance**2 / 2
@@ -56,7 +59,8 @@ def axis_lengths(
 ) -> Array:
     """How far each of `which` must move to change the objective by a typical amount; inf where probes do not tell.
 
-    A length counts once it has been probed at about its own size. The first probes go by `scale`.
+    A length counts once it has been probed at about its own size. The first probes go by `scale`; those that see no
+    curvature grow, up to 1.
     """
     if not which.any():
         return np.full(len(z), np.inf)
@@ -68,15 +72,17 @@ def axis_lengths(
         found = Parabolas(*table)
         is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
         which, turn = which & ~is_kink, found.bend * trial
-        amounts = np.append(found.change(scale)[witnesses & found.has_values], found.gain[which])
+        is_sure = witnesses | (is_large & (trial < scale) & ~found.turns_within(trial / NEARER))  # a found offset too
+        amounts = np.append(found.change(trial)[is_sure & found.has_values], found.gain[which])
         wanted, has_overshot = wanted_lengths(found, amounts[amounts > 0], trial, is_large)
-        is_told = np.isfinite(wanted)
-        wanted = np.where(is_told, np.clip(wanted, *limits), trial)
-        if not (todo := which & (~agree(wanted, trial) | (has_overshot & (wanted < trial)))).any():
+        is_told, farther = np.isfinite(wanted), np.clip(np.minimum(1.0, limits[1]), trial, trial * SLACK**2)
+        wanted = np.where(is_told, np.clip(wanted, *limits), np.where(found.bend == 0, farther, trial))
+        is_off = np.where(is_told, ~agree(wanted, trial) | (has_overshot & (wanted < trial)), wanted > trial)
+        if not (todo := which & is_off).any():
             break
         trial[todo] = wanted[todo]
     is_felt = found.has_values & (found.slope + found.bend > 0)
-    return np.where(which & is_felt & (is_told | (trial != scale)), wanted, np.inf)
+    return np.where(which & is_felt & (is_told | (trial < scale)), wanted, np.inf)
 
 
 def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Array) -> tuple[Array, Array]:
@@ -88,7 +94,7 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
     if len(amounts):
         wanted, has_overshot = found.distance(np.median(amounts)), np.zeros(len(trial), bool)
     else:
-        has_overshot = (found.gain < 0) | (is_large & (NEARER * found.slope < found.bend * trial))
+        has_overshot = (found.gain < 0) | (is_large & found.turns_within(trial / NEARER))
         wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
     wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
     return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, trial * GROWTH), np.inf), has_overshot

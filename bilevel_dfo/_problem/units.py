@@ -17,8 +17,8 @@ from .problem import Problem
 
 RANGE = 4.0  # units between two bounds, so that a first step of one unit sees much of the range, but seldom a bound
 SMALLEST, LARGEST = 1e-9, 1e9  # of a unit that probes alone suggest; a variable that outgrows them is running off
-READ = 20  # of the latest values: enough to show that they are printed
-PINCHED = 0.1  # of a variable's size: bounds that move may happen to be closer at the start, and then tell nothing
+READ = 20  # values, the latest, whose digits are counted to see whether they are printed
+PINCHED = 0.1  # of a variable's size: moving bounds that lie closer together do so by chance, and give no range
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> Array:
@@ -58,16 +58,19 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
 
 
 def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
-    """The lengths of both levels. A variable that neither feels is probed farther, for as long as that could help."""
-    lengths, trial = np.full(len(z), np.inf), guess.scale
-    while unsure.any():
-        upper = axis_lengths(problem, problem.upper, z, trial, unsure, guess.limits)
-        again = unsure & (guess.is_small | ~agree(upper, trial)) & (not problem.is_minimax)
+    """The lengths that both levels allow. On printed values, a variable that neither feels is probed farther."""
+
+    def from_probes(trial: Array, which: Array) -> Array:
+        upper = axis_lengths(problem, problem.upper, z, trial, which, guess.limits)
+        again = which & (guess.is_small | ~agree(upper, trial)) & (not problem.is_minimax)
         lower = axis_lengths(problem, problem.lower, z, np.where(np.isfinite(upper), upper, trial), again, guess.limits)
-        lengths = np.where(unsure, agreed_lengths(upper, lower, guess.plain), lengths)
-        farthest = np.minimum(guess.limits[1], SLACK**2 if any(f.is_short for f in _formats(problem)) else 1.0)
-        unsure = unsure & np.isinf(lengths) & (trial < farthest)
-        trial = np.where(unsure, np.minimum(trial * SLACK**2, farthest), np.where(np.isinf(lengths), trial, lengths))
+        return agreed_lengths(upper, lower, guess.plain)
+
+    lengths, far = from_probes(guess.scale, unsure), np.minimum(guess.limits[1], SLACK**2)
+    is_unseen = unsure & np.isinf(lengths) & (guess.scale < far)
+    if is_unseen.any() and any(written.is_short for written in _formats(problem)):
+        trial = np.where(is_unseen, far, np.where(np.isinf(lengths), guess.scale, lengths))
+        lengths = np.where(is_unseen, from_probes(trial, is_unseen), lengths)
     return np.where(np.isinf(lengths), guess.plain, lengths)
 
 

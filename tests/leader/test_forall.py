@@ -250,7 +250,7 @@ def test_a_peak_on_a_kink_has_the_slope_of_neither_side():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("held_by", ["curvature", "a face that moves", "a third plane"])
+@pytest.mark.parametrize("held_by", ["curvature", "a face that moves", "a third plane", "a second kink"])
 def test_a_peak_that_moves_along_its_kink(held_by, seed):
     """The worst p is `moves` x, plus 1 in its second entry, where f is |x - centre|^2 + tilt . p."""
     rng = np.random.default_rng(seed)
@@ -259,8 +259,8 @@ def test_a_peak_that_moves_along_its_kink(held_by, seed):
 
     def f(x, p):
         u, v = p - moves @ x - [0, 1]
-        fall = max(2 * u + v, -2 * u + v, -v) if held_by == "a third plane" else 2 * abs(u) + v * v
-        return distance(x, centre) + tilt @ p - fall
+        falls = {"a third plane": max(2 * u + v, -2 * u + v, -v), "a second kink": 2 * abs(u) + 2 * abs(v) + v}
+        return distance(x, centre) + tilt @ p - falls.get(held_by, 2 * abs(u) + v * v)
 
     face = {"lower": LinearConstraint([*-moves[1], 0, 1], ub=1)} if tilt[1] else ()
     bounds = {"upper": Bounds(-3, 3), "lower": Bounds(-4, 4)}

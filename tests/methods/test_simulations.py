@@ -6,7 +6,7 @@ from common import Recorder, assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize_scalar
 
 from benchmarks.problems.smd import smd
-from bilevel_dfo import minimize_bilevel
+from bilevel_dfo import LowerSolver, minimize_bilevel
 
 
 def cost(result):
@@ -193,6 +193,24 @@ def test_six_digits_do_not_hide_a_start_of_the_wrong_size(start, seed):
     starts = np.ones((2, 3)) if is_one else 10 ** rng.uniform(-6, -3, (2, 3))
     result = minimize_bilevel(printed(upper), printed(lambda x, y: 1 + np.sum((y - x / units) ** 2)), *starts)
     assert result.success and result.x / units == pytest.approx(goal, abs=0.02)
+
+
+def test_an_offset_shows_the_unit_of_a_variable_that_looks_linear():
+    solver = LowerSolver(lambda x: [1 + x[0] / 1e6, np.exp(min(x[1] - 1e5, 500))])
+    result = minimize_bilevel(lambda x, y: np.sum(np.square(y - [2, 3])) if y[1] < 1e9 else np.nan, solver, [0, 1e5])
+    assert result.success and result.xl == pytest.approx([2, 3], abs=1e-4) and result.nfev_l < 60
+
+
+def test_a_follower_that_starts_at_its_answer_does_not_set_tiny_units():
+    def solve(x0, y0):
+        return minimize_bilevel(lambda x, y: np.sum((x - [1, 2]) ** 2) + y @ y + 1, distance, x0, y0)
+
+    def distance(x, y):
+        return 1 + np.sum((y - x) ** 2)
+
+    result = solve([1e-8, 1e-7], [1e-9, 1e-6])
+    assert result.success and result.x == pytest.approx([0.5, 1], abs=1e-5)
+    assert cost(result) < 2 * cost(solve([0, 0], [0, 0]))
 
 
 def test_a_round_start_does_not_pass_for_printed_digits():

@@ -13,6 +13,7 @@ from ..._models.differences import Differences
 from ..._models.function import Function
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
 from ..._problem.problem import Problem
+from ..._problem.units import RANGE
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
 from ..._subproblem.directions import nearest_step
@@ -26,14 +27,15 @@ from .sampling import SetSampler
 from .uncertainty_set import UncertaintySet
 from .working_set import SHADOW, Case, Cases, Design, Peak
 
-SAME_PEAK = 1e-2  # in units
+SAME_PEAK = 1e-2  # in units: about the accuracy of a rough climb, so two that end as near have found one peak
 MERGING = 0.2  # a climb that has come all but this share of the way to a higher peak would end there
 KEPT_MOVE = 0.1  # in units: a peak that moves farther leaves its old place behind as a case
 STUMBLES = 2  # a climb with more rejected steps may have ended on a kink
 CLEAR_OF_PEAK = 0.25  # of the way to the nearest known peak: the first step from a new start
-LOOSEST = 1e-6  # in units: the accuracy of a climb that confirms its peak, at least
-NEARBY = 1e-3  # in units: a move that shows whether the set depends on x, or that leaves a kink and keeps its slopes
-ASIDE = 3.0  # widths of a difference in x: so far from a kink, it stays on its side although the kink moves
+LOOSEST = 1e-6  # in units: the largest error of a climb that confirms its peak
+TEST_MOVE = 1e-3  # in units: a move of x that shows whether the set depends on it
+# A kink in p moves with x. Its sides are sampled so far from it that differences in x do not cross it:
+ASIDE, ASIDE_WIDTHS = 1e-3, 3.0  # in units, or in widths of those differences if that is more
 
 
 class _Merged(Exception):
@@ -92,7 +94,7 @@ class FollowedCases(Cases):
 
     def domain(self, design: Design) -> tuple[Polytope, Array]:
         if not self.shape.moves:  # as far as is known; carrying a case finds out
-            nearby = design.x + np.outer([-NEARBY, NEARBY], irregular(len(design.x)))
+            nearby = design.x + np.outer([-TEST_MOVE, TEST_MOVE], irregular(len(design.x)))
             self.carry(design.x, design.worst(), self.place(nearby))
         z = self.position(design)
         return (self.shape.domain(z), z) if self.shape.moves else super().domain(design)
@@ -141,7 +143,7 @@ class FollowedCases(Cases):
             if trail is not None:
                 trail.append(point)
             for rival in rivals:
-                is_near = norm(point.x - rival.p) <= MERGING * min(norm(case.p - rival.p), 2.0)
+                is_near = norm(point.x - rival.p) <= MERGING * min(norm(case.p - rival.p), RANGE / 2)
                 if is_near and -point.f <= rival.values[j] + SIGNIFICANT * self.errors[j]:
                     raise _Merged(rival)
 
@@ -212,7 +214,7 @@ class FollowedCases(Cases):
     def measure(self, design: Design, cases: list[Case], plan: Differences) -> None:
         """On a kink in p, Danskin's theorem takes the slopes on its sides, weighted by their multipliers."""
         super().measure(design, cases, plan)
-        region, aside = self.problem.follower_region(design.x), max(NEARBY, ASIDE * largest(plan.steps))
+        region, aside = self.problem.follower_region(design.x), max(ASIDE, ASIDE_WIDTHS * largest(plan.steps))
         for case in cases:
             if sides := next((peak.sides for peak in case.peaks.values() if peak.sides), None):
                 ps = [case.p + nearest_step(region, case.p, aside * way) for _, way in sides]
