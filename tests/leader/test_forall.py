@@ -269,6 +269,14 @@ def test_a_peak_that_moves_along_its_kink(held_by, seed):
     assert result.nfev < 1500
 
 
+def test_what_a_peak_gains_along_its_kinks_does_not_hide_the_curvature():
+    def f(x, p):
+        return distance(x, 1) + p.sum() - 2 * np.abs(p - x / 2).sum()
+
+    result = minimize_robust(f, [0, 0.2], [0.3, -0.4], bounds={"lower": [(-1, 1)] * 2}, options={"maxfev": 1500})
+    assert result.success and result.x == pytest.approx([0.75, 0.75], abs=1e-3)
+
+
 def test_an_inflection_is_no_minimum():
     result = minimize_robust(lambda x, p: x**4 + 2 * x**3 + 0.1 * p, 1, 0, bounds=BOX)
     assert_worth(result, 0.1 - 27 / 16)
