@@ -88,7 +88,8 @@ class GainEstimate:
         """The Hessian in the free directions, less its error, and 0 across them; None if values belie the slopes."""
         model, (free, g) = self._model, self._free_directions()
         reach = min(PROBE * model.width(True), LONGEST_PROBE)
-        reach = max(reach, RIDGE_PROBE * any(case.is_on_kink for case in self._held()))
+        is_on_kink = any(peak.sides for case in self._held() for peak in case.peaks.values())
+        reach = max(reach, RIDGE_PROBE * is_on_kink)
         moves, changes = [], []
         for direction in free.T:  # downhill, where a kink would hide a gain
             if (probe := self._probe_along(-reach * np.copysign(1.0, g @ direction) * direction)) is None:
@@ -101,7 +102,7 @@ class GainEstimate:
             changes.append(change @ free)
         h = dual_basis(np.array(moves)) @ np.array(changes) if moves else np.zeros((free.shape[1],) * 2)
         error = norm((h - h.T).ravel()) / 2 + model.noise() / model.width(model.is_central) / reach
-        error += PEAK_ERROR * self._rise
+        error += PEAK_ERROR * self._rise * (not is_on_kink)  # off a kink, a fixed p falls at first order
         values, vectors = np.linalg.eigh((h + h.T) / 2)
         vectors, least = free @ vectors, np.sign(values) * np.maximum(np.abs(values) - error, 0)
         self.flat = vectors.T[np.abs(least) <= LEVEL * max(model.size(), largest(values))]
@@ -134,8 +135,7 @@ class GainEstimate:
         if any(successor.is_blind for successor in successors.values()):
             return None
         pairs = [(force, row, row.at(successors[row.case, row.j])) for row, force in model.binding]
-        smooth = [pair for pair in pairs if not pair[1].case.is_on_kink]  # off a kink, a fixed p falls at first order
-        gained = sum(force * (successor.value - row.at(carried[row.case]).value) for force, row, successor in smooth)
+        gained = sum(force * (successor.value - row.at(carried[row.case]).value) for force, row, successor in pairs)
         self._rise = max(self._rise, 2 * gained / (move @ move))
         change = np.sum([force * (successor.slope(n) - row.slope(n)) for force, row, successor in pairs], axis=0)
         return x - self._design.x, sum(force * (successor.value - row.value) for force, row, successor in pairs), change

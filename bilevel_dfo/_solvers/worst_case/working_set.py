@@ -67,10 +67,6 @@ class Case:
     def failed(self) -> bool:
         return not np.isfinite(self.values[0])
 
-    @property
-    def is_on_kink(self) -> bool:
-        return any(peak.sides for peak in self.peaks.values())
-
 
 @dataclass(eq=False)
 class Cut(Case):
