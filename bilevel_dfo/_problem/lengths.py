@@ -72,8 +72,10 @@ def axis_lengths(
         found = Parabolas(*table)
         is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
         which, turn = which & ~is_kink, found.bend * trial
-        is_sure = witnesses | (is_large & (trial < scale) & ~found.turns_within(trial / NEARER))  # a found offset too
-        amounts = np.append(found.change(trial)[is_sure & found.has_values], found.gain[which])
+        changes = found.change(trial) * found.has_values
+        amounts = np.append(changes[witnesses], found.gain[which])
+        if not (amounts > 0).any():  # an offset that has been found is a last witness, though its unit is rough
+            amounts = changes[is_large & (trial < scale) & ~found.turns_within(trial / NEARER)]
         wanted, has_overshot = wanted_lengths(found, amounts[amounts > 0], trial, is_large)
         is_told, farther = np.isfinite(wanted), np.clip(np.minimum(1.0, limits[1]), trial, trial * SLACK**2)
         wanted = np.where(is_told, np.clip(wanted, *limits), np.where(found.bend == 0, farther, trial))
@@ -92,7 +94,7 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
     Without, nothing went down. If there is no slope either, that tells only of a large start that it is an offset.
     """
     if len(amounts):
-        wanted, has_overshot = found.distance(np.median(amounts)), np.zeros(len(trial), bool)
+        wanted, has_overshot = found.distance(np.median(amounts)), ~found.has_values
     else:
         has_overshot = (found.gain < 0) | (is_large & found.turns_within(trial / NEARER))
         wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
@@ -120,7 +122,8 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     t, rises = np.array(positions), values - centre
     written = Format.of([centre, *values.ravel()])
     least = written.least_change(np.fmax(abs(centre), np.fmax(*np.abs(values.T))), ROUNDOFF)
-    usual = largest(np.nan_to_num(rises / np.maximum(t**2, 1.0)))  # about what a move by 1 does
+    gentle = np.abs(rises / np.maximum(t**2, 1.0)).min(axis=1)  # the other side may climb an exponential
+    usual = largest(np.nan_to_num(gentle))  # about what a move by 1 does
     least = np.maximum(least, ROUNDOFF * largest(z) * usual)  # large terms round, though they may cancel in the value
     rises[np.abs(rises) <= least[:, None]] = 0
     rates = np.where(t != 0, rises / t, 0)

@@ -344,6 +344,21 @@ def test_offsets_are_found_from_a_start_where_the_leader_is_worth_zero(seed):
     assert result.nfev + result.nfev_l < 2000
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_offsets_behind_exponential_walls_are_all_found(seed):
+    """A probe that climbs such a wall makes a huge change, which must not pass for what a unit does."""
+    rng = np.random.default_rng(seed)
+    (at, answer), turn = 10 ** rng.uniform(4, 9, (2, 3)), np.linalg.qr(rng.normal(size=(3, 3)))[0]
+
+    def fl(x, y):
+        r = turn @ (y - answer - (x - at))
+        return np.log1p(r @ r) + np.exp(min(5 * r[0], 700)) / 5 - r[0]
+
+    starts = at + rng.uniform(0.5, 1.2, 3), answer + rng.uniform(0.5, 1, 3)
+    result = minimize_bilevel(lambda x, y: np.sum((y - answer) ** 2), fl, *starts, options={"maxfev_l": 3000})
+    assert result.success and result.x == pytest.approx(at, rel=0, abs=1e-2)
+
+
 def test_six_digits_place_a_minimum_where_many_kinks_meet():
     """The least value is 1. Stencils that cross the kinks must not pass for curvature, which would hide the gain."""
     gaps = []
