@@ -20,6 +20,7 @@ RISE = -3.0  # a ratio below which the model is far off, and the radius is cut t
 OUTGROWN = 1e4  # times the step: the largest radius, so that a run of short good steps cannot overflow it
 FADING, BLOCKING = 0.85, 2.0  # of a count of failed trials: it passes 2 at three in a row, or four in eight
 NEAR_FAILURE = 1e-2  # in units: a stop this close to a failed trial may be its doing
+RESTART_RADIUS = 1e-2  # in units: the least after a criticality step
 FINAL_SHARE = 0.01  # of the accuracy that is asked for: the last radius, so that evidence ends a search, not a collapse
 
 

@@ -1,6 +1,7 @@
-"""No import runs back up the table in docs/code-map.md."""
+"""No import runs back up the table in docs/code-map.md, and none is ambiguous."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -32,6 +33,13 @@ def layer(module):
 
 def test_no_import_runs_back_up():
     assert [(user, used) for user, names in imports().items() for used in names if layer(used) > layer(user)] == []
+
+
+def test_a_constant_that_modules_share_has_one_meaning():
+    nodes = [node for path in ROOT.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    shared = {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    defined = Counter(node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+    assert [name for name in shared if name.isupper() and defined[name] > 1] == []
 
 
 def test_there_is_no_cycle_within_a_folder():

@@ -9,7 +9,7 @@ from .claim import Claim, P
 
 FARTHER = np.array([1e-4, 1.0, 1e2, 1e4])  # times the way that the search has come
 STEADY = 0.1  # of a fall: the next, as many decades on, is no less. A logarithm passes, and a power of 1 / x does not
-ROUNDING = 1e-6  # of a far violation: one that is only rounding grows from less, over these eight decades
+STRAY_VIOLATION = 1e-6  # of a far violation: one that is only rounding grows from less, over these eight decades
 SETTLED = 1e-6  # of the whole way: a variable that has moved less is not running off, and stays where it is
 
 
@@ -25,7 +25,7 @@ def end_of_fall(claim: Claim[P], far: Array) -> P | None:
         return None
     before, last, beyond, farthest = (point.values[0] for point in points)
     slack, broken = -points[0].values[1:], points[-1].values[1:]
-    is_barred = ((broken > claim.allowed) & (slack > ROUNDING * broken)).any()
+    is_barred = ((broken > claim.allowed) & (slack > STRAY_VIOLATION * broken)).any()
     if farthest < beyond and last - farthest > STEADY * (before - last) and not is_barred:
         return None
     return min((p for p in points if (p.values[1:] <= claim.allowed).all()), key=lambda p: p.values[0], default=None)

@@ -29,7 +29,7 @@ RECENT = 9  # batches, whose median is the usual size, so that a few wild ones d
 
 # What a constraint may be broken by at a success, if that is not FEASIBLE.
 SMALL_SIDE_SHARE = 1e-4  # of a tiny side, which means tiny units
-ROUNDING = 1e-9  # of a large side, or of 1: no solver meets a side more closely
+SIDE_ERROR = 1e-9  # of a large side, or of 1: no solver meets a side more closely
 NOISE_LEVELS = 4  # an equality can be met only to a few times its noise
 
 
@@ -164,8 +164,8 @@ class Outputs:
     def allowed_violation(self) -> Array:
         """Of each constraint, at a success."""
         sides = np.abs(self.sides()[0])
-        usual = np.where(sides == 0, FEASIBLE, np.clip(SMALL_SIDE_SHARE * sides, ROUNDING, FEASIBLE))
-        return np.maximum(usual, ROUNDING * sides)
+        usual = np.where(sides == 0, FEASIBLE, np.clip(SMALL_SIDE_SHARE * sides, SIDE_ERROR, FEASIBLE))
+        return np.maximum(usual, SIDE_ERROR * sides)
 
     def holds(self, values: Array, noise: Noise | None = None) -> bool:
         """Whether the constraints in `values` are met well enough for success."""

@@ -33,7 +33,7 @@ MISFIT = 0.05  # the share by which borrowed curvature may be off before it is m
 RENEWALS = 10  # at one point; each may bring other patches into play
 ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN, STRIDE, OFF_AXES = (5**0.5 - 1) / 2, 7.3, 0.3  # of a Kronecker sequence of directions; and their least entry
-INSIDE = 0.999  # of the way to the faces that a stencil spans: a check there must not be clipped by rounding
+SHORT_OF_FACE = 0.999  # of the way to the faces that a stencil spans: a check there must not be clipped by rounding
 CROSSED = 0.01  # of the change that the slopes predict: a check that misses by more has crossed a kink
 SHARP = 0.015  # of the slopes: curvature that turns them by more in a width may be a kink. At 0.05 some kinks pass
 PATCHES = 4  # times n + 1, as many as meet at a vertex: the idle ones that are kept
@@ -156,7 +156,7 @@ class Bundle:
         mix = np.abs(self._irregular(len(stencil.steps)))
         move = -2 * mix @ stencil.steps
         if function.region.room(anchor.x, move) < 1:
-            move = 2 * mix @ stencil.steps / mix.sum() * (1 if len(mix) == 1 else INSIDE)
+            move = 2 * mix @ stencil.steps / mix.sum() * (1 if len(mix) == 1 else SHORT_OF_FACE)
         check = function.sample(anchor.x + move)
         best = min((QuadraticPiece(stencil, shape) for shape in shapes), key=lambda patch: patch.misfit(check))
         slope, doubted, self._doubted = largest(best.derivatives.gradients), self._doubted, None

@@ -10,6 +10,7 @@ from .._subproblem.directions import longer_step
 from .function import Function
 from .noise import PRECISE
 
+KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
 POINTS = 5  # on the line, of which a halving keeps three
 HALVINGS = 7  # a bend that stays as sharp at 1/128 of the line is a kink for every purpose of a step along it
 FEWEST_HALVINGS = 4  # if noise ends the zoom
@@ -20,6 +21,10 @@ SHORTEST = 2e-3  # in units: a shorter line leaves no room to zoom in
 RIPPLE_REACH, RIPPLE_POINTS = 0.3, 13  # in units: a line that crosses many kinks, if there are many; and points on it
 BETWEEN, CLOSE = 0.618, 1e-4  # of that line: an irregular place, and a distance that most likely holds no kink
 SMOOTH, STRAIGHTER = 20.0, 5.0  # a ripple scatters so much less than it bends, and is so much straighter between kinks
+
+
+def suspects_kink(poor_steps: int) -> bool:
+    return poor_steps % KINK_SUSPICION == KINK_SUSPICION - 1
 
 
 def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> bool:

@@ -12,6 +12,8 @@ from .._printed import DEVIATION, FLIP, Format
 
 # In noise levels, of about one deviation: a difference that is seldom luck; that is clear; and that is good to 3%.
 SIGNIFICANT, CLEAR, PRECISE = 3.0, 10.0, 30.0
+SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
+NO_SLOPE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
 SPANS = 1e-3, 3e-2, 1.0  # of the reach: longer lines are tried while values repeat
 RESIZED = 30.0  # the factor by which f may change before its noise, which may be relative, is measured again
 DIVISIONS = 256  # of the line, which a function with a coarse grid of points can then follow exactly

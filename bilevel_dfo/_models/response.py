@@ -27,7 +27,7 @@ FIRST_KINKS = 0.01, 0.1  # and for `Prior.kinks`, as multiples of the bend, whil
 WALK = 12  # doublings or halvings of the prior, for one new sample
 FARTHEST = 10.0  # in units: the kernel of a sample that lies farther off would drown the others in rounding
 WILD = 100.0  # times the slope to the nearest samples: one that lies so steeply off tells nothing of this place
-STRAIGHT = 1e-6  # of the slope: the least bend, below which rounding would rule the kernel
+KERNEL_BEND = 1e-6  # of the slope: the least bend, below which rounding would rule the kernel
 STENCILS, CHECKS = 5, 2  # a model rests on so many stencils, each with so many more points; farther ones add little
 
 
@@ -170,7 +170,7 @@ def likeliest(samples: Samples, prior: Prior, near: bool = False) -> Prior:
     if near:
         for _ in range(WALK):
             lengths = np.clip(prior.length * np.array([0.5, 2]), LENGTHS[0], LENGTHS[-1])
-            bends = np.clip(prior.bend * np.array([0.5, 2]), STRAIGHT * prior.slope, None)
+            bends = np.clip(prior.bend * np.array([0.5, 2]), KERNEL_BEND * prior.slope, None)
             moves = [*(replace(prior, bend=b) for b in bends), *(replace(prior, length=each) for each in lengths)]
             kinks = np.array([0.5, 2]) * prior.kinks if prior.kinks else prior.bend * np.array(FIRST_KINKS)
             moves += [replace(prior, kinks=each) for each in (0.0, *kinks)]

@@ -18,11 +18,12 @@ from .noise import PRECISE, SIGNIFICANT
 
 NARROWEST = 1e-6  # in units; below it the rounding of terms that no value shows would rule a second difference
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
+LONG = 100.0  # stencil widths: a step over which the error of the slopes does not show
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
 CHECK_STEPS = 5.0, 1e3  # the same in steps: so far that a kink shows, and so near that the noise in the model does not
 BEND_FACTOR = 3.0  # by which the curvature there may differ from that at the stencil
 FIRST_WIDTH = 1e-5  # in units: the best for exact values, the cube root of the rounding unit
-STRAIGHT = 1e-3  # a second difference above this share of the first may be noise
+NOISY_BEND = 1e-3  # a second difference above this share of the first may be noise
 ROUNDED = 7.0  # errors: two last digits, which printed values can bend a straight line by
 RETRIES = -1.0, 0.6, 0.3  # multiples of a step that failed: other points in its direction
 REFITS = 4  # of a stencil whose widths prove to be off by more than a factor of ten
@@ -303,7 +304,7 @@ def _if_exact(function: Function, at: Sample) -> Stencil | None:
         return None
     base, factor = function.columns(at), second_factors(function.region, at.x, steps[:1]).item()
     one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
-    is_straight = np.abs(other - factor * one) <= STRAIGHT * np.abs(one) + ULPS * np.abs(base)
+    is_straight = np.abs(other - factor * one) <= NOISY_BEND * np.abs(one) + ULPS * np.abs(base)
     if not (is_straight.all() and one.any()) or any(Format.of([value]).is_printed for value in (base + one)[:READ]):
         return None
     stencil = Stencil.take(function, at, steps, function.noise.level(base))

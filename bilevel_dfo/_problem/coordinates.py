@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg import EPS, Array
 from .._subproblem.polytope import Polytope
 
-RANGE = 1e-300, 1e300  # of a variable with a logarithm, which must reach the user neither as 0 nor as inf
+LOG_LIMITS = 1e-300, 1e300  # of a variable with a logarithm, which must reach the user neither as 0 nor as inf
 NEIGHBOURS = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4])  # roundings by which a logarithm may miss its own exponential
 
 
@@ -52,7 +52,7 @@ class Coordinates:
 
     def out_of_range(self, values: Array) -> list[int]:
         """The variables whose logarithms have run as far as the user's `values` can go."""
-        return [i for i in self.logs if values[i] in RANGE]
+        return [i for i in self.logs if values[i] in LOG_LIMITS]
 
     def rates(self, point: Array) -> Array:
         """The derivative of each of the user's values."""
@@ -73,5 +73,5 @@ class Coordinates:
     def _exponential(self, t: Array) -> Array:
         lb, ub = self.box.lb[self.logs], self.box.ub[self.logs]
         with np.errstate(over="ignore"):
-            inside = np.clip(self.starts * np.exp(t), *RANGE)
+            inside = np.clip(self.starts * np.exp(t), *LOG_LIMITS)
         return np.where(t <= self._logarithm(lb), lb, np.where(t >= self._logarithm(ub), ub, inside))

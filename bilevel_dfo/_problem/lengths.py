@@ -21,7 +21,7 @@ GROWTH = SLACK**3  # of a length, from one round to the next, at most
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
 RESOLVED = 1e3  # times the values' error: the least change over a unit, so that a hundredth of one shows a slope
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
-STRAIGHT = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
+LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
 
@@ -114,7 +114,7 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     for i, t in zip(which, reach):
         ahead, back = (nearest_step(region, z, sign * t * np.eye(1, len(z), i)[0]) for sign in (1, -1))
         ahead, back = (ahead, back) if abs(ahead[i]) >= abs(back[i]) else (back, ahead)
-        back = back if norm(back + ahead) < STRAIGHT * t else ahead / 2
+        back = back if norm(back + ahead) < LINEAR * t else ahead / 2
         moves += [ahead, back]
         positions.append([ahead[i], back[i]])
     centre = problem.values(level, z[None])[0, 0]
@@ -129,9 +129,9 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     rates = np.where(t != 0, rises / t, 0)
     bend = np.nan_to_num(2 * (rates[:, 0] - rates[:, 1]) / (t[:, 0] - t[:, 1]))
     slope = rates[:, 0] - bend * t[:, 0] / 2
-    is_straight = np.abs(bend) * reach**2 <= CLEAR * least + STRAIGHT * np.abs(slope) * reach
+    is_straight = np.abs(bend) * reach**2 <= CLEAR * least + LINEAR * np.abs(slope) * reach
     slope, bend = np.where(is_straight, [np.abs(rates).max(axis=1), 0 * bend], [slope, bend])
-    dips = (bend > 0) & (slope[:, None] * t < -STRAIGHT * (bend * reach**2)[:, None]).any(axis=1)
+    dips = (bend > 0) & (slope[:, None] * t < -LINEAR * (bend * reach**2)[:, None]).any(axis=1)
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed, error = np.isnan(values).any(axis=1), np.full(len(t), written.least_change(centre, ROUNDOFF))

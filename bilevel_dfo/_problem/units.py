@@ -11,7 +11,7 @@ from .._linalg import TINY, Array, irregular
 from .._models.stencil import FIRST_WIDTH
 from .._printed import Format
 from .._subproblem.directions import nearest_step
-from .._subproblem.polytope import ROUNDING
+from .._subproblem.polytope import ROW_ERROR
 from .lengths import SLACK, agree, axis_lengths, chords
 from .problem import Problem
 
@@ -42,7 +42,7 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> A
 
 def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Array:
     span, is_log = _spans(problem, z), np.isin(np.arange(len(z)), problem.coordinates.logs)
-    size = np.where((np.abs(z) > ROUNDING * np.minimum(span, 1.0)) & ~is_log, np.abs(z), 0.0)
+    size = np.where((np.abs(z) > ROW_ERROR * np.minimum(span, 1.0)) & ~is_log, np.abs(z), 0.0)
     # Among starts of 0.3, one of 0.02 is likely to be chance. If it is not, a fit's review finds that out more cheaply.
     usual = float(np.median(size[size > 0])) if problem.has_vector and size.any() else 1.0
     guess = Guess.of(span, size, usual if 1 / SLACK < usual < 1 else 1.0)  # step 1

@@ -18,7 +18,7 @@ from .local.newton import NewtonSearch
 from .reduced import Candidate, LowerStatus, R
 
 OUTSIDE_STARTS = 5  # at which the follower has no feasible point; each takes a search, which moves no whole number
-INSIDE = 1e-2  # of a violation. On the very edge of the domain the follower's set is a degenerate point, so aim inside
+AIM_INSIDE = 1e-2  # of a violation. On the very edge of the domain the follower's set is a degenerate point
 SMALLEST_RADIUS, STEPS = 1e-8, 50  # of the search for such a point: the error of a difference; and a cap on its cost
 
 
@@ -54,7 +54,7 @@ def meet_nonlinear(problem: Problem, z: Array) -> Array:
     values = problem.values(problem.lower, z[None])[0]
     if not values[1:].max(initial=0.0) > 0:
         return z
-    margin = INSIDE * np.maximum(values[1:], 0) * ~problem.lower.sides()[1]
+    margin = AIM_INSIDE * np.maximum(values[1:], 0) * ~problem.lower.sides()[1]
 
     def evaluate(points: Array) -> Array:
         table = problem.values(problem.lower, points)

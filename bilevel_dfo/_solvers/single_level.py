@@ -24,14 +24,14 @@ from .vector.interface import first_stencil
 from .vector.search import VectorSearch
 
 LOOKS = 100  # sums of modelled `Terms` for each move on whole numbers; they take our time only
-ACCURACY = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
+FINEST_RADIUS = 1e-8  # in units: the default accuracy. With no follower's error, one more Newton step reaches it
 
 
 class SingleLevel(Leader[Sample]):
     def __init__(self, problem: Problem, settings: Settings, rng: np.random.Generator) -> None:
         super().__init__(problem, settings, rng)
         given = settings.final_tr_radius
-        self._finest = ACCURACY if given is None else max(given / self.unit, ROUNDOFF)
+        self._finest = FINEST_RADIUS if given is None else max(given / self.unit, ROUNDOFF)
         self._noise = problem.upper.new_noise()
         self._whole: VectorSearch[EntriesAt] | None = None  # if it made the last claim
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._linalg import DEPENDENT, ON_FACE, PARALLEL, Array, dual_basis, norm, null_space, padded, row_norms, unit_rows
-from .polytope import ROUNDING, WELL_INSIDE, Polytope
+from .polytope import ROW_ERROR, WELL_INSIDE, Polytope
 from .qp import solve_qp
 
 SWEEP_LIMIT = 8  # directions, of which a sweep takes a quadratic program each
@@ -128,7 +128,7 @@ def _sweep(region: Polytope, z: Array, reach: float, rest: Array) -> Array:
         step = nearest_step(region, z, reach * wish)
         if step @ wish < UNHINDERED * reach:
             step = max(step, nearest_step(region, z, -reach * wish), key=lambda s: abs(s @ wish))
-        if abs(step @ wish) > LEAST_WIDTH * reach + ROUNDING * norm(z):
+        if abs(step @ wish) > LEAST_WIDTH * reach + ROW_ERROR * norm(z):
             steps.append(step)
             wish = rest @ step / norm(rest @ step)
         rest = rest - np.outer(wish, wish)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from .._linalg import Array, padded, unit_rows
-from .polytope import ROUNDING, Polytope
+from .polytope import ROW_ERROR, Polytope
 
 NODES = 10_000  # of one branch and bound. A limit in seconds would make the run depend on the machine
 MARGINS = 0.0, 1e-5  # on the inequalities: HiGHS lets a row be missed by 1e-6, and we do not
@@ -42,7 +42,7 @@ class Lattice:
         limits = b[counts == 1, None] / np.where(single != 0, single, 1.0)
         lb = np.max([region.lb, *np.where(single < 0, limits, -np.inf)], axis=0)
         ub = np.min([region.ub, *np.where(single > 0, limits, np.inf)], axis=0)
-        is_shut = (lb > ub) & np.isclose(lb, ub, rtol=ROUNDING, atol=ROUNDING)
+        is_shut = (lb > ub) & np.isclose(lb, ub, rtol=ROW_ERROR, atol=ROW_ERROR)
         z, is_fixed = np.where(is_shut, region.clip(lb), z), is_shut | ~free
         lb, ub = np.where(is_fixed, z, lb), np.where(is_fixed, z, ub)
         return Polytope(lb, ub, a[counts > 1], b[counts > 1], a_eq[is_kept], b_eq[is_kept])
@@ -102,7 +102,7 @@ class Lattice:
 
     @staticmethod
     def _are_met(points: Array, a: Array, b: Array) -> Array:
-        return (points @ a.T - b <= ROUNDING * (np.abs(points) @ np.abs(a).T + np.abs(b))).all(axis=1)
+        return (points @ a.T - b <= ROW_ERROR * (np.abs(points) @ np.abs(a).T + np.abs(b))).all(axis=1)
 
     def _is_mixed(self, a: Array) -> Array:
         return np.asarray(a[:, ~self.is_whole].any(axis=1))

@@ -25,7 +25,7 @@ ABOVE_FORCE = 1.5  # times the multipliers: the penalty, which is exact only abo
 
 # A step that is led along bent constraints:
 BENT_SHARES, PROJECTIONS = (1.0, 0.5, 0.25), 6  # of the straight step, in turn; and Newton steps back onto them
-STRAIGHT = 1e-4  # per unit: a bend that is left by so little does not spoil the ratio
+ON_BEND = 1e-4  # per unit: a bend that is left by so little does not spoil the ratio
 KEPT_GAIN, DETOUR = 0.1, 1.5  # it must keep this share of the decrease, and be no more than so many times as long
 
 
@@ -187,7 +187,7 @@ class Merit:
                 off = self.margin + values[1:]
                 is_off = (off > 0) | (binding & (share == 1))
                 distances = off[is_off] / np.maximum(row_norms(gradients[1:][is_off]), TINY)
-                if largest(distances) <= STRAIGHT * step.length**2:
+                if largest(distances) <= ON_BEND * step.length**2:
                     break
                 sides = gradients[1:] @ (z + move) - off
                 rows, is_held = gradients[1:], is_off & binding

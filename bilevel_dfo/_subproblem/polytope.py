@@ -10,7 +10,7 @@ from scipy.optimize import linprog, nnls
 
 from .._linalg import DEPENDENT, ON_FACE, ROUNDOFF, Array, null_space, padded, row_norms, unit_rows
 
-ROUNDING = 1e-12  # how far a row may be missed, relative to the size of its terms
+ROW_ERROR = 1e-12  # how far a row may be missed, relative to the size of its terms
 WELL_INSIDE, NEARLY_INSIDE = 0.1, 10.0  # leeways on that: for a point that more steps will round; and after they have
 LEEWAYS = 0.0, 0.01, 0.3, 0.5  # of the passes of a projection: later ones remove the rounding of earlier ones
 GRAZING = 1e-11  # a row whose cosine with a direction is below this does not block it
@@ -159,7 +159,7 @@ class Polytope:
         for leeway in LEEWAYS:
             onto = self._spaces[1] @ (b_eq - a_eq @ z)
             room = b - a @ (z + onto) + leeway * _allowance(a, b, z)
-            if (move := _least_distance(a @ self.hull, room, ROUNDING * (1 + np.abs(b)))) is not None:
+            if (move := _least_distance(a @ self.hull, room, ROW_ERROR * (1 + np.abs(b)))) is not None:
                 z = self.clip(z + onto + self.hull @ move)
                 if self.holds(z, max(WELL_INSIDE, 2 * leeway)):
                     return z
@@ -174,7 +174,7 @@ class Polytope:
 
 
 def _allowance(a: Array, b: Array, points: Array) -> Array:
-    return ROUNDING * ((np.abs(points) + 1) @ np.abs(a).T + np.abs(b))
+    return ROW_ERROR * ((np.abs(points) + 1) @ np.abs(a).T + np.abs(b))
 
 
 def _least_distance(a: Array, b: Array, rounding: Array) -> Array | None:
@@ -199,4 +199,4 @@ def _least_distance(a: Array, b: Array, rounding: Array) -> Array | None:
     if residual[-1] > -ROUNDOFF:
         return None
     # The rows with weight are the active ones; solving for them is more exact than the residual.
-    return np.linalg.lstsq(a[weights > 0], b[weights > 0], rcond=ROUNDING)[0]
+    return np.linalg.lstsq(a[weights > 0], b[weights > 0], rcond=ROW_ERROR)[0]

@@ -11,7 +11,7 @@ from .._linalg import DEPENDENT, NEGLIGIBLE, TINY, Array, irregular, largest, ne
 from .pieces import Pieces
 from .polytope import GRAZING
 
-ROUNDING = 1e-13  # slopes and curvatures below this share of the largest count as none
+QP_ZERO = 1e-13  # slopes and curvatures below this share of the largest count as none
 NUDGE = 1e-30  # far below rounding: slacks are kept apart from the step, so it only orders the rows that tie
 SCRAMBLE = 1e3  # the fractions of so large multiples of irrational numbers have no order
 PIVOTS = 60  # for each variable and one more, beside two for each row: a search that needs more is cycling
@@ -90,7 +90,7 @@ class _ActiveSet:
         at_minimum, stuck = False, 0
         for _ in range(PIVOTS * (n + 1) + 2 * len(self._slack)):
             k, slope = len(self._working), self._g + h @ self.step
-            flat = ROUNDING * (self._slope_size + curvature_size * largest(self.step))
+            flat = QP_ZERO * (self._slope_size + curvature_size * largest(self.step))
             if at_minimum or k == n:
                 found = lapack.dtrtrs(self._r[:k], -slope @ self._q[:, :k])[0] if k else np.empty(0)
                 if not self._release(found, flat):
@@ -98,7 +98,7 @@ class _ActiveSet:
                     return True
                 at_minimum = False
                 continue
-            direction, is_ray = _direction(self._q[:, k:], slope, h, flat, ROUNDING * curvature_size)
+            direction, is_ray = _direction(self._q[:, k:], slope, h, flat, QP_ZERO * curvature_size)
             if is_ray and abs(slope @ direction) <= flat:  # either sign goes down: take the longer way
                 direction = max(direction, -direction, key=lambda d: self._lengths(d)[0].min(initial=np.inf))
             length, blocking, at_minimum = self._line_search(direction, float(slope @ direction), is_ray)

@@ -15,7 +15,7 @@ REACH = 1.0  # in units: how far a model that is offered as evidence must see no
 FRESH = 3e-2  # in units: over this distance curvature changes by a few percent
 STIFF = 1e4  # a condition number from which a valley is named as the cause of a failure
 HIDDEN = 0.1  # an error above this share of all that a function does over a unit hides where it is lowest
-ROUNDING = 1e-6  # unless it is below this share of the value, as where a follower is indifferent
+INDIFFERENT = 1e-6  # unless it is below this share of the value, as where a follower is indifferent
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
 SHORTFALL = 0.1  # the share that counts as gain, of what pieces measured beside a point miss it by. Much is their error
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
@@ -93,7 +93,7 @@ def weigh_step(
         gain = violation - merit.violation_after(model, step.move)
         return Evidence(gain, 0.0, INFEASIBLE_SHARE * violation, is_feasible=False, obstacle=obstacle)
     least, most = curvature_range(h)
-    if HIDDEN * model.change_within(1.0) < error > ROUNDING * abs(value) + TINY**0.5:
+    if HIDDEN * model.change_within(1.0) < error > INDIFFERENT * abs(value) + TINY**0.5:
         return Evidence(obstacle=Obstacle.NOISE)
     obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
     tolerance = forgiven(h, model.steepness_along(step.move, value), accuracy)

@@ -16,7 +16,7 @@ from .inference import inferred_solution
 from .replay import Replay
 from .rows import to_array, to_blob
 
-ROUNDING = 1e-12  # the share by which a follower's answer must be lower to count as another
+SAME_ANSWER = 1e-12  # the share by which a follower's answer must be lower to count as another
 
 
 class Solutions:
@@ -86,7 +86,7 @@ class Solutions:
         """A better answer at the same x that costs the leader casts doubt on the values before it."""
         old, self._last = self._last or self._origin, pair
         if old is not None and np.array_equal(old.x, pair.x) and pair.rank > old.rank:
-            self._is_refuted |= pair.fun_l < old.fun_l - ROUNDING * abs(old.fun_l)
+            self._is_refuted |= pair.fun_l < old.fun_l - SAME_ANSWER * abs(old.fun_l)
 
     def _row(self, pair: Pair) -> bytes:
         return to_blob(np.array([self.replay.last])) + _blob(pair)

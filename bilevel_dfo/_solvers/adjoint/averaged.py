@@ -11,7 +11,7 @@ from ..._calls.outputs import Outputs
 from ..._engine import AT_RADIUS, StepRules, trust_region
 from ..._input.settings import Settings
 from ..._linalg import NEGLIGIBLE, TINY, Array, largest
-from ..._models.noise import CLEAR
+from ..._models.noise import CLEAR, SEEN_THROUGH
 from ..._models.regression import Fit, SampleCloud, coefficients
 from ..._problem.problem import Problem
 from ..._problem.start import spread_points
@@ -23,20 +23,20 @@ from ..leader import Watch
 from ..reduced import LowerStatus
 from .branches import Branches, Point
 from .follower import LowerSolution
-from .search import SEEN_THROUGH, AdjointSearch
+from .search import AdjointSearch
 
 MOST_VARIABLES = 20  # a quadratic in more takes more samples than the stencils that it would replace
-FIRST_WIDTH, WIDEST, NARROWEST = 0.4, 1.0, 0.005  # in units
+FIRST_BOX, WIDEST_BOX, NARROWEST_BOX = 0.4, 1.0, 0.005  # in units
 MISFIT = 1.5  # a scatter this many times the noise shows terms of higher order, and the box tightens
 ROOMY = 0.75  # of that: below it the box widens, and only a box that cannot gives evidence
 FIRST_BATCH, BATCH = 1.7, 0.4  # new samples: times the coefficients at least; else as a share of those at hand
 MOST_SAMPLES = 25  # times the coefficients, in one box: the error then falls too slowly to pay
-ACCURACY = 3e-3  # of what fu does over the box: a gain below it ends the search
+LEAST_GAIN = 3e-3  # of what fu does over the box: a gain below it ends the search
 ALIASED = 10.0  # noise levels: a smaller rise of a fit may be made of higher terms, as along a curved valley
 STEADY = 1.6  # the factor within which real curvature stays as the box doubles. That of higher terms changes far more
 ROUNDS = 200  # of new samples; MOST_SAMPLES ends a search that stays in place long before
 TIGHTER, WIDER = 0.7, 1.3  # factors on the box, so near 1 that most samples stay inside
-INSIDE = 0.9  # of the box: a shorter step was not cut by it
+UNCUT = 0.9  # of the box: a shorter step was not cut by it
 Y_REACH = 2.0  # widths of the box: so far a fit may lead the follower
 SHARES = (1.0, 0.1, 0.01, 0.0)  # of the box, for the leader: the most at which the follower stays within its reach
 REPEATS, APART = 24, 1e-7  # draws, which tell the noise to a seventh; in units apart, as no point is called twice
@@ -96,7 +96,7 @@ class AveragedSearch:
         self._needed = coefficients(self._problem.fixed_region.hull.shape[1])
 
     def run(self, point: Point, watch: Watch) -> tuple[Point, Evidence]:
-        z, width, evidence, was_calm = point.response.z, FIRST_WIDTH, Evidence(), False
+        z, width, evidence, was_calm = point.response.z, FIRST_BOX, Evidence(), False
         for level in self._levels:
             if not level.noise:
                 self._measure_noise(level, z)
@@ -105,11 +105,11 @@ class AveragedSearch:
             misfit = max(self._misfit(level, fits[level.outputs], z) for level in self._levels)
             if (end := self._minimum(z, width, fits)) is None:
                 break
-            is_inside = largest(end.point.response.z - z) < INSIDE * width
+            is_inside = largest(end.point.response.z - z) < UNCUT * width
             z, evidence = end.point.response.z, end.evidence
             if not (trial := self._evaluated(end.point)).failed:
                 watch(point := trial, width)
-            is_fitting = ROOMY < misfit < FITTING or (misfit < 1 and width == WIDEST)
+            is_fitting = ROOMY < misfit < FITTING or (misfit < 1 and width == WIDEST_BOX)
             is_calm = is_inside and is_fitting and evidence.is_settled
             is_spent = self._levels[0].samples.count(z, width) > MOST_SAMPLES * self._needed
             if (is_calm and was_calm) or is_spent:
@@ -117,7 +117,7 @@ class AveragedSearch:
                     return point, self._final(self._seen_wider(end, width), fits, z, width)
                 z, is_calm = lower, False
             factor, was_calm = TIGHTER if misfit > 1 else WIDER if misfit < ROOMY else 1.0, is_calm
-            width = float(np.clip(factor * width, NARROWEST, WIDEST))
+            width = float(np.clip(factor * width, NARROWEST_BOX, WIDEST_BOX))
         return point, replace(evidence, gain=np.inf, obstacle=Obstacle.NOISE)
 
     def _around(self, z: Array, width: float, count: int) -> Array:
@@ -163,9 +163,9 @@ class AveragedSearch:
         end, before = search.best, fitted.problem.values(self._problem.upper, z[None])[0, 0]
         values = fitted.problem.values(self._problem.upper, self._problem.place(z + width * np.eye(len(z))))[:, 0]
         noise = self._noise_in(self._problem.upper)
-        is_free = share == 1 or moves.max() < INSIDE
+        is_free = share == 1 or moves.max() < UNCUT
         gain = abs(start.f - end.f) + SHIFT * abs(start.f - before) if is_free else np.inf
-        tolerance = ACCURACY * largest(np.nan_to_num(values - before))
+        tolerance = LEAST_GAIN * largest(np.nan_to_num(values - before))
         is_level = noise and search.least_curvature() * width**2 < SEEN_THROUGH * noise  # no minimum shows
         evidence = Evidence(gain, SEEN_THROUGH * noise, tolerance, obstacle=Obstacle.NOISE if is_level else None)
         return _Minimum(end, evidence, search.least_curvature())

@@ -11,7 +11,7 @@ from ..._input.settings import Settings
 from ..._linalg import PARALLEL, Array, largest, norm
 from ..._models.function import Function
 from ..._models.hessians import Hessians
-from ..._models.noise import CLEAR, SIGNIFICANT
+from ..._models.noise import CLEAR, NO_SLOPE, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
 from ..._problem.problem import Problem
 from ..._problem.units import RANGE
@@ -20,7 +20,6 @@ from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import STIFF, curvature_range
 from ..leader import lower_radii
 from ..local.goal import Goal, Observer, WarmStart
-from ..local.newton import NO_SLOPE
 from ..local.solve import solve_locally
 from ..reduced import LowerStatus, Response
 

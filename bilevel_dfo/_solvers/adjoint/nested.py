@@ -7,7 +7,7 @@ import numpy as np
 from ..._calls.solves import Answer
 from ..._linalg import Array
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import HIDDEN, ROUNDING
+from ..._verdict.remaining_gain import HIDDEN, INDIFFERENT
 from ..leader import Watch
 from ..local.goal import Goal
 from ..local.solve import solve_locally
@@ -33,7 +33,7 @@ def nested_search(
     )
     # Solves that differ by this much at one x have not placed the answer, so their scatter is no floor to stop at.
     is_scattered = follower.error(end.point) > HIDDEN * min(follower.slope, 1.0)
-    is_hidden = is_scattered and end.evidence.error > end.evidence.tolerance + ROUNDING * abs(end.point.f)
+    is_hidden = is_scattered and end.evidence.error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
     return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 

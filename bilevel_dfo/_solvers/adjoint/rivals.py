@@ -13,7 +13,7 @@ from .follower import LowerSolution
 from .sensitivity import Sensitivity
 
 CORRECTIONS = 3  # each squares the distance by which a step has crossed a curved tie
-INSIDE = 1e-9  # in units: how far from a tie a step aims, so that rounding cannot change the answer
+OFF_TIE = 1e-9  # in units: how far from a tie a step aims, so that rounding cannot change the answer
 OVERSHOOT = 1.01  # times the way back, since the slope is that of the iterate
 
 
@@ -37,7 +37,7 @@ class Ties:
         """The leader's, within the ties."""
         rows = self.rows(at)
         a = np.array([-slope for _, slope, _ in rows]).reshape(len(rows), len(at.x))
-        leads = np.array([max(lead - INSIDE * norm(slope), 0) for _, slope, lead in rows])
+        leads = np.array([max(lead - OFF_TIE * norm(slope), 0) for _, slope, lead in rows])
         return self._branches.problem.leader.cut(a, leads + a @ at.x)
 
     def notice(self, origin: Point, trial: Point, merit: Merit) -> bool:
@@ -54,7 +54,7 @@ class Ties:
             slope = min(rows, key=lambda row: norm(row[0].y - trial.response.y))[1]
             if not norm(slope):
                 break
-            lack = OVERSHOOT * (own.f - trial.response.f) + INSIDE * norm(slope)
+            lack = OVERSHOOT * (own.f - trial.response.f) + OFF_TIE * norm(slope)
             x = trial.x + nearest_step(*self._branches.domain(trial), slope * lack / norm(slope) ** 2)
             trial = self._branches.move(origin, x, accuracy)
         return trial

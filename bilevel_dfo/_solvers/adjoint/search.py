@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import ETA0, ETA1, FEASIBLE, Next, Retry, Sample, Search, Step
+from ..._engine import ETA0, ETA1, FEASIBLE, RESTART_RADIUS, Next, Retry, Sample, Search, Step
 from ..._linalg import Array, largest, norm
 from ..._models.bundle import RENEWALS, Bundle
-from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
+from ..._models.kinks import KINK_SUSPICION, suspects_kink
+from ..._models.noise import CLEAR, NO_SLOPE, PRECISE, SEEN_THROUGH, SIGNIFICANT
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH, binding_rows, is_borne_out, weigh_step
-from ..local.newton import KINK_SUSPICION, NO_SLOPE, RESTART_RADIUS
 from .branches import Branches, Point, coincide
 from .measurement import Face, Measurement, measure
 from .reduced_model import ReducedModel
@@ -20,11 +20,11 @@ from .rivals import Ties
 
 FRUITLESS = 2  # measurements in a row, after which the follower's conditions are taken not to describe the response
 FREE_CHECKS = 3  # more criticality steps while the search still moves: the first ones rest on an old measurement
-SEEN_THROUGH = 0.3  # of fresh noise: slopes show a gain that single values cannot
 BLOCKING_TRIALS = 6  # for so many, a failed one is taken to be what holds the search
 LUCK = 0.1  # a step that gains a smaller share of what was predicted is luck, and vouches for no model
 OVERSTATED = 1.6  # a ratio that shows the true curvature to be under half the model's
 LAST_ACCURACY = 0.1  # of the final radius, for the lower solve of the last step
+UNSEEN = 1.5  # a tolerance to this power is far within it, and yet far above the rounding that its square may meet
 
 
 @dataclass
@@ -95,7 +95,7 @@ class AdjointSearch(Search[Point]):
             state.evidence_at = None
         else:
             state.rejections += 1
-            is_suspect = state.rejections % KINK_SUSPICION == KINK_SUSPICION - 1 and not (is_end or trial.failed)
+            is_suspect = suspects_kink(state.rejections) and not (is_end or trial.failed)
             may_be_stale = state.rejections < KINK_SUSPICION and state.evidence_at is not self.best
             if is_suspect and not model.finds_kink(step.move) and may_be_stale:  # doubt the models, not the radius
                 model.remeasure()
@@ -182,8 +182,8 @@ class AdjointSearch(Search[Point]):
 
     def _ends_with(self, step: Step, trial: Point, ratio: float) -> bool:
         """The last step is a real lower solve, and so a test of the measured model."""
-        is_negligible = step.decrease <= self._model.model.steepness * self._final**1.5
-        is_outside = ratio >= ETA0 and step.consistent and trial.violation > FEASIBLE**1.5  # one more step squares it
+        is_negligible = step.decrease <= self._model.model.steepness * self._final**UNSEEN
+        is_outside = ratio >= ETA0 and step.consistent and trial.violation > FEASIBLE**UNSEEN  # a step squares it
         is_end = (trial.failed or is_negligible or is_borne_out(self.state.evidence, step, ratio)) and not is_outside
         if ratio >= ETA0 and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence

@@ -10,7 +10,7 @@ import numpy as np
 from ..._linalg import PARALLEL, TINY, Array, largest, null_space, padded
 from .sensitivity import Conditions
 
-FLAT = 1e-9  # of the largest singular value: less is the rounding of second differences
+RCOND = 1e-9  # of the largest singular value: less is the rounding of second differences
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Tangent:
         """rows d <= slack, for the moves along the surface that keep the active set."""
         c, nu = self.conditions, self.nu
         is_pushing = c.mu > 0
-        rates = -np.linalg.lstsq(self._binding[:, nu:].T, c.k, rcond=FLAT)[0][: is_pushing.sum()]  # of the multipliers
+        rates = -np.linalg.lstsq(self._binding[:, nu:].T, c.k, rcond=RCOND)[0][: is_pushing.sum()]  # of the multipliers
         groups = c.groups[is_pushing]
         member = (groups == np.unique(groups[groups >= 0])[:, None]) / c.caps[is_pushing]
         rows = np.concatenate([c.rows[~is_pushing], -rates, member @ rates])
@@ -63,7 +63,7 @@ class Tangent:
 
     def adjoint(self, g: Array) -> Array:
         """The solution of (lower Hessian) adjoint = -(gradient in y), within `free`; 0 where it has no curvature."""
-        adjoint = -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=FLAT)[0]
+        adjoint = -self.free @ np.linalg.lstsq(self.lower_hessian, g[self.nu :] @ self.free, rcond=RCOND)[0]
         return adjoint if largest(adjoint) < TINY**-0.5 else np.zeros(len(adjoint))  # updates shrink a zero for ever
 
     def reduced(self, g: Array) -> Array:

@@ -11,10 +11,10 @@ from ..._linalg import Array, convexified, largest, norm
 from ..._models.bundle import CLEARANCE, RENEWALS, Bundle
 from ..._models.kinks import find_kink
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
+from ..._models.stencil import LONG
 from ..._subproblem.merit import Merit, TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH, SHORTFALL, is_borne_out, weigh_step
-from .newton import LONG
 
 UNEXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed

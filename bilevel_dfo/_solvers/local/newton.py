@@ -9,24 +9,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._engine import AT_RADIUS, ETA0, ETA1, ETA2, Next, Retry, Sample, Search, Step
+from ..._engine import AT_RADIUS, ETA0, ETA1, ETA2, RESTART_RADIUS, Next, Retry, Sample, Search, Step
 from ..._linalg import NEGLIGIBLE, TINY, ULPS, Array, convexified, largest, norm, row_norms
 from ..._models.function import Function
-from ..._models.kinks import find_kink
-from ..._models.noise import PRECISE, SIGNIFICANT
+from ..._models.kinks import find_kink, suspects_kink
+from ..._models.noise import NO_SLOPE, PRECISE, SIGNIFICANT
 from ..._models.quadratic import FORESEEN, QuadraticModel
-from ..._models.stencil import take_stencil
+from ..._models.stencil import LONG, take_stencil
 from ..._subproblem.merit import Merit, TrustRegion
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import INFEASIBLE_SHARE, REACH, free_hessian, is_borne_out, is_near_enough, weigh_step
 from .goal import Goal, WarmStart
 from .lines import extend, valley_floor
 
-NO_SLOPE = 3e-8  # a slope this small, relative to the gradient, counts as none: the error of a difference
-STRAIGHT = 1e-3  # of a slope that counts as none: a curvature that changes it by less over a unit is none too
+TIE_BEND = 1e-3  # of a slope that counts as none: a curvature that changes it by less over a unit is none too
 SAG = 0.01  # of the gain along a tie: a real step that misses more has met curvature. Noise has its own allowance
 CRITICALITY_STEPS = 6  # whose promised gain did not come, before a search gives up on evidence
-RESTART_RADIUS = 1e-2  # in units: the least after a criticality step
 DRIFT, LEAST_DRIFT = 1e-6, 1e-15  # of the largest curvature: the least that a step is given; and one for evidence
 BIAS = 0.05  # of a stencil's width: how far one-sided differences with remembered curvature misplace a minimum
 TIMID = 1.1  # a ratio from which a line search pays. At a minimum of fourth order it is 1.2
@@ -36,11 +34,9 @@ LINE_GAIN = 20.0  # noise levels: a step that gains less cannot be refined by fu
 MEASURED_ERROR, REMEMBERED_ERROR = 0.02, 0.1  # of a step: the least by which it misses, on each kind of curvature
 ONE_STEP_OFF = 0.1  # of the accuracy's root: an error that one step squares away, even if curvature changes fast
 FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
-KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
 PROJECTIONS = 3  # back onto the constraints, after the last step; each squares the violation
 NEARLY_FEASIBLE = 1e-2  # of the accuracy: a distance beyond the constraints that one more projection removes
 REJECTION_COST = 1 / 8  # stencils for each variable, and one: so four rejections in a row pay for a measurement
-LONG = 100.0  # stencil widths: a step over which the error of the slopes does not show
 
 
 @dataclass
@@ -111,7 +107,7 @@ class NewtonSearch(Search[Sample]):
         is_less_broken = trial.violation < (1 if is_growing else 1 - INFEASIBLE_SHARE) * self.best.violation
         state.futile_steps = 0 if step.consistent or (is_accepted and is_less_broken) else state.futile_steps + 1
         state.poor_steps = state.poor_steps + 1 if ratio < ETA1 and not trial.failed else 0
-        if state.poor_steps % KINK_SUSPICION == KINK_SUSPICION - 1:
+        if suspects_kink(state.poor_steps):
             find_kink(self.function, self.best, step.move, self.model.stencil.errors)
         if state.evidence.is_settled and not (trial.failed or is_borne_out(state.evidence, step, ratio)):
             state.evidence = replace(state.evidence, tolerance=0.0)
@@ -267,7 +263,7 @@ class NewtonSearch(Search[Sample]):
 
     def _is_tie(self, move: Array) -> bool:
         """Whether the model is so straight along `move` that a slight slope counts as none."""
-        return abs(move @ self.model.hessian() @ move) < STRAIGHT * self._goal.tie * (move @ move)
+        return abs(move @ self.model.hessian() @ move) < TIE_BEND * self._goal.tie * (move @ move)
 
     def _slope_error(self, step: Step) -> float:
         """The error of the step's predicted decrease."""

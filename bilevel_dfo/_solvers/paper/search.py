@@ -22,7 +22,7 @@ from ..._verdict.verdict import concluded
 GTOL = 1e-5  # the paper's epsilon_g
 WIDE = 0.05  # of the first radius: the widest set that a stall brings
 VISIBLE = 1e-10  # of a point: a hundred times the shortest step that a polytope tells from rounding
-FINAL_RADII = 4.0  # the narrowest set of a criticality step, which leaves room for two failed steps
+NARROWEST_SET = 4.0  # the narrowest set of a criticality step, which leaves room for two failed steps
 CRITICAL_WIDTH = 100.0  # times the gradient's tolerance: the widest
 WIDE_ENOUGH = 0.1  # of the width that is wanted: an earlier check that was no narrower is not repeated
 FADING = 0.25  # of a change in value, at each step: faster than the radius halves, so that only a jump stays
@@ -131,7 +131,7 @@ class InterpolationSearch(Search[S]):
 
     def criticality_step(self, radius: float) -> Retry | None:
         """The criticality step of section 2: a fresh, well-poised set in a ball as small as the gradient."""
-        width = max(min(radius, self._slope, CRITICAL_WIDTH * self.gtol or radius), FINAL_RADII * self.final_radius)
+        width = max(min(radius, self._slope, CRITICAL_WIDTH * self.gtol or radius), NARROWEST_SET * self.final_radius)
         if self._has_stalled(radius):
             width = max(width, self._wide)
         if self._was_checked(width):

@@ -12,8 +12,8 @@ from ..vector.search import LAST_STEP
 from .composite import Composite
 from .follower import SKETCH, Solved, SolverFollower
 from .patch import REPEATED, Patch
-from .patch_set import SLACK
-from .proposal import LOOSE, ROUGH, Proposer
+from .patch_set import TOL_FACTOR
+from .proposal import LOOSE, STEP_SHARE, Proposer
 
 
 class Answers(VectorFunction[Solved]):
@@ -45,7 +45,7 @@ class Answers(VectorFunction[Solved]):
     def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> tuple[Step, Shape | None]:
         """Roughly; and again with measured curvature, if the step may be the last."""
         self._composite = composite = Composite([self._as_patch(model, centre)], centre)
-        step, end = self._proposer.descend(composite, [], radius, ROUGH * min(radius, self._length))
+        step, end = self._proposer.descend(composite, [], radius, STEP_SHARE * min(radius, self._length))
         if end is not None and step.length < LAST_STEP * self._final:
             step, end = self._proposer.descend(composite, [], radius, None)
             end = end if end is not None and end.evidence.is_settled else None
@@ -67,8 +67,9 @@ class Answers(VectorFunction[Solved]):
         if step is None:
             solves.tol = solves.tightest
             return follower.tighten(centre)
-        solves.tol = follower.tolerance_for(LOOSE * norm(step.move), ROUGH * step.decrease / max(noise, TINY), centre)
-        return follower.tighten(centre, SLACK if step.decrease > SLACK * noise else 1.0)
+        share = STEP_SHARE * step.decrease / max(noise, TINY)
+        solves.tol = follower.tolerance_for(LOOSE * norm(step.move), share, centre)
+        return follower.tighten(centre, TOL_FACTOR if step.decrease > TOL_FACTOR * noise else 1.0)
 
     def aim_at(self, width: float) -> None:
         self._follower.solves.tol = self._follower.tolerance_for(LOOSE * width)

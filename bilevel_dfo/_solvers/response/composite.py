@@ -16,7 +16,7 @@ from ..._subproblem.polytope import Polytope
 from .follower import Solved
 from .patch import Patch
 
-ROUNDING = 1e6  # times the error of an answer: a model from a narrow stencil magnifies it so much over a unit
+MAGNIFIED = 1e6  # times the error of an answer: a model from a narrow stencil magnifies it so much over a unit
 LEEWAY = 0.1  # of the violation that success allows: the most that is put down to that
 
 
@@ -47,7 +47,7 @@ class Composite:
         """A constraint may have no slack on a whole piece. There the model's own rounding must not break it."""
         most = LEEWAY * self._problem.upper.allowed_violation()
         is_level = (np.abs([point.values[1:] for point in patch.members or patch.seed]) <= most).all(axis=0)
-        return is_level * np.minimum(np.maximum(ROUNDING * self.errors[1:], 2 * self.centre.values[1:]), most)
+        return is_level * np.minimum(np.maximum(MAGNIFIED * self.errors[1:], 2 * self.centre.values[1:]), most)
 
     def sensitivity(self, errors: Array) -> Array:
         """How much each of the centre's values changes if its answer is off by one of `errors`."""

@@ -19,7 +19,7 @@ from ..._report.status import Status, Stop
 
 SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
-NARROWEST, WIDEST = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
+NARROWEST_PATCH, WIDEST_PATCH = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
 FINAL_RADII = 3.0  # a stencil is no wider than so many, since its bias moves x by a part of its width
 # An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
 TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
@@ -46,7 +46,7 @@ class SolverFollower:
 
     def __init__(self, problem: Problem, solves: Solver, final: float) -> None:
         """`problem` is in x alone, and `final` is the leader's final radius."""
-        self.problem, self.solves, self.narrowest = problem, solves, min(FINAL_RADII * final, NARROWEST)
+        self.problem, self.solves, self.narrowest = problem, solves, min(FINAL_RADII * final, NARROWEST_PATCH)
         self.slope = self.bend = 0.0  # of the response on the scale of a unit
         self.is_probed = False
         self._points: dict[Answer, Solved] = {}
@@ -154,7 +154,7 @@ class SolverFollower:
         """Of a stencil at `point`: no less than that at which noise and curvature spoil a difference equally."""
         balanced = 2 * np.sqrt(self.error(point, self.solves.tol) / self.bend) if self.slope else 0.0
         visible = least_width(point.x, largest(self.problem.resolution))
-        return max(self.narrowest / narrowing, min(balanced, WIDEST), visible)
+        return max(self.narrowest / narrowing, min(balanced, WIDEST_PATCH), visible)
 
     def tolerance_for(self, width: float, share: float = np.inf, point: Solved | None = None) -> float:
         """At which a stencil of `width` can be told from noise, and the error is `share` of that at `point`."""

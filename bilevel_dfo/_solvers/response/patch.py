@@ -13,14 +13,14 @@ from ..._models.response import Prior, ResponseModel, likeliest, model_size, on_
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import second_factors
 from ..._subproblem.polytope import Polytope
-from .follower import SKETCH, WIDEST, Predict, Solved, SolverFollower
+from .follower import SKETCH, WIDEST_PATCH, Predict, Solved, SolverFollower
 
 NARROWING = 30.0  # of a stencil that met a kink. As many widths aside, it has a good chance of meeting none
 GIVE = 4.0  # the same two factors for a stencil that noise has widened
 SHARPEST = 30.0  # a bend per unit, relative to the slope: a stencil that bends more is taken to lie across a kink,
-STRAIGHT = 1e-2  # and a piece that bends less is straight
+STRAIGHT_PIECE = 1e-2  # and a piece that bends less is straight
 REPEATED = 1e-12  # relative; two values that differ by less are the same but for rounding
-HIDDEN = (1, 0.1, 0.01)  # of the bend of a wide or a straight stencil, what may be real: the rest is noise
+REAL_BEND = (1, 0.1, 0.01)  # of the bend of a wide or a straight stencil, what may be real: the rest is noise
 ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
 ATTEMPTS = 5  # at a stencil that meets no kink
 SPREAD = 3.0  # the factor by which the bends of smooth stencils are seen to differ from place to place
@@ -58,7 +58,7 @@ class Patch:
 
     @property
     def is_straight(self) -> bool:
-        return self.misfit is not None and self.prior.bend <= STRAIGHT * self.prior.slope
+        return self.misfit is not None and self.prior.bend <= STRAIGHT_PIECE * self.prior.slope
 
     @cached_property
     def model(self) -> ResponseModel:
@@ -94,7 +94,7 @@ class Patch:
         pool = list(dict.fromkeys([*(others[i] for i in order[: 2 * limit]), *others[-1:]]))
         pool = self.seed + (self._with_same_bounds(pool) if heeds_bounds and pool else pool)
         samples = self.follower.samples(pool)
-        shares = HIDDEN if self.misfit is not None and (self.is_wide or self.is_straight) else (1,)
+        shares = REAL_BEND if self.misfit is not None and (self.is_wide or self.is_straight) else (1,)
         priors = [replace(self.prior, bend=share * self.prior.bend) for share in shares]
         splits = {prior: on_one_piece(samples, len(seed), prior) for prior in priors}
         likely = min(splits, key=lambda prior: splits[prior][1])
@@ -115,7 +115,7 @@ class Patch:
             return points
         ys = np.array([point.sketch for point in self.seed + points])
         same, noise = REPEATED * largest(ys), CLEAR * max(map(self.follower.error, self.seed))
-        same += noise * (noise < STRAIGHT**2 * self.prior.slope * self.width)  # more would hide which entries move
+        same += noise * (noise < STRAIGHT_PIECE**2 * self.prior.slope * self.width)  # more hides which entries move
         own, others = np.split(ys, [len(self.seed)])
         is_at = np.abs(others[:, None] - [ys.min(axis=0), ys.max(axis=0), 0 * ys[0]]) <= same
         is_on_bound = (is_at & (is_at.sum(axis=0) > [[1], [1], [0]])).any(axis=1)
@@ -194,7 +194,7 @@ class PatchBuilder:
                 width = narrow
             else:
                 distance = GIVE * usual if patch.is_wide else max(reach, NARROWING * width)
-                anchor = self._beside(near, min(distance, WIDEST), guide.model)
+                anchor = self._beside(near, min(distance, WIDEST_PATCH), guide.model)
         return min(tried, key=lambda patch: patch.prior.bend * patch.width**2), False
 
     def _is_smooth(self, patch: Patch) -> bool:

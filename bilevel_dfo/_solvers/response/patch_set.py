@@ -10,8 +10,8 @@ from .follower import Solved
 from .patch import Patch, PatchBuilder
 
 APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the centre
-SLACK = 10.0  # by this factor an answer may be looser than wanted, as it takes a solve to tighten it
-ASIDE = 5.0  # widths: a stencil keeps so far from the centre if kinks run through that
+TOL_FACTOR = 10.0  # by this factor an answer may be looser than wanted, as it takes a solve to tighten it
+CLEAR_WIDTHS = 5.0  # widths: a stencil keeps so far from the centre if kinks run through that
 KEPT = 4  # times n + 1 patches, which is as many as a vertex needs
 MEETING = 0.3  # two pieces whose gap changes by less than this share along a step do not meet there
 BEARING = 3.0  # times the longest step: points so far off still place an edge
@@ -80,11 +80,11 @@ class PatchSet:
 
     def is_local(self, patch: Patch) -> bool:
         """Whether `patch` was measured at the centre, as well as it can be."""
-        room = 2 * ASIDE * patch.width if len(self.active) > 1 else 0.0
+        room = 2 * CLEAR_WIDTHS * patch.width if len(self.active) > 1 else 0.0
         return self.is_tight(patch) and self.distance(patch) <= max(self._near, patch.reach, room)
 
     def is_tight(self, patch: Patch) -> bool:
-        return patch.misfit is not None and patch.seed[-1].answer.tol <= SLACK * self.follower.tolerance_for(0.0)
+        return patch.misfit is not None and patch.seed[-1].answer.tol <= TOL_FACTOR * self.follower.tolerance_for(0.0)
 
     def renew(self, patch: Patch, step: float, is_alone: bool) -> None:
         """Bring `patch` to the centre, or put the one that is found there in its place."""
@@ -93,7 +93,7 @@ class PatchSet:
         if not (is_alone and centre in patch.members):  # stay on its own side of the kinks
             way = (patch.members[0] if is_flat else patch.anchor).x - centre.x
             distance = max(step, self._near / 2) if is_flat else APPROACH * norm(way)
-            share = min(max(distance, ASIDE * self.follower.width(centre)) / max(norm(way), TINY), 0.5)
+            share = min(max(distance, CLEAR_WIDTHS * self.follower.width(centre)) / max(norm(way), TINY), 0.5)
             closer = self.follower.at((centre.x + share * way)[None], patch.model)[0]
             at = centre if closer.failed or patch.misfit is None else closer
         known = [p for p in self.holders(at) if self.is_flat(p) and self.is_tight(p)]

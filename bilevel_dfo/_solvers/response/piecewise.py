@@ -20,8 +20,8 @@ from ..vector.search import LAST_STEP, changes_from
 from .composite import Composite
 from .follower import FINAL_RADII, Solved
 from .patch import Patch
-from .patch_set import SLACK, PatchSet
-from .proposal import GAIN_REACH, ROUGH, Proposal, Proposer
+from .patch_set import TOL_FACTOR, PatchSet
+from .proposal import GAIN_REACH, STEP_SHARE, Proposal, Proposer
 
 STALE = 0.05  # a step this short, against its distance from a stencil, is ruled by the error in the slopes
 EDGE_REACH = 3e-3  # in units: over this distance an edge or a kink bends by less than the usual final radius
@@ -67,7 +67,7 @@ class PiecewiseSearch(Search[Solved]):
             return None
         patches.centre_on(self.best)  # step 1: roughly; and again for evidence, farther out, if that shows no gain
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
-        proposal = proposer.propose(composite, edges, radius, ROUGH * min(radius, state.length))
+        proposal = proposer.propose(composite, edges, radius, STEP_SHARE * min(radius, state.length))
         reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
         if seemed_final := self._is_final(proposal):
             proposal = proposer.propose(composite, edges, max(radius, reach), None)
@@ -144,7 +144,7 @@ class PiecewiseSearch(Search[Solved]):
         """Only tight answers tell pieces apart, and a result is solved as tightly as can be."""
         follower, loose, is_final = self._follower, self.best, self._is_final(self._proposal)
         self._solves.tol = self._solves.tightest if is_final else follower.tolerance_for(0.0)
-        self.best = follower.tighten(loose, 1.0 if is_final else SLACK)
+        self.best = follower.tighten(loose, 1.0 if is_final else TOL_FACTOR)
         self._solves.tol = follower.tolerance_for(0.0)
         return None if self.best is loose else Retry(self._radius)
 
@@ -236,7 +236,7 @@ class PiecewiseSearch(Search[Solved]):
             dips = point.f < expected - DIP * abs(expected - self.best.f) - CLEAR * proposal.evidence.error
             if dips and (patch := self._patches.patch_at(point)) not in tried:
                 tried.add(patch)
-                step = self._proposer.descend(Composite([patch], point), [], GAIN_REACH, ROUGH * GAIN_REACH)[0]
+                step = self._proposer.descend(Composite([patch], point), [], GAIN_REACH, STEP_SHARE * GAIN_REACH)[0]
                 points += self._follower.at((point.x + step.move)[None], patch.model)
         return points
 

@@ -25,7 +25,7 @@ from .patch import Patch
 
 GAIN_REACH = 0.01  # in units: the least distance over which a gain is bounded
 LEAST_RADIUS = 1e-10  # in units: the smallest radius of a search on a composite
-ROUGH = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
+STEP_SHARE = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
 FINE = 0.2  # of the final radius: the first of those, for evidence
 BINDING = 0.1  # of a step's decrease: a patch that comes so near the highest has a say in it
 SOFT = 0.25  # the quantile of the curvatures that were seen, which stands for the least

@@ -14,7 +14,7 @@ from ..._verdict.remaining_gain import REACH
 from ..leader import RESUMED_RADIUS
 from ..local.goal import Goal
 from ..local.solve import solve_locally
-from .model import ACCURACY, CaseModel
+from .model import FORGIVEN, CaseModel
 from .working_set import Case, Cases, Design
 
 ROUNDS = 10  # and two for each variable
@@ -23,7 +23,7 @@ ROUNDS = 10  # and two for each variable
 def solve_for_fixed_cases(model: CaseModel) -> tuple[Design, Evidence]:
     """Blankenship and Falk's exchange. Fixed cases bound the problem from below, so their evidence holds for it."""
     cases, design, tolerances = model.cases, model.design, model.tolerances()
-    accuracy, held = ACCURACY * model.final_radius, _held(design)
+    accuracy, held = FORGIVEN * model.final_radius, _held(design)
     goal = Goal(accuracy, FINAL_SHARE * accuracy, RESUMED_RADIUS, confirm=True)
     for _ in range(ROUNDS + 2 * model.n):
         end = solve_locally(_function(cases, design, held, model.restores), design.x, None, goal, None)

@@ -32,8 +32,8 @@ from .working_set import Case, Cases, Design
 DISTINCT = 2e-2  # in units: worst cases that are closer are reported as one
 FIRST_CLIMB = 1e-2  # of a value's spread: the accuracy of a first climb, and of a global search's samples
 FAR_CLIMB = 1e-6  # the same where a search has run off, and values are huge
-EXACT = 1e-10  # and for the audit: below what a short step changes at a smooth minimum
-ASIDE = 0.37  # of the way to the farther bound: where p is taken to be nothing special
+AUDIT_CLIMB = 1e-10  # and for the audit: below what a short step changes at a smooth minimum
+GENERIC_P = 0.37  # of the way to the farther bound: where p is taken to be nothing special
 RESTORATIONS = 5  # a search that loses feasibility more often will not keep it
 STEPS, STEPS_PER_VARIABLE = 200, 30  # of one search; one that needs more is left to the exchange
 SURVEYS, SURVEYS_PER_VARIABLE = 30, 10  # each has added a case, and a minimax solution rests on nu + 1
@@ -45,7 +45,7 @@ def with_generic_case(problem: Problem, z: Array) -> Array:
     x, p = np.split(z, [problem.nu])
     region, shares = problem.follower_region(x), irregular(len(p))
     way = np.where(region.ub - p >= p - region.lb, region.ub, region.lb) - p
-    q = region.project(p + ASIDE * shares / shares[-1] * np.where(np.abs(way) < SLACK * (1 + np.abs(p)), way, 0))
+    q = region.project(p + GENERIC_P * shares / shares[-1] * np.where(np.abs(way) < SLACK * (1 + np.abs(p)), way, 0))
     if q is None or not (UncertaintySet(problem).excess(x, q[None]) <= 0).all():
         return z
     return np.append(x, q) if np.isfinite(problem.values(problem.upper, np.append(x, q)[None])[0, 0]) else z
@@ -142,7 +142,7 @@ class RobustLeader(Leader[Design]):
                 point.add(case)
         for j in cases.varying if point.f < at.f or at.violation else ():
             for case in [case for case in point.cases if j in case.peaks or case is point.worst(j)]:
-                cases.follow(point, case, j, EXACT * cases.spread[j])
+                cases.follow(point, case, j, AUDIT_CLIMB * cases.spread[j])
         return point
 
     def visible_step(self, point: Design) -> float:

@@ -14,7 +14,7 @@ from ..._subproblem.directions import nearest_step
 from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH
-from .model import ACCURACY, LAST_STEP, CaseModel
+from .model import FORGIVEN, NEEDLESS_STEP, CaseModel
 from .working_set import Case
 
 PROBE = 20.0  # widths of a central difference: the step over which curvature is measured
@@ -47,7 +47,7 @@ class GainEstimate:
         step, final = model.step(REACH, least), model.final_radius
         blur = np.sqrt(2 * CLEAR * model.noise() * self._rise) * norm(step.move)
         gain = step.decrease if model.is_feasible() and step.is_minimum else np.inf
-        tolerance = max(ACCURACY * final, (LAST_STEP * final) ** 2) * model.size()
+        tolerance = max(FORGIVEN * final, (NEEDLESS_STEP * final) ** 2) * model.size()
         return Evidence(gain, SIGNIFICANT * model.error(step.move) + blur, tolerance), step
 
     def _sharpened(self) -> Step:

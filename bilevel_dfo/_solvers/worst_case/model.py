@@ -14,14 +14,14 @@ from .curvature import Curvature
 from .subproblem import Binding, Row, Rows
 from .working_set import Case, Cases, Cut, Design
 
-STRAIGHT = 0.05  # of a step's decrease: a value this close to where two tangents meet lies on their kink
+ON_TANGENTS = 0.05  # of a step's decrease: a value this close to where two tangents meet lies on their kink
 UNEVEN = 0.1  # those of a parabola meet halfway; if they miss that by more, their secant would mislead
 FOLLOWING = 3e-3  # of a step's decrease: the rise that may be left on a peak. Its slope is then good to about 5%
 REWEIGHED = 0.2  # the relative change in the Hessian, through new multipliers, that has the step solved again
 SOFTEST = 1e-2  # of the objective's softest change over a unit: its size, if it is near 0
-ACCURACY = 0.1  # of the final radius, times the objective's size: the gain that evidence forgives
-LAST_STEP = 10.0  # final radii: the gain of a Newton step that is as short is not worth a trial
-LEAST_RISE = 0.01  # as `ACCURACY`: the rise that may be left on a peak at the end
+FORGIVEN = 0.1  # of the final radius, times the objective's size: the gain that evidence forgives
+NEEDLESS_STEP = 10.0  # final radii: the gain of a Newton step that is as short is not worth a trial
+LEAST_RISE = 0.01  # as `FORGIVEN`: the rise that may be left on a peak at the end
 ROUGH_PEAK = 10.0  # times that tolerance: a peak with more to gain is climbed again before a step rests on it
 REFRESHES = 10  # of one step, for each variable and one more; each brings a binding case up to date
 
@@ -62,7 +62,7 @@ class CaseModel:
         if not self.restores:
             prices[1:] = np.maximum(self.merit.penalty * self.weights[1:], TINY) if len(self.weights) else TINY
         least = LEAST_RISE * self.final_radius * self.size() / prices
-        least[1:] = np.minimum(least, ACCURACY * FEASIBLE * np.minimum(spread, 1.0))[1:]
+        least[1:] = np.minimum(least, FORGIVEN * FEASIBLE * np.minimum(spread, 1.0))[1:]
         return np.maximum(FOLLOWING * np.minimum(decrease / prices, spread), least)
 
     def update_noise(self) -> None:
@@ -173,7 +173,7 @@ class CaseModel:
             return False
         share = 1 - rise / (change @ move)  # of the move, where the two tangents meet
         between = self.cases.moved(self.design.x, [near], self.design.x + share * move)[0].values[j]
-        if abs(between - here.value - share * here.slope(self.n) @ move) <= STRAIGHT * min(rise, self.decrease):
+        if abs(between - here.value - share * here.slope(self.n) @ move) <= ON_TANGENTS * min(rise, self.decrease):
             self.design.cuts.append(Cut.of(far, j, beyond.slope(self.n)).moved(-move))
             return True
         if j in self.goals and abs(share - 0.5) < UNEVEN:

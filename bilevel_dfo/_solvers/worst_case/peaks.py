@@ -35,7 +35,7 @@ CLEAR_OF_PEAK = 0.25  # of the way to the nearest known peak: the first step fro
 LOOSEST = 1e-6  # in units: the largest error of a climb that confirms its peak
 TEST_MOVE = 1e-3  # in units: a move of x that shows whether the set depends on it
 # A kink in p moves with x. Its sides are sampled so far from it that differences in x do not cross it:
-ASIDE, ASIDE_WIDTHS = 1e-3, 3.0  # in units, or in widths of those differences if that is more
+SIDE_OFFSET, SIDE_WIDTHS = 1e-3, 3.0  # in units, or in widths of those differences if that is more
 
 
 class _Merged(Exception):
@@ -214,7 +214,7 @@ class FollowedCases(Cases):
     def measure(self, design: Design, cases: list[Case], plan: Differences) -> None:
         """On a kink in p, Danskin's theorem takes the slopes on its sides, weighted by their multipliers."""
         super().measure(design, cases, plan)
-        region, aside = self.problem.follower_region(design.x), max(ASIDE, ASIDE_WIDTHS * largest(plan.steps))
+        region, aside = self.problem.follower_region(design.x), max(SIDE_OFFSET, SIDE_WIDTHS * largest(plan.steps))
         for case in cases:
             if sides := next((peak.sides for peak in case.peaks.values() if peak.sides), None):
                 ps = [case.p + nearest_step(region, case.p, aside * way) for _, way in sides]

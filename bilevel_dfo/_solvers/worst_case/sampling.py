@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from ..._linalg import Array, largest
 from ..._problem.start import OPEN_REACH, search_box
-from ..._subproblem.polytope import ROUNDING
+from ..._subproblem.polytope import ROW_ERROR
 from .uncertainty_set import UncertaintySet
 
 BISECTIONS = 14  # towards a curved edge; a climb does the rest
@@ -74,7 +74,7 @@ class SetSampler:
         ps = self._projected(ps)
         if not self._shape.is_curved:
             return ps
-        has_interior = (self._shape.excess(self.x, self.centre[None]) < -ROUNDING).all() and not len(self._islands)
+        has_interior = (self._shape.excess(self.x, self.centre[None]) < -ROW_ERROR).all() and not len(self._islands)
         return self._drawn_in(self.centre, ps) if has_interior else self._onto(ps)
 
     def inside(self, count: int) -> Array:

@@ -13,7 +13,7 @@ from ..._models.secant import LEARNING_WIDTHS
 from ..._verdict.evidence import Evidence
 from ..leader import RESUMED_RADIUS
 from .measurement import GainEstimate
-from .model import ACCURACY, FOLLOWING, LAST_STEP, CaseModel
+from .model import FOLLOWING, FORGIVEN, NEEDLESS_STEP, CaseModel
 from .trial import Attempt, Trial
 from .working_set import Case, Design
 
@@ -63,8 +63,8 @@ class CaseSearch(Search[Design]):
         self._arrive()
         step = model.step(radius)  # steps 1 and 2
         model.decrease = step.decrease
-        share = SMALL_GAIN if state.small_failures > 1 else (LAST_STEP * model.final_radius) ** 2
-        is_inside = model.is_feasible(strictness=1 / ACCURACY)
+        share = SMALL_GAIN if state.small_failures > 1 else (NEEDLESS_STEP * model.final_radius) ** 2
+        is_inside = model.is_feasible(strictness=1 / FORGIVEN)
         least = is_inside * max(share * model.size(), model.error(step.move) / SIGNIFICANT)
         if step.length > ROUNDOFF * (1 + largest(self.best.x)) and step.decrease > least:
             return step

@@ -15,9 +15,9 @@ from .working_set import Case, Design
 
 # The counts of a survey. Together they give the miss rates in docs/robust-design.md.
 CORNERS = 2**7, 2**10  # all those of a box are tried, if there are no more than this; and in a global search
-EXTREMES, INSIDE = (4, 3), (6, 4)  # other samples on the edge, and inside: so many, and so many more for each parameter
+EXTREMES, INTERIOR = (4, 3), (6, 4)  # other samples on the edge, and inside: so many, and more for each parameter
 TRIED = 8, 4  # the same for the samples from which a climb is considered
-KNOWN = 3  # times nu + 1 peaks at most, each of which counts as one more parameter for `INSIDE`
+KNOWN = 3  # times nu + 1 peaks at most, each of which counts as one more parameter for `INTERIOR`
 FIRST_GLANCE = MISSES = 3  # and one for each parameter: samples at the start; and tries in a row that find no new peak
 
 SURVEY_CLIMB = 1e-3  # of a value's spread: the accuracy of a climb that only has to find its peak
@@ -25,7 +25,7 @@ CONTENDER = 30.0  # times that accuracy: a peak that is roughly so close to the 
 LINE_POINTS = 3, 9  # on each axis; and of a function that is not concave: three to a crest, if it has three
 CREST = 0.5  # of the range along a line: by so much its points may miss the top of a crest
 HUNT = 3.5  # climbs among hills, times (parameters - 1)^2; set by the miss rate in docs/robust-design.md
-STARTS = 6  # samples for each of those climbs, to choose from
+CHOICES = 6  # samples for each of those climbs, to choose from
 SLOPING = 300.0  # errors above the lowest sample; lower down, rounding hides the slope and a climb goes nowhere
 
 
@@ -71,7 +71,7 @@ class Survey:
         design, sampler, n, effort = self._design, self._sampler, self._n, self._effort
         peaks = np.array([case.p for case in design.cases if case.peaks] or [design.worst().p])
         corners = 2**n if sampler.is_box and 2**n <= CORNERS[effort > 1] else _count(EXTREMES, n) * effort
-        inside = sampler.inside(_count(INSIDE, n + min(len(peaks), KNOWN * (len(design.x) + 1))) * effort)
+        inside = sampler.inside(_count(INTERIOR, n + min(len(peaks), KNOWN * (len(design.x) + 1))) * effort)
         self._take(sampler.opposite(peaks), sampler.extremes(corners), inside)
         for stage in (self._from_samples, self._along_lines, self._far_away)[: 1 if n == 1 else None]:
             for j in self._cases.varying:
@@ -164,7 +164,7 @@ class Survey:
         if j not in self._hilly:
             return
         climbs = (2 + round(HUNT * (self._n - 1) ** 2) * self._has_hills(j)) * self._effort
-        self._take(self._sampler.inside(STARTS * climbs))
+        self._take(self._sampler.inside(CHOICES * climbs))
         floor = min(case.values[j] for case in self._samples + self._design.cases) + SLOPING * self._cases.errors[j]
         starts = [case for case in self._samples if case.values[j] > floor]
         if not starts:

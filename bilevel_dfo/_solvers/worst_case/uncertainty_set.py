@@ -13,13 +13,13 @@ from ..._subproblem.merit import lowest_within
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 
-INSIDE = 1e-11  # in units: a point that is no farther outside counts as inside
+IN_SET = 1e-11  # in units: a point that is no farther outside counts as inside
 TOUCHING = 1e-7  # in units: a point that is no farther from a face lies on it
 DIFFERENCE = 1e-7  # in units, for the slopes of the constraints, which are taken to be exact
 NEWTON_STEPS = 40  # from far away each halves the distance to a quadric
 EDGE_STEPS, EDGE_GAIN = 15, 1e-4  # steps along a curved edge go on until one adds so small a share to the gain
 EDGE_SHRINK = 1 / 3  # of one that gains nothing: the next radius
-FACE_STEPS, POLISH = 10, 1e-3  # onto faces from close by; to this share of `INSIDE`, since differences of f follow
+FACE_STEPS, POLISH = 10, 1e-3  # onto faces from close by; to this share of `IN_SET`, since differences of f follow
 LEARNING_MOVE = 1e3 * DIFFERENCE  # over a shorter one, a change in a normal has fewer than three digits
 
 
@@ -72,7 +72,7 @@ class UncertaintySet:
         return None if self.is_curved else found
 
     def _allowance(self, z: Array) -> float:
-        return INSIDE * (1 + largest(z)) + largest(self.problem.resolution)
+        return IN_SET * (1 + largest(z)) + largest(self.problem.resolution)
 
     def admit(self, z: Array) -> Array | None:
         """A point [x, p] next to `z` with p in the set. x moves only if the set seems empty there."""
