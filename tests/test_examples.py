@@ -65,6 +65,7 @@ def test_the_polynomial_with_global_search(polynomial):
     assert_robust_minimum(polynomial, polynomial.solve_globally(polynomial.STARTS["A"]))
 
 
+@pytest.mark.slow
 def test_the_pid_controller_keeps_its_limit_on_a_grid(example, tmp_path):
     pytest.importorskip("matplotlib")
     pid = example("robust_pid")
@@ -86,6 +87,7 @@ def best_omega(returns, threshold, max_weight):
     return 1 - linprog(cost, np.vstack([losses_cover, capped]), np.zeros(months + n), [mean_loss], [1]).fun
 
 
+@pytest.mark.slow
 def test_the_omega_portfolio_comes_close_to_the_linear_program(example, tmp_path):
     pytest.importorskip("skfolio")
     portfolio = example("omega_portfolio")
@@ -122,6 +124,7 @@ def test_the_tolls_are_the_best_at_a_wardrop_equilibrium(example, capsys):
     assert f"to {best.fun:.2f} minutes" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_new_links_are_the_best_of_all_plans_within_the_budget(example, tmp_path):
     pytest.importorskip("matplotlib")
     town = example("road_links")

@@ -147,6 +147,7 @@ def test_kinks_that_are_like_the_noise_end_a_search_that_no_longer_gains(seed):
     assert result.success and np.mean((exact(result.x) - data) ** 2) < best.fun + 1e-2
 
 
+@pytest.mark.slow
 def test_a_traffic_equilibrium_whose_used_routes_change_often():
     rng = np.random.default_rng(0)
     routes, free = 1.0 * (rng.random((40, 10)) < 0.3) + np.resize(np.eye(10), (40, 10)) > 0, rng.uniform(1, 2, 10)

@@ -164,6 +164,7 @@ def test_remembering_pays():
         assert cost(default) < cost(without)
 
 
+@pytest.mark.slow
 def test_curvature_from_a_steep_start_does_not_pass_for_convergence():
     """The follower's tangents make fu 1e8 times more curved at the start than at the answer, which is 0."""
     problem = smd(3, 10, 10, seed=3)

@@ -62,7 +62,7 @@ def test_a_constraint_that_holds_only_at_the_followers_tie(tie):
     assert_solved(result, tie, 0.5, atol=1e-6)
 
 
-@pytest.mark.parametrize("steep", [1e2, 1e4, 1e5])
+@pytest.mark.parametrize("steep", [1e2, 1e4, pytest.param(1e5, marks=pytest.mark.slow)])
 def test_a_curved_valley_above(steep):
     result = minimize_bilevel(
         lambda x, y: (1 - y[0]) ** 2 + steep * (y[1] - y[0] ** 2) ** 2, follows, [-1.2, 1], [0, 0]
@@ -70,7 +70,7 @@ def test_a_curved_valley_above(steep):
     assert_worth(result, 0)
 
 
-@pytest.mark.parametrize("steep", [1e3, 1e6])
+@pytest.mark.parametrize("steep", [1e3, pytest.param(1e6, marks=pytest.mark.slow)])
 def test_a_curved_valley_below(steep):
     result = solve_b(lower=lambda x, y: (x[0] - y[0]) ** 2 + steep * (y[1] - y[0] ** 2) ** 2, x0=-1.2, y0=[-1.2, 1])
     assert result.success or steep == 1e6
