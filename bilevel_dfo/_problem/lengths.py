@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from itertools import product
 
 import numpy as np
 
 from .._calls.outputs import Outputs
 from .._engine import FEASIBLE
-from .._linalg import ROUNDOFF, Array, largest, norm
+from .._linalg import ROUNDOFF, TINY, Array, irregular, largest, norm, row_norms
 from .._models.noise import CLEAR
 from .._printed import Format
 from .._subproblem.directions import nearest_step
@@ -17,11 +18,13 @@ from .problem import Problem
 SLACK = 30.0  # the factor by which a unit may be off before it costs much; so a start above it may be an offset
 ROUNDS = 12  # of probes; most lengths take one or two, but an offset behind an exponential wall takes them all
 NEARER = 4.0  # the least factor by which probes that have overshot come nearer
-GROWTH = SLACK**3  # of a length, from one round to the next, at most
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
 RESOLVED = 1e3  # times the values' error: the least change over a unit, so that a hundredth of one shows a slope
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
 LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
+FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
+FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
+BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
 
@@ -99,7 +102,8 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
         has_overshot = (found.gain < 0) | (is_large & found.turns_within(trial / NEARER))
         wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
     wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
-    return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, trial * GROWTH), np.inf), has_overshot
+    farthest = np.maximum(SLACK * trial, 1.0)  # a gentle slope may be the foot of an exponential, which would overflow
+    return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, farthest), np.inf), has_overshot
 
 
 def _witnesses(problem: Problem, unsure: Array) -> Array:
@@ -136,6 +140,36 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed, error = np.isnan(values).any(axis=1), np.full(len(t), written.least_change(centre, ROUNDOFF))
     return np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
+
+
+def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highest: Array) -> Array:
+    """`scale`, with longer lengths for those of `which` that printed values feel only far beyond it.
+
+    A variable may just be switched off at the start, as a rate is by an amplitude of 0, and overflow farther out.
+    So the probes grow from a point beside the start, and only for as long as nothing feels them.
+    """
+    region, lengths, shares = problem.joint_region(z), scale.copy(), irregular(len(z)) / irregular(len(z))[-1]
+    shares[problem.nu :] *= not problem.is_minimax  # p must stay in its set
+    beside = z + nearest_step(region, z, BESIDE * shares * scale)
+    rounds = [(z, 1.0), *((beside, SLACK**k) for k in range(FARTHER + 1))]
+    for (origin, factor), sign in product(rounds, (1, -1)):
+        if not (which := which & (factor * scale <= highest)).any():
+            break
+        moves = [nearest_step(region, origin, wish) for wish in np.diag(sign * factor * scale / 2)[which]]
+        changes = _changes(problem, problem.place(origin + np.array([0 * z, *moves])))
+        lengths[which] *= np.where(changes > FELT, factor * np.maximum(TYPICAL / changes, 1 / SLACK), 1.0)
+        which[which] = changes <= FELT
+    return np.maximum(np.minimum(lengths, highest), scale)
+
+
+def _changes(problem: Problem, points: Array) -> Array:
+    """From the first of `points` to each other one, the largest relative change in any value; NaN at a failure."""
+    vectors = problem.vectors(points)
+    changes = [row_norms(vectors[1:] - vectors[0]) / max(norm(vectors[0]), TINY)]
+    for table in (problem.values(level, points) for level in (problem.upper, problem.lower)):
+        sizes = np.maximum(np.abs(table[0]), [TINY, *np.ones(len(table[0]) - 1)])  # a constraint may well be 0
+        changes.append((np.abs(table[1:] - table[0]) / sizes).max(axis=1))
+    return np.max(changes, axis=0)
 
 
 def chords(problem: Problem, z: Array) -> Array:

@@ -169,7 +169,9 @@ class Problem:
         return not self.nl and self.upper.composition.entries > 0
 
     def vectors(self, points: Array) -> Array:
-        """That vector: a row for each point."""
+        """That vector: a row for each point, which is empty if there is none."""
+        if not self.has_vector:
+            return points[:, :0]
         return self.values(self.upper, points, with_entries=True)[:, self.upper.composition.limits.stop :]
 
     def lower_at(self, x: Array, ys: Array) -> Array:

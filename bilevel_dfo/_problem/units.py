@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import compress, islice
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._models.stencil import FIRST_WIDTH
 from .._printed import Format
 from .._subproblem.directions import nearest_step
 from .._subproblem.polytope import ROW_ERROR
-from .lengths import SLACK, agree, axis_lengths, chords
+from .lengths import SLACK, agree, axis_lengths, chords, faint_lengths
 from .problem import Problem
 
 RANGE = 4.0  # units between two bounds, so that a first step of one unit sees much of the range, but seldom a bound
@@ -47,31 +47,28 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     usual = float(np.median(size[size > 0])) if problem.has_vector and size.any() else 1.0
     guess = Guess.of(span, size, usual if 1 / SLACK < usual < 1 else 1.0)  # step 1
     unsure, is_open = (each & ~is_log & doubtful for each in (guess.is_unsure, np.isinf(span)))
-    # On printed values a search would not notice a unit that is too small, unless it watches a whole vector.
-    if (is_open & ~unsure).any() and not problem.has_vector and _is_printed(problem, z):
-        unsure = unsure | is_open
-    lengths = _measured(problem, z, guess, unsure)  # steps 2 and 3
-    is_off = unsure & ~agree(lengths, guess.scale)
+    probed = unsure
+    # On printed values a search would not notice a unit that is too small. For a vector, step 3 alone is cheaper.
+    if (is_open & (size > 0)).any() and _is_printed(problem, z):
+        guess = replace(guess, limits=(guess.limits[0], np.where(is_open, LARGEST, guess.limits[1])))
+        unsure, probed = unsure | is_open, unsure | (is_open & (not problem.has_vector))
+    lengths = _measured(problem, z, guess, probed)  # step 2
+    is_unfelt = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.limits[1])
+    lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
+    if is_unfelt.any() and _is_printed(problem, z):  # step 3
+        lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.limits[1])
+    is_off = unsure & ~agree(lengths, guess.scale)  # step 4
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
     scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guess.scale)
     return 2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5)))
 
 
 def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
-    """The lengths that both levels allow. On printed values, a variable that neither feels is probed farther."""
-
-    def from_probes(trial: Array, which: Array) -> Array:
-        upper = axis_lengths(problem, problem.upper, z, trial, which, guess.limits)
-        again = which & (guess.is_small | ~agree(upper, trial)) & (not problem.is_minimax)
-        lower = axis_lengths(problem, problem.lower, z, np.where(np.isfinite(upper), upper, trial), again, guess.limits)
-        return agreed_lengths(upper, lower, guess.plain)
-
-    lengths, far = from_probes(guess.scale, unsure), np.minimum(guess.limits[1], SLACK**2)
-    is_unseen = unsure & np.isinf(lengths) & (guess.scale < far)
-    if is_unseen.any() and any(written.is_short for written in _formats(problem)):
-        trial = np.where(is_unseen, far, np.where(np.isinf(lengths), guess.scale, lengths))
-        lengths = np.where(is_unseen, from_probes(trial, is_unseen), lengths)
-    return np.where(np.isinf(lengths), guess.plain, lengths)
+    """The lengths that both levels allow; inf where neither tells."""
+    upper = axis_lengths(problem, problem.upper, z, guess.scale, unsure, guess.limits)
+    again = unsure & (guess.is_small | ~agree(upper, guess.scale)) & (not problem.is_minimax)
+    trial = np.where(np.isfinite(upper), upper, guess.scale)
+    return agreed_lengths(upper, axis_lengths(problem, problem.lower, z, trial, again, guess.limits), guess.plain)
 
 
 @dataclass(frozen=True)
@@ -105,17 +102,19 @@ def agreed_lengths(upper: Array, lower: Array, plain: Array) -> Array:
     return np.where(np.isfinite(upper + lower), np.median([upper, lower, plain], axis=0), np.minimum(upper, lower))
 
 
-def _formats(problem: Problem) -> list[Format]:
-    """Of each objective's values so far."""
-    levels = (level.main.channel.records.values() for level in (problem.upper, problem.lower))
-    return [Format.of(record[0] for record in islice(reversed(records), READ)) for records in levels]
-
-
 def _is_printed(problem: Problem, z: Array) -> bool:
-    """Exact values are short too at a round start, so one more is taken at an irregular point."""
+    """Exact values are short too at a round start, so an objective is called once more, at an irregular point.
+
+    A vector is not: its first probes also serve the first stencil, so a mistake costs next to nothing.
+    """
+    if Format.of(problem.vectors(z[None])[0, :READ]).is_short:
+        return True
     beside = z + nearest_step(problem.joint_region(z), z, FIRST_WIDTH * irregular(len(z)) * (1 + np.abs(z)))
-    suspects = compress((problem.upper, problem.lower), (written.is_printed for written in _formats(problem)))
-    return any(Format.of(problem.values(level, problem.place(beside[None]))[:, 0]).is_short for level in suspects)
+    for level in (problem.upper, problem.lower):
+        seen = Format.of(record[0] for record in islice(reversed(level.main.channel.records.values()), READ))
+        if seen.is_short and Format.of(problem.values(level, problem.place(beside[None]))[:, 0]).is_short:
+            return True
+    return False
 
 
 def _spans(problem: Problem, z: Array) -> Array:
