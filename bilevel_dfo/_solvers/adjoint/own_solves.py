@@ -9,7 +9,7 @@ import numpy as np
 from ..._calls.solves import Answer, Solver
 from ..._engine import FINAL_SHARE
 from ..._linalg import ON_FACE, Array, norm
-from ..._models.noise import CLEAR
+from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._problem.problem import Problem
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
@@ -18,7 +18,8 @@ from ..local.solve import solve_locally
 from .branches import Branches, Point
 
 FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
-SHORTEST_TIE, BISECTIONS = 1e-6, 40  # of the way there; and halvings, which find its end to rounding
+SHORTEST_TIE = 1e-4  # in units: over less, the error of an answer at a smooth minimum would pass for a tie
+BISECTIONS = 40  # which find the end of a tie to rounding
 NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to start from
 
 
@@ -82,8 +83,9 @@ def _along_tie(branches: Branches, point: Point, favourite: Array) -> Point:
     answer, problem = point.response, branches.problem
     way = nearest_step(problem.follower_region(answer.x), answer.y, favourite - answer.y)
     level, low, high = np.maximum(answer.values, [-np.inf, *0 * answer.values[1:]]), 0.0, 1.0
-    level[0] += CLEAR * branches.follower.noise.level(answer.values, 1.0)[0]
-    for share in (SHORTEST_TIE, 1.0, *[None] * BISECTIONS):
+    level[0] += (error := CLEAR * branches.follower.noise.level(answer.values, 1.0)[0])
+    shortest = max(SHORTEST_TIE, SIGNIFICANT * error**0.5)  # and so would a rise that is lost in the noise
+    for share in (shortest / max(norm(way), shortest), 1.0, *[None] * BISECTIONS):
         share = share or (low + high) / 2
         is_tied = (problem.lower_at(answer.x, (answer.y + share * way)[None])[0] <= level).all()
         low, high = (share, high) if is_tied else (low, share)
