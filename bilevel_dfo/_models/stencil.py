@@ -36,7 +36,7 @@ SOFTEST = 1e-3  # of the largest curvature: the same, so that no direction is sa
 LEAST_ROOM = 0.3  # of the steps: a check at a smaller mix of them would not show their errors
 LEAST_BEND = 0.1  # of the slope, per unit: the curvature that is assumed where a gain or a width needs one
 DIFFERENCES = 4  # errors in a change of slope, which is made of four values
-READ = 3  # columns whose digits are read; of thousands of exact entries, one would be short by chance
+READ_COLUMNS = 3  # whose digits are read; of thousands of exact entries, one would be short by chance
 
 
 @dataclass(frozen=True)
@@ -305,7 +305,8 @@ def _if_exact(function: Function, at: Sample) -> Stencil | None:
     base, factor = function.columns(at), second_factors(function.region, at.x, steps[:1]).item()
     one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
     is_straight = np.abs(other - factor * one) <= NOISY_BEND * np.abs(one) + ULPS * np.abs(base)
-    if not (is_straight.all() and one.any()) or any(Format.of([value]).is_printed for value in (base + one)[:READ]):
+    may_be_printed = any(Format.of([value]).is_short for value in (base + one)[:READ_COLUMNS])
+    if may_be_printed or not (is_straight.all() and one.any()):
         return None
     stencil = Stencil.take(function, at, steps, function.noise.level(base))
     slope = np.abs(stencil.rises).max(axis=0, initial=0.0) / FIRST_WIDTH

@@ -30,7 +30,7 @@ TIGHTENING = 30.0  # of the tolerance, for a second solve that shows the error o
 TIGHT_WIDTH = 3.0  # times the narrowest stencil: tighter solves than this width needs would not move the result
 SINGLE = 2.0**-25  # of a value in single precision: its usual rounding
 COARSEST = Format(3, 3)  # with fewer digits, answers are taken to be round numbers, not rounded ones
-READ = 200  # values: enough to show how the answers are printed
+READ_VALUES = 200  # enough to show how the answers are printed
 
 Predict = Callable[[Array], Array]
 
@@ -178,7 +178,7 @@ class SolverFollower:
 def _rounding(y: Array, seen: Array) -> Array:
     """The error of `y` if the answers `seen` were printed or held in single precision. A short step may not show it."""
     varied = seen[:, [len(set(column)) > 2 for column in seen.T.tolist()]]
-    values = varied[varied != 0][-READ:]
+    values = varied[varied != 0][-READ_VALUES:]
     if (written := Format.of(values)).decimals <= 0:  # whole numbers are counts
         return 0 * y
     if written.is_short:
