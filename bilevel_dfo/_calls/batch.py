@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Protocol
 
+import numpy as np
+
 from .._input.functions import UserFunction
 from .._linalg import Array
 from .._report.status import Status, Stop
@@ -72,9 +74,13 @@ class Batch:
         keep: Callable[[Channel, Array, Array, bool], None],
         is_late: Callable[[Channel], bool],
         interrupts: Interrupts,
+        failing: tuple[type[Exception], ...] = (),
     ) -> None:
-        """`keep` gets each point and its record, and whether the call was spared by Ctrl-C and its kin."""
-        self.channel, self.points, self.interrupts = channel, points, interrupts
+        """`keep` gets each point and its record, and whether the call was spared by Ctrl-C and its kin.
+
+        Exceptions that are `failing` only mark their points as failed.
+        """
+        self.channel, self.points, self.interrupts, self._failing = channel, points, interrupts, failing
         self._keep, self._is_late, self._interrupts_before = keep, is_late, interrupts.count
         self.failures: dict[bytes, Failure] = {}
         self._begun: dict[bytes, int] = {}
@@ -98,6 +104,8 @@ class Batch:
 
     def finish(self, outcome: Outcome) -> None:
         key, value = outcome.key, outcome.value
+        if isinstance(value, Failure) and isinstance(value.error, self._failing):
+            value = np.array([np.nan])
         with self._lock:
             if self._closed or value is None or key in self._finished:
                 return
@@ -114,7 +122,11 @@ class Batch:
         """Make the calls one after another, in this thread."""
         for key, point in self.points.items():
             if self.begin(key):
-                self.finish(Outcome(key, self.channel.call(point)))
+                try:
+                    value = self.channel.call(point)
+                except self._failing:
+                    value = np.array([np.nan])
+                self.finish(Outcome(key, value))
 
     def check(self) -> None:
         """Raise unless every point has its record. Of several errors, the one that a serial run would meet."""

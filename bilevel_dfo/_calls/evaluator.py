@@ -78,7 +78,8 @@ class Evaluator:
         if self._is_late(channel):
             raise Stop(Status.MAXTIME)
         self._sent.add(channel.name)
-        with closing(Batch(channel, points, self._keep, self._is_late, self.interrupts)) as batch:
+        batch = Batch(channel, points, self._keep, self._is_late, self.interrupts, self.environment.failing)
+        with closing(batch):
             (workers.run if workers else Batch.run_here)(batch)
         batch.check()
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +26,7 @@ class Environment:
     def __init__(self) -> None:
         self.errors: Any = np.geterr()
         self.is_solving = False
+        self.failing: tuple[type[Exception], ...] = ()  # the exceptions that only mark a point as failed
         self._users_limits: Any = None
 
     def solver(self) -> _Switch:
@@ -31,7 +34,16 @@ class Environment:
         return _Switch(self, True, {"all": "ignore"})  # failed points travel as NaN
 
     def user(self) -> _Switch:
-        return _Switch(self, False, self.errors)
+        return _Switch(self, False, {"all": "ignore"} if self.failing else self.errors)
+
+    @contextmanager
+    def scouting(self, is_far: bool) -> Iterator[None]:
+        """A look that `is_far` from where any search has been may leave the range of `math.exp` or `math.sqrt`."""
+        self.failing = (ArithmeticError, ValueError) if is_far else ()
+        try:
+            yield
+        finally:
+            self.failing = ()
 
     def switch(self, is_solving: bool) -> None:
         self.is_solving = is_solving

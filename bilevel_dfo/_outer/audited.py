@@ -11,9 +11,10 @@ from .._audit.claim import RADII, Claim
 from .._audit.minimum import Finding, less_infeasible_point, lower_point
 from .._audit.runaway import end_of_fall
 from .._engine import Sample
-from .._linalg import Array
+from .._linalg import Array, largest
 from .._report.status import Status, Stop
 from .._solvers.leader import FINAL_RADIUS, Conclusion, Leader
+from .._verdict.remaining_gain import REACH
 
 RESTARTS = 4  # a search whose claims are refuted more often is creeping along something that it cannot model
 REFUTED = "Each time that the search stopped, a point nearby proved better."
@@ -47,12 +48,17 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
     point, problem = outcome.point, leader.problem
     if point.failed or outcome.status is Status.UNBOUNDED_L:
         return None
+
+    def probe(xs: Array) -> list[Sample]:
+        with problem.environment.scouting(largest(xs - point.x) > REACH):
+            return leader.probe(xs, point)
+
     step = min(max(RADII * max(leader.final_radius, FINAL_RADIUS), leader.visible_step(point)), 1.0)
     claim = Claim(
         point,
         problem.leader,
         problem.upper.allowed_violation(),
-        lambda xs: leader.probe(xs, point),
+        probe,
         lambda other: leader.exact(other, point),
         [other for other in leader.solved(known) if problem.is_held_at(other.x)],
         np.array(path),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
-from itertools import product
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from .._calls.outputs import Outputs
 from .._engine import FEASIBLE
 from .._linalg import ROUNDOFF, TINY, Array, irregular, largest, norm, row_norms
 from .._models.noise import CLEAR
+from .._models.response import COARSE_WIDTH
 from .._printed import Format
 from .._subproblem.directions import nearest_step
 from .problem import Problem
@@ -25,6 +25,7 @@ LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear i
 FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
 FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
 BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
+READ = 20  # values, the latest or the first of a vector, whose digits are counted to see whether they are printed
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
 
@@ -71,7 +72,8 @@ def axis_lengths(
     witnesses = _witnesses(problem, which) & (which & ~is_large).any()  # large starts are their own witnesses
     todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
     for _ in range(ROUNDS):
-        table[:, todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
+        with problem.environment.scouting(any((trial > np.maximum(scale, 1.0))[todo])):
+            table[:, todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
         found = Parabolas(*table)
         is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
         which, turn = which & ~is_kink, found.bend * trial
@@ -145,31 +147,36 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
 def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highest: Array) -> Array:
     """`scale`, with longer lengths for those of `which` that printed values feel only far beyond it.
 
-    A variable may just be switched off at the start, as a rate is by an amplitude of 0, and overflow farther out.
-    So the probes grow from a point beside the start, and only for as long as nothing feels them.
+    The first probes go one way from the start, and are mostly paid for. But there a variable may just be switched off,
+    as a rate is by an amplitude of 0. So the others go both ways from beside it, and grow until they are felt or fail.
     """
     region, lengths, shares = problem.joint_region(z), scale.copy(), irregular(len(z)) / irregular(len(z))[-1]
     shares[problem.nu :] *= not problem.is_minimax  # p must stay in its set
-    beside = z + nearest_step(region, z, BESIDE * shares * scale)
-    rounds = [(z, 1.0), *((beside, SLACK**k) for k in range(FARTHER + 1))]
-    for (origin, factor), sign in product(rounds, (1, -1)):
+    paid = 2 * COARSE_WIDTH if problem.has_vector else 1.0  # as a vector's first stencil, or else `axis_lengths`
+    for k in range(-1, FARTHER + 1):
+        factor, signs, aside = (paid, [1], 0.0) if k < 0 else (SLACK**k, [1, -1], BESIDE)
         if not (which := which & (factor * scale <= highest)).any():
             break
-        moves = [nearest_step(region, origin, wish) for wish in np.diag(sign * factor * scale / 2)[which]]
-        changes = _changes(problem, problem.place(origin + np.array([0 * z, *moves])))
-        lengths[which] *= np.where(changes > FELT, factor * np.maximum(TYPICAL / changes, 1 / SLACK), 1.0)
+        origin, wishes = z + nearest_step(region, z, aside * shares * lengths), np.diag(factor * scale / 2)[which]
+        points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
+        with problem.environment.scouting(k > 0):
+            changes = _changes(problem, problem.place(points)).reshape(len(signs), -1).max(axis=0)
+        wanted = factor * np.maximum(TYPICAL / changes, 1 / SLACK)
+        lengths[which] *= np.where(changes > FELT, np.maximum(wanted, 1.0), 1.0)
         which[which] = changes <= FELT
     return np.maximum(np.minimum(lengths, highest), scale)
 
 
 def _changes(problem: Problem, points: Array) -> Array:
-    """From the first of `points` to each other one, the largest relative change in any value; NaN at a failure."""
-    vectors = problem.vectors(points)
-    changes = [row_norms(vectors[1:] - vectors[0]) / max(norm(vectors[0]), TINY)]
-    for table in (problem.values(level, points) for level in (problem.upper, problem.lower)):
-        sizes = np.maximum(np.abs(table[0]), [TINY, *np.ones(len(table[0]) - 1)])  # a constraint may well be 0
-        changes.append((np.abs(table[1:] - table[0]) / sizes).max(axis=1))
-    return np.max(changes, axis=0)
+    """From the first of `points` to each other one, the largest relative change in any value or in the vector.
+
+    NaN at a failure; and if the first has no short values, since exact ones hide no change.
+    """
+    upper, lower = (problem.values(level, points) for level in (problem.upper, problem.lower))
+    parts, limits = (upper[:, :1], lower[:, :1], problem.vectors(points)), np.hstack([upper[:, 1:], lower[:, 1:]])
+    changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
+    changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
+    return np.max(changes, axis=0) * (1.0 if any(Format.of(part[0, :READ]).is_short for part in parts) else np.nan)
 
 
 def chords(problem: Problem, z: Array) -> Array:

@@ -12,12 +12,11 @@ from .._models.stencil import FIRST_WIDTH
 from .._printed import Format
 from .._subproblem.directions import nearest_step
 from .._subproblem.polytope import ROW_ERROR
-from .lengths import SLACK, agree, axis_lengths, chords, faint_lengths
+from .lengths import READ, SLACK, agree, axis_lengths, chords, faint_lengths
 from .problem import Problem
 
 RANGE = 4.0  # units between two bounds, so that a first step of one unit sees much of the range, but seldom a bound
 SMALLEST, LARGEST = 1e-9, 1e9  # of a unit that probes alone suggest; a variable that outgrows them is running off
-READ = 20  # values, the latest, whose digits are counted to see whether they are printed
 PINCHED = 0.1  # of a variable's size: moving bounds that lie closer together do so by chance, and give no range
 
 
@@ -90,11 +89,11 @@ class Guess:
         plain = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.maximum(size, 1.0))
         is_small = (size > 0) & (size < np.where(is_boxed, plain / SLACK, ordinary) / SLACK)
         is_large = np.minimum(size, quarter) > SLACK  # it may be an offset
-        is_open = ~is_boxed & ((size == 0) | np.isfinite(span))
+        is_vague = ~is_boxed & ((size == 0) | np.isfinite(span))
         scale = np.where(is_small & ~is_boxed, size, plain)
         lowest = np.where(size > 0, np.minimum(size, 1.0), SMALLEST)
-        highest = np.where(is_large & ~is_open, plain, np.minimum(quarter, LARGEST))
-        return cls(scale, plain, (lowest, highest), is_small, (span > 0) & (is_small | is_large | is_open))
+        highest = np.where(is_large & ~is_vague, plain, np.minimum(quarter, LARGEST))
+        return cls(scale, plain, (lowest, highest), is_small, (span > 0) & (is_small | is_large | is_vague))
 
 
 def agreed_lengths(upper: Array, lower: Array, plain: Array) -> Array:

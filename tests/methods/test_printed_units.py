@@ -1,13 +1,14 @@
 """Units on six digits with no bounds: probes must reach a very large variable, and not overflow an ordinary one."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from common import Recorder, printed
 from scipy.optimize import NonlinearConstraint
 
-from bilevel_dfo import LowerSolver, minimize_bilevel, minimize_robust, trust_region_dfo
+from bilevel_dfo import LowerSolver, ReducedObjective, minimize_bilevel, minimize_robust, trust_region_dfo
 
 TIMES = np.linspace(0, 4, 6)
 
@@ -67,3 +68,71 @@ def test_a_variable_that_only_a_constraint_feels_is_not_probed_far_away():
     result = trust_region_dfo(objective, [0, 0], constraints=NonlinearConstraint(limit, -np.inf, 3))
     assert result.success and result.x == pytest.approx([2, 0], abs=0.02)
     assert np.abs(limit.points).max() < 30
+
+
+def test_a_large_variable_that_only_a_constraint_feels():
+    limit = NonlinearConstraint(lambda x: x[0] - (x[1] / 5e4 - 1) ** 2, 2, np.inf)
+    result = trust_region_dfo(printed(lambda x: x[0] + 0.123456), [1, 1], constraints=limit)
+    assert result.success and result.x == pytest.approx([2, 5e4], rel=0.01)
+
+
+def test_a_large_variable_that_the_start_of_another_hides():
+    result = trust_region_dfo(printed(lambda x: math.e + (x[0] * x[1] / 1e10 - 6) ** 2 + (x[0] / 1e5 - 2) ** 2), [1, 1])
+    assert result.success and result.x == pytest.approx([2e5, 3e5], rel=0.01)
+
+
+def test_a_unit_does_not_reach_to_where_a_slack_constraint_fails():
+    limit = NonlinearConstraint(lambda x: x[0] + math.sqrt(x[1] + 20), -np.inf, 1e4)
+    result = trust_region_dfo(printed(lambda x: math.e + (x[0] - 2) ** 2), [1, 1], constraints=limit)
+    assert result.success and result.x[0] == pytest.approx(2, abs=0.01)
+
+
+def idle_rate(x):
+    """Below x[0] = 5 the second variable has no effect, so it is tried until it overflows."""
+    return float(f"{math.e + (x[0] - 2) ** 2 + max(0, x[0] - 5) * math.exp(5 * abs(x[1])):.6g}")
+
+
+@pytest.mark.parametrize("workers", [1, 2, "threads"])
+def test_an_overflow_in_a_far_probe_is_a_failed_point(workers, file):
+    with ThreadPoolExecutor(2) as pool:
+        options = {"workers": pool.map if workers == "threads" else workers, "checkpoint": file}
+        result, again = (trust_region_dfo(idle_rate, [1, 1], **options) for _ in range(2))
+    assert result.success and result.x[0] == pytest.approx(2, abs=0.01)
+    assert result.nfev == trust_region_dfo(idle_rate, [1, 1]).nfev and again.fun == result.fun
+
+
+def test_an_overflow_in_a_far_look_of_the_audit_is_a_failed_point():
+    """The best amplitude is 0, where the rate has no effect."""
+    misfit = printed(lambda x: math.e + sum((x[0] * math.exp(-x[1] * t) + 0.1) ** 2 for t in TIMES))
+    result = trust_region_dfo(misfit, [0, 1], bounds=[(0, None), (None, None)])
+    assert result.success and result.x[0] == 0
+
+
+@pytest.mark.parametrize(("error", "beyond"), [(RuntimeError, 100), (ValueError, 1.2)])
+def test_other_exceptions_and_those_nearby_still_propagate(error, beyond):
+    def fragile(x):
+        if x[1] > beyond:
+            raise error("the mesh is tangled")
+        return float(f"{math.e + (x[0] - 2) ** 2:.6g}")
+
+    with pytest.raises(error, match="tangled"):
+        trust_region_dfo(fragile, [1, 1])
+
+
+def test_a_reduced_objective_finds_the_unit_of_a_large_lower_variable():
+    lower = printed(lambda x, y: math.e + (y[0] - 2) ** 2 + (y[1] / 1e6 - x[0]) ** 2)
+    result = ReducedObjective(lambda x, y: 0.0, lower, [1, 1]).solve([1])
+    assert result.success and result.xl == pytest.approx([2, 1e6], rel=0.01)
+
+
+def test_printed_values_that_are_zero_at_the_start_do_not_pass_for_exact():
+    reduced = ReducedObjective(lambda x, y: 0.0, printed(lambda x, y: (x[0] - 12) * y[0] + y[0] ** 2 / 2), [0])
+    assert [reduced.solve([x]).xl[0] for x in (0, 0.5, 1)] == pytest.approx([12, 11.5, 11], abs=0.02)
+
+
+@pytest.mark.parametrize("digits", [6, 17])
+def test_the_error_of_an_answer_is_no_tie_of_a_kinked_follower(digits):
+    upper = printed(lambda x, y: math.e + (y[0] - 1) ** 2, digits)
+    lower = printed(lambda x, y: (y[0] - 3) ** 2 / 2 + x[0] * abs(y[0]), digits)
+    result = minimize_bilevel(upper, lower, [1], [0], bounds=[(0, None)])
+    assert result.success and result.x == pytest.approx([2], abs=0.02) and result.nfev_l < 400
