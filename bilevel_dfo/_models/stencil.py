@@ -305,7 +305,9 @@ def _if_exact(function: Function, at: Sample) -> Stencil | None:
     base, factor = function.columns(at), second_factors(function.region, at.x, steps[:1]).item()
     one, other = function.near(at, function.place(at.x + np.array([steps[0], factor * steps[0]]))) - base
     is_straight = np.abs(other - factor * one) <= NOISY_BEND * np.abs(one) + ULPS * np.abs(base)
-    may_be_printed = any(Format.of([value]).is_short for value in (base + one)[:READ_COLUMNS])
+    # Next to 0 a printed objective has few digits. So has an exact entry that is just a variable, as in a lasso.
+    written = [Format.of([value]) for value in (base + one)[:READ_COLUMNS]]
+    may_be_printed = written[0].is_short or any(each.is_printed for each in written)
     if may_be_printed or not (is_straight.all() and one.any()):
         return None
     stencil = Stencil.take(function, at, steps, function.noise.level(base))
