@@ -136,3 +136,9 @@ def test_the_error_of_an_answer_is_no_tie_of_a_kinked_follower(digits):
     lower = printed(lambda x, y: (y[0] - 3) ** 2 / 2 + x[0] * abs(y[0]), digits)
     result = minimize_bilevel(upper, lower, [1], [0], bounds=[(0, None)])
     assert result.success and result.x == pytest.approx([2], abs=0.02) and result.nfev_l < 400
+
+
+def test_a_rough_end_before_any_sample_has_tested_the_model():
+    solver = LowerSolver(lambda x: [float(f"{3 / (1 + math.exp(x[0]) / 1e5):.6g}")])
+    result = minimize_bilevel(lambda x, y: (y[0] - 1) ** 2 + math.e, solver, [0], options={"maxfev_l": 300})
+    assert result.success and result.x == pytest.approx([math.log(2e5)], abs=0.01)

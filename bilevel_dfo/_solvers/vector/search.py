@@ -237,7 +237,7 @@ class VectorSearch(Search[S]):
         if (move is not None and self._sample(move[None])) or (width <= FINE and self._finds_noise()):
             return Retry(width)
         if width <= FINE:
-            if view.shape is None:
+            if view.shape is None or not state.misses:  # only a miss tells what the kinks may hide
                 return None
             slope_error, hidden, least = self._unresolved(view, view.shape)
             state.has_slight_kinks = slope_error <= SLIGHT_KINKS * self._usual_change(1)
