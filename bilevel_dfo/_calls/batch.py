@@ -122,11 +122,7 @@ class Batch:
         """Make the calls one after another, in this thread."""
         for key, point in self.points.items():
             if self.begin(key):
-                try:
-                    value = self.channel.call(point)
-                except self._failing:
-                    value = np.array([np.nan])
-                self.finish(Outcome(key, value))
+                self.finish(attempt(self.channel.call, point))
 
     def check(self) -> None:
         """Raise unless every point has its record. Of several errors, the one that a serial run would meet."""

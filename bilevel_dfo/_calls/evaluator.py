@@ -11,9 +11,9 @@ from .._linalg import Array
 from .._report.status import Status, Stop
 from .batch import Batch, Channel, key_of
 from .checkpoint.replay import Replay
+from .environment import Environment
 from .interrupts import Interrupts
 from .processes.workers import Workers
-from .threads import Environment
 
 # A map copies, pickles or queues all that it is given. These bound that, and still fill a large cluster.
 BATCH_POINTS = 4096

@@ -58,6 +58,13 @@ class Composition:
         index, factors, groups = self.layout
         return Pieces(factors * columns[index], factors[:, None] * gradients[index], groups) if len(index) else None
 
+    def highest(self, columns: Array) -> Array:
+        """Shares of the pieces: 1 for the highest of each group, and else 0."""
+        shares = np.zeros(len(self.layout[0]))
+        if pieces := self.pieces(columns, np.empty((len(columns), 0))):
+            shares[pieces.highest] = 1
+        return shares
+
     def piece_values(self, columns: Array) -> Array:
         return self.layout[1] * columns[self.layout[0]]
 
@@ -70,9 +77,7 @@ class Composition:
         """The derivative of the Lagrangian in each column. Without `shares`, the highest pieces count."""
         index, factors, _ = self.layout
         if shares is None or len(shares) != len(index):
-            shares = np.zeros(len(index))
-            if pieces := self.pieces(columns, np.empty((len(columns), 0))):
-                shares[pieces.highest] = 1
+            shares = self.highest(columns)
         weights = np.bincount(index, factors * shares, len(columns)).astype(float)
         weights[0], weights[self.limits], weights[self.squared] = 1, multipliers, 2 * columns[self.squared]
         return weights

@@ -50,7 +50,7 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         return None
 
     def probe(xs: Array) -> list[Sample]:
-        with problem.environment.scouting(largest(xs - point.x) > REACH):
+        with problem.environment.probing(largest(xs - point.x) > REACH):
             return leader.probe(xs, point)
 
     step = min(max(RADII * max(leader.final_radius, FINAL_RADIUS), leader.visible_step(point)), 1.0)

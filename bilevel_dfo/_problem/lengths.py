@@ -72,7 +72,7 @@ def axis_lengths(
     witnesses = _witnesses(problem, which) & (which & ~is_large).any()  # large starts are their own witnesses
     todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
     for _ in range(ROUNDS):
-        with problem.environment.scouting(any((trial > np.maximum(scale, 1.0))[todo])):
+        with problem.environment.probing(any((trial > np.maximum(scale, 1.0))[todo])):
             table[:, todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
         found = Parabolas(*table)
         is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
@@ -159,7 +159,7 @@ def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highes
             break
         origin, wishes = z + nearest_step(region, z, aside * shares * lengths), np.diag(factor * scale / 2)[which]
         points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
-        with problem.environment.scouting(k > 0):
+        with problem.environment.probing(k > 0):
             changes = _changes(problem, problem.place(points)).reshape(len(signs), -1).max(axis=0)
         wanted = factor * np.maximum(TYPICAL / changes, 1 / SLACK)
         lengths[which] *= np.where(changes > FELT, np.maximum(wanted, 1.0), 1.0)

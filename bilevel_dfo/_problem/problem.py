@@ -9,8 +9,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from .._calls.environment import Environment
 from .._calls.outputs import Outputs
-from .._calls.threads import Environment
 from .._engine import FEASIBLE
 from .._input.linear import Rows
 from .._input.statement import Statement

@@ -48,7 +48,7 @@ def test_the_solver_limits_every_blas_and_then_lets_other_threads_do_so():
     code = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from bilevel_dfo._calls.threads import Environment
+from bilevel_dfo._calls.environment import Environment
 
 def counts():
     return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]

@@ -11,7 +11,7 @@ from bilevel_dfo._input.settings import read_settings
 from bilevel_dfo._input.statement import read_objective
 from bilevel_dfo._solvers.response.composite import Composite
 from bilevel_dfo._solvers.response.follower import SolverFollower
-from bilevel_dfo._solvers.response.patch import PatchBuilder
+from bilevel_dfo._solvers.response.patch_builder import PatchBuilder
 from bilevel_dfo._solvers.response.problem import SolverProblem
 from bilevel_dfo._solvers.response.proposal import Proposer
 from bilevel_dfo._verdict.remaining_gain import SHORTFALL

@@ -7,8 +7,7 @@ import numpy as np
 from ..._engine import Step
 from ..._linalg import TINY, Array, norm
 from ..._models.response import ResponseModel
-from ..vector.interface import Shape, VectorFunction
-from ..vector.search import LAST_STEP
+from ..vector.interface import LAST_STEP, Shape, VectorFunction
 from .composite import Composite
 from .follower import SKETCH, Solved, SolverFollower
 from .patch import REPEATED, Patch

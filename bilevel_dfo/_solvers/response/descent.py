@@ -9,11 +9,11 @@ import numpy as np
 
 from ..._engine import FINAL_SHARE, Ending, StepRules, trust_region
 from ..._verdict.evidence import Evidence, Obstacle
-from ..vector.interface import first_stencil
-from ..vector.search import LAST_STEP, VectorSearch
+from ..vector.interface import LAST_STEP, first_stencil
+from ..vector.search import VectorSearch
 from .answers import Answers
 from .follower import Predict, Solved, SolverFollower
-from .patch import PatchBuilder
+from .patch_builder import PatchBuilder
 from .patch_set import PatchSet
 from .piecewise import PiecewiseSearch
 from .proposal import GAIN_REACH

@@ -7,7 +7,8 @@ import numpy as np
 from ..._linalg import TINY, Array, norm
 from ..._models.noise import CLEAR
 from .follower import Solved
-from .patch import Patch, PatchBuilder
+from .patch import Patch
+from .patch_builder import PatchBuilder
 
 APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the centre
 TOL_FACTOR = 10.0  # by this factor an answer may be looser than wanted, as it takes a solve to tighten it

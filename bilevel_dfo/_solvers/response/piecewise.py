@@ -16,7 +16,7 @@ from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence, Obstacle
-from ..vector.search import LAST_STEP, changes_from
+from ..vector.interface import LAST_STEP, changes_from
 from .composite import Composite
 from .follower import FINAL_RADII, Solved
 from .patch import Patch

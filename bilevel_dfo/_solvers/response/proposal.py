@@ -18,7 +18,7 @@ from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import INFEASIBLE_SHARE, SHORTFALL
 from ..local.goal import Goal, Solution
 from ..local.solve import solve_locally
-from ..vector.search import LAST_STEP, changes_from
+from ..vector.interface import LAST_STEP, changes_from
 from .composite import Composite
 from .follower import Solved, SolverFollower
 from .patch import Patch

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic
 
 import numpy as np
 
-from ..._engine import S, Step
+from ..._engine import S, Sample, Step
 from ..._linalg import Array, norm
 from ..._models.response import COARSE_WIDTH, ResponseModel, Samples
 from ..._models.stencil import even_steps
@@ -16,6 +17,7 @@ from ..._subproblem.directions import nearest_step, roomy
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 
+LAST_STEP = 30.0  # final radii: a step that is as short is the last. The response route calls that distance near
 LEVEL = 1e-4  # of the largest change over a step of the stencil: a variable that changes less is on a plateau
 PLATEAU = (3, -1, -3, 9, -9, 27, -27)  # times the first steps: bounds lie within 16 of them
 NEAREST, FARTHEST = 0.01, 2.0  # of a step, and in units: a known point between these can stand in for it,
@@ -118,3 +120,9 @@ def _off_plateau(function: VectorFunction[S], start: S, steps: Array, ends: list
 
 def _is_along(offset: Array, step: Array) -> bool:
     return bool(abs(offset @ step) > ALONG * norm(offset) * norm(step))
+
+
+def changes_from(centre: Sample, points: Sequence[Sample], nearest: float) -> list[tuple[float, float]]:
+    """For each of `points` beyond `nearest`: its distance, and how much the objective differs there."""
+    pairs = ((norm(point.x - centre.x), abs(point.f - centre.f)) for point in points if not point.failed)
+    return [(distance, change) for distance, change in pairs if distance > nearest]

@@ -13,25 +13,24 @@ The numbered steps are those of docs/methods.md, "One model of a vector".
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Sample, Search, Step, StepRules, trust_region
+from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Search, Step, StepRules, trust_region
 from ..._linalg import PARALLEL, TINY, ULPS, Array, irregular, largest, norm
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest, model_size
 from ..._subproblem.directions import longer_step
 from ..._verdict.evidence import Evidence
-from .interface import Shape, VectorFunction
+from .interface import LAST_STEP, Shape, VectorFunction, changes_from
 from .uncertainty import ReducedHessian, away_from, uncovered
 
 STEPS = 30  # for each variable and one more. A search that needs more is crawling along curvature that it lacks
 FARTHEST = 100.0  # in units: beyond it the units are wrong, or the values fall for ever
 FEW = 3  # variables, among which a few samples look all round and measure all curvature
 POOR = 0.1  # a ratio of real to predicted gain, below which the model has failed
-LAST_STEP = 30.0  # final radii: a step that is as short is the last. The response route calls that distance near
 BIAS = 10.0  # final radii: how far the error in the slopes may move the minimum
 ON_KINK = 0.01  # final radii: `LAST_STEP` across a kink or a constraint, where errors count in full, not squared
 FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evidence
@@ -285,9 +284,3 @@ class VectorSearch(Search[S]):
         if is_noise:
             function.note_error((turns[0] - turns[1]) / len(t), start)
         return bool(is_noise)
-
-
-def changes_from(centre: Sample, points: Sequence[Sample], nearest: float) -> list[tuple[float, float]]:
-    """For each of `points` beyond `nearest`: its distance, and how much the objective differs there."""
-    pairs = ((norm(point.x - centre.x), abs(point.f - centre.f)) for point in points if not point.failed)
-    return [(distance, change) for distance, change in pairs if distance > nearest]

@@ -49,8 +49,7 @@ def _held(design: Design) -> list[Case]:
 
 def _climb_all(cases: Cases, design: Design, tolerances: Array) -> None:
     for j in cases.varying:
-        for case in [case for case in design.cases if j in case.peaks or case is design.worst(j)]:
-            cases.follow(design, case, j, tolerances[j])
+        cases.follow_all(design, j, tolerances[j])
         if j in design.worst(j).peaks:
             cases.confirm(design, design.worst(j), j, tolerances[j])
 

@@ -32,10 +32,7 @@ class Row:
         if j or not form.entries:
             return cls(case, j, form)
         columns = case.columns if move is None or case.slopes is None else case.columns + case.slopes @ move
-        shares = np.zeros(len(form.layout[0]))
-        if pieces := form.pieces(columns, np.empty((len(columns), 0))):
-            shares[pieces.highest] = 1
-        return cls(case, j, form, shares)
+        return cls(case, j, form, form.highest(columns))
 
     def at(self, successor: Case) -> Row:
         return Row(successor, self.j, self.form, self.shares)

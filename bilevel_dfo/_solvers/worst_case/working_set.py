@@ -176,8 +176,13 @@ class Cases(ABC):
         """The case at the top of the peak of value `j` on which `case` lies. It joins `design`."""
         return case
 
+    def follow_all(self, design: Design, j: int, tolerance: float) -> None:
+        """Every peak of value `j`, and its worst case."""
+        for case in [case for case in design.cases if j in case.peaks or case is design.worst(j)]:
+            self.follow(design, case, j, tolerance)
+
     def confirm(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
-        """The same, with evidence that it is a local maximum."""
+        """As `follow`, with evidence that it is a local maximum."""
         return case
 
     def admit(self, design: Design, x: Array) -> Array | None:
