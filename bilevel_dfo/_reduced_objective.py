@@ -199,7 +199,6 @@ class _OverFunction:
         problem = self.problem
         pinned = replace(problem.statement, leader=Polytope.box(x, x))
         probe = Problem(pinned, problem.upper, problem.lower, problem.environment)
-        probe.lower_at(x, y[None])  # its digits tell whether values are printed
         return problem.rescaled(choose_scale(probe, np.concatenate([x, y])))
 
     def _respond(self, reduced: Branches, x: Array, y: Array) -> Point:

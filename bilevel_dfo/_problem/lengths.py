@@ -25,7 +25,7 @@ LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear i
 FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
 FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
 BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
-READ = 20  # values, the latest or the first of a vector, whose digits are counted to see whether they are printed
+READ = 20  # entries of a vector whose digits are counted to see whether they are printed
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
 
@@ -153,30 +153,35 @@ def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highes
     region, lengths, shares = problem.joint_region(z), scale.copy(), irregular(len(z)) / irregular(len(z))[-1]
     shares[problem.nu :] *= not problem.is_minimax  # p must stay in its set
     paid = 2 * COARSE_WIDTH if problem.has_vector else 1.0  # as a vector's first stencil, or else `axis_lengths`
-    for k in range(-1, FARTHER + 1):
-        factor, signs, aside = (paid, [1], 0.0) if k < 0 else (SLACK**k, [1, -1], BESIDE)
+    rounds = [(paid, [1], 0.0), *((SLACK**k, [1, -1], BESIDE) for k in range(FARTHER + 1))]
+    for factor, signs, aside in rounds:
         if not (which := which & (factor * scale <= highest)).any():
             break
         origin, wishes = z + nearest_step(region, z, aside * shares * lengths), np.diag(factor * scale / 2)[which]
         points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
-        with problem.environment.probing(k > 0):
-            changes = _changes(problem, problem.place(points)).reshape(len(signs), -1).max(axis=0)
-        wanted = factor * np.maximum(TYPICAL / changes, 1 / SLACK)
-        lengths[which] *= np.where(changes > FELT, np.maximum(wanted, 1.0), 1.0)
+        with problem.environment.probing(is_far=factor > 1):
+            changes = _changes(problem, problem.place(points))
+        if changes is None:
+            break
+        changes = changes.reshape(len(signs), -1).max(axis=0)
+        wanted = scale[which] * factor * np.maximum(TYPICAL / changes, 1 / SLACK)
+        lengths[which] = np.where(changes > FELT, np.clip(wanted, scale[which], highest[which]), scale[which])
         which[which] = changes <= FELT
-    return np.maximum(np.minimum(lengths, highest), scale)
+    return lengths
 
 
-def _changes(problem: Problem, points: Array) -> Array:
+def _changes(problem: Problem, points: Array) -> Array | None:
     """From the first of `points` to each other one, the largest relative change in any value or in the vector.
 
-    NaN at a failure; and if the first has no short values, since exact ones hide no change.
+    NaN at a failure. None if the first has no short values, since exact ones hide no change.
     """
     upper, lower = (problem.values(level, points) for level in (problem.upper, problem.lower))
     parts, limits = (upper[:, :1], lower[:, :1], problem.vectors(points)), np.hstack([upper[:, 1:], lower[:, 1:]])
+    if not any(Format.of(part[0, :READ]).is_short for part in parts):
+        return None
     changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
     changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
-    return np.max(changes, axis=0) * (1.0 if any(Format.of(part[0, :READ]).is_short for part in parts) else np.nan)
+    return np.max(changes, axis=0)
 
 
 def chords(problem: Problem, z: Array) -> Array:

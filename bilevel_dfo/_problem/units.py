@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
 from .._linalg import TINY, Array, irregular
 from .._models.stencil import FIRST_WIDTH
-from .._printed import Format
+from .._printed import MOST_DIGITS, Format
 from .._subproblem.directions import nearest_step
 from .._subproblem.polytope import ROW_ERROR
 from .lengths import READ, SLACK, agree, axis_lengths, chords, faint_lengths
@@ -40,45 +39,52 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> A
 
 
 def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Array:
-    span, is_log = _spans(problem, z), np.isin(np.arange(len(z)), problem.coordinates.logs)
-    size = np.where((np.abs(z) > ROW_ERROR * np.minimum(span, 1.0)) & ~is_log, np.abs(z), 0.0)
-    # Among starts of 0.3, one of 0.02 is likely to be chance. If it is not, a fit's review finds that out more cheaply.
-    usual = float(np.median(size[size > 0])) if problem.has_vector and size.any() else 1.0
-    guess = Guess.of(span, size, usual if 1 / SLACK < usual < 1 else 1.0)  # step 1
-    unsure, is_open = (each & ~is_log & doubtful for each in (guess.is_unsure, np.isinf(span)))
-    probed = unsure
-    # On printed values a search would not notice a unit that is too small. For a vector, step 3 alone is cheaper.
-    if (is_open & (size > 0)).any() and _is_printed(problem, z):
-        guess = replace(guess, limits=(guess.limits[0], np.where(is_open, LARGEST, guess.limits[1])))
-        unsure, probed = unsure | is_open, unsure | (is_open & (not problem.has_vector))
-    lengths = _measured(problem, z, guess, probed)  # step 2
-    is_unfelt = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.limits[1])
+    guess = if_exact = _guess(problem, z, doubtful)  # step 1
+    if (guess.is_open & (guess.size > 0)).any() and _is_printed(problem, z):
+        guess = guess.on_printed_values()
+    probed = if_exact.is_unsure if problem.has_vector else guess.is_unsure  # for a vector, step 3 alone is cheaper
+    lengths, unsure = _measured(problem, z, guess, probed), guess.is_unsure  # step 2
+    is_unfelt = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
     if is_unfelt.any() and _is_printed(problem, z):  # step 3
-        lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.limits[1])
+        lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.highest)
     is_off = unsure & ~agree(lengths, guess.scale)  # step 4
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
     scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guess.scale)
     return 2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5)))
 
 
+def _guess(problem: Problem, z: Array, doubtful: Array | bool) -> Guess:
+    """A logarithm has no size, and its unit is never in doubt."""
+    span, is_log = _spans(problem, z), np.isin(np.arange(len(z)), problem.coordinates.logs)
+    size = np.where((np.abs(z) > ROW_ERROR * np.minimum(span, 1.0)) & ~is_log, np.abs(z), 0.0)
+    # Among starts of 0.3, one of 0.02 is likely to be chance. If it is not, a fit's review finds that out more cheaply.
+    usual = float(np.median(size[size > 0])) if problem.has_vector and size.any() else 1.0
+    guess, may_change = Guess.of(span, size, usual if 1 / SLACK < usual < 1 else 1.0), ~is_log & doubtful
+    return replace(guess, is_unsure=guess.is_unsure & may_change, is_open=guess.is_open & may_change)
+
+
 def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     """The lengths that both levels allow; inf where neither tells."""
-    upper = axis_lengths(problem, problem.upper, z, guess.scale, unsure, guess.limits)
+    limits = guess.lowest, guess.highest
+    upper = axis_lengths(problem, problem.upper, z, guess.scale, unsure, limits)
     again = unsure & (guess.is_small | ~agree(upper, guess.scale)) & (not problem.is_minimax)
     trial = np.where(np.isfinite(upper), upper, guess.scale)
-    return agreed_lengths(upper, axis_lengths(problem, problem.lower, z, trial, again, guess.limits), guess.plain)
+    return agreed_lengths(upper, axis_lengths(problem, problem.lower, z, trial, again, limits), guess.plain)
 
 
 @dataclass(frozen=True)
 class Guess:
     """What the bounds and the start suggest, without a call."""
 
+    size: Array  # of the start
     scale: Array
     plain: Array  # the same, if a small start is mere chance
-    limits: tuple[Array, Array]  # between which probes may put it
+    lowest: Array  # that probes may make it
+    highest: Array
     is_small: Array
     is_unsure: Array
+    is_open: Array  # whether it has no range
 
     @classmethod
     def of(cls, span: Array, size: Array, ordinary: float = 1.0) -> Guess:
@@ -93,7 +99,13 @@ class Guess:
         scale = np.where(is_small & ~is_boxed, size, plain)
         lowest = np.where(size > 0, np.minimum(size, 1.0), SMALLEST)
         highest = np.where(is_large & ~is_vague, plain, np.minimum(quarter, LARGEST))
-        return cls(scale, plain, (lowest, highest), is_small, (span > 0) & (is_small | is_large | is_vague))
+        is_unsure = (span > 0) & (is_small | is_large | is_vague)
+        return cls(size, scale, plain, lowest, highest, is_small, is_unsure, np.isinf(span))
+
+    def on_printed_values(self) -> Guess:
+        """There a search would not notice a unit that is too small, so each that no range has set is in doubt."""
+        highest = np.where(self.is_open, LARGEST, self.highest)
+        return replace(self, highest=highest, is_unsure=self.is_unsure | self.is_open)
 
 
 def agreed_lengths(upper: Array, lower: Array, plain: Array) -> Array:
@@ -110,8 +122,8 @@ def _is_printed(problem: Problem, z: Array) -> bool:
         return True
     beside = z + nearest_step(problem.joint_region(z), z, FIRST_WIDTH * irregular(len(z)) * (1 + np.abs(z)))
     for level in (problem.upper, problem.lower):
-        seen = Format.of(record[0] for record in islice(reversed(level.main.channel.records.values()), READ))
-        if seen.is_short and Format.of(problem.values(level, problem.place(beside[None]))[:, 0]).is_short:
+        is_long = Format.of(problem.values(level, z[None])[:, 0]).digits > MOST_DIGITS
+        if not is_long and Format.of(problem.values(level, problem.place(beside[None]))[:, 0]).is_short:
             return True
     return False
 

@@ -1,12 +1,14 @@
 """Six-digit problems on which the leader once wandered, or gave up on a sound model. SLSQP checks the follower."""
 
+import math
+
 import pytest
 from common import printed
 from scipy.optimize import minimize
 
 from benchmarks.problems.applied import chain, ridge
 from benchmarks.problems.paper import quartic
-from bilevel_dfo import minimize_bilevel
+from bilevel_dfo import ReducedObjective, minimize_bilevel
 
 
 @pytest.mark.parametrize(
@@ -21,3 +23,16 @@ def test_the_search_ends_at_the_floor_without_nested_solves(problem):
         lambda y: problem.fl(result.x, y), result.xl, method="SLSQP", tol=1e-14, bounds=problem.bounds.get("lower")
     )
     assert result.fun == pytest.approx(problem.fu(result.x, lower.x), abs=1e-3)
+
+
+@pytest.mark.parametrize("digits", [6, 17])
+def test_the_error_of_an_answer_is_no_tie_of_a_kinked_follower(digits):
+    upper = printed(lambda x, y: math.e + (y[0] - 1) ** 2, digits)
+    lower = printed(lambda x, y: (y[0] - 3) ** 2 / 2 + x[0] * abs(y[0]), digits)
+    result = minimize_bilevel(upper, lower, [1], [0], bounds=[(0, None)])
+    assert result.success and result.x == pytest.approx([2], abs=0.02) and result.nfev_l < 400
+
+
+def test_printed_values_that_are_zero_at_the_start_do_not_pass_for_exact():
+    reduced = ReducedObjective(lambda x, y: 0.0, printed(lambda x, y: (x[0] - 12) * y[0] + y[0] ** 2 / 2), [0])
+    assert [reduced.solve([x]).xl[0] for x in (0, 0.5, 1)] == pytest.approx([12, 11.5, 11], abs=0.02)

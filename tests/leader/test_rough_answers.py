@@ -1,5 +1,7 @@
 """Answers with slight jumps, and objectives with steps. The reference is a grid of real solves."""
 
+import math
+
 import numpy as np
 import pytest
 from sklearn import datasets, linear_model, model_selection, preprocessing
@@ -80,3 +82,9 @@ def test_a_patch_that_misses_the_centre_is_no_evidence_for_it():
     patch.gather(left[0], heeds_bounds=False)
     evidence = Proposer(follower, 1e-5).propose(Composite([patch], centre), [], 1.0, None).evidence
     assert evidence.gain >= SHORTFALL * 0.005 and not evidence.is_settled
+
+
+def test_a_rough_end_before_any_sample_has_tested_the_model():
+    solver = LowerSolver(lambda x: [float(f"{3 / (1 + math.exp(x[0]) / 1e5):.6g}")])
+    result = minimize_bilevel(lambda x, y: (y[0] - 1) ** 2 + math.e, solver, [0], options={"maxfev_l": 300})
+    assert result.success and result.x == pytest.approx([math.log(2e5)], abs=0.01)

@@ -46,8 +46,9 @@ def test_a_rate_that_an_amplitude_of_zero_switches_off_does_not_overflow(form):
     def logistic(x):
         return [x[0] / (1 + math.exp(-x[1] * (t - x[2]))) for t in TIMES]
 
-    result = solve(form, logistic, np.array(logistic([2, 1.5, 1])), [0, 0, 0])
+    result = solve(form, model := Recorder(logistic), np.array(logistic([2, 1.5, 1])), [0, 0, 0])
     assert result.success and result.x == pytest.approx([2, 1.5, 1], abs=0.03)
+    assert np.abs(model.points).max() < 30
 
 
 def test_the_same_on_exact_values_that_are_round_at_the_start():
@@ -58,8 +59,10 @@ def test_the_same_on_exact_values_that_are_round_at_the_start():
 @forms
 @pytest.mark.parametrize("start", [0, 1])
 def test_the_gentle_foot_of_an_exponential_does_not_overflow(form, start):
-    result = solve(form, lambda x: [x[0], 0.01 * math.exp(x[1] / 2)], np.array([2.3456, 0.5]), [start, start])
+    model = Recorder(lambda x: [x[0], 0.01 * math.exp(x[1] / 2)])
+    result = solve(form, model, np.array([2.3456, 0.5]), [start, start])
     assert result.success and result.x == pytest.approx([2.3456, 2 * math.log(50)], abs=0.03)
+    assert np.abs(model.points).max() < 1400  # where the exponential overflows
 
 
 def test_a_variable_that_only_a_constraint_feels_is_not_probed_far_away():
@@ -101,6 +104,18 @@ def test_an_overflow_in_a_far_probe_is_a_failed_point(workers, file):
     assert result.nfev == trust_region_dfo(idle_rate, [1, 1]).nfev and again.fun == result.fun
 
 
+def test_a_far_probe_does_not_warn_but_a_near_call_keeps_the_users_settings():
+    seen = {}
+
+    def objective(x):
+        seen[abs(x[1])] = np.geterr()["over"]
+        return float(f"{math.e + (x[0] - 2) ** 2:.6g}")
+
+    with np.errstate(over="raise"):
+        assert trust_region_dfo(objective, [1, 1]).success
+    assert seen[1] == "raise" and seen[max(seen)] == "ignore"
+
+
 def test_an_overflow_in_a_far_look_of_the_audit_is_a_failed_point():
     """The best amplitude is 0, where the rate has no effect."""
     misfit = printed(lambda x: math.e + sum((x[0] * math.exp(-x[1] * t) + 0.1) ** 2 for t in TIMES))
@@ -123,22 +138,3 @@ def test_a_reduced_objective_finds_the_unit_of_a_large_lower_variable():
     lower = printed(lambda x, y: math.e + (y[0] - 2) ** 2 + (y[1] / 1e6 - x[0]) ** 2)
     result = ReducedObjective(lambda x, y: 0.0, lower, [1, 1]).solve([1])
     assert result.success and result.xl == pytest.approx([2, 1e6], rel=0.01)
-
-
-def test_printed_values_that_are_zero_at_the_start_do_not_pass_for_exact():
-    reduced = ReducedObjective(lambda x, y: 0.0, printed(lambda x, y: (x[0] - 12) * y[0] + y[0] ** 2 / 2), [0])
-    assert [reduced.solve([x]).xl[0] for x in (0, 0.5, 1)] == pytest.approx([12, 11.5, 11], abs=0.02)
-
-
-@pytest.mark.parametrize("digits", [6, 17])
-def test_the_error_of_an_answer_is_no_tie_of_a_kinked_follower(digits):
-    upper = printed(lambda x, y: math.e + (y[0] - 1) ** 2, digits)
-    lower = printed(lambda x, y: (y[0] - 3) ** 2 / 2 + x[0] * abs(y[0]), digits)
-    result = minimize_bilevel(upper, lower, [1], [0], bounds=[(0, None)])
-    assert result.success and result.x == pytest.approx([2], abs=0.02) and result.nfev_l < 400
-
-
-def test_a_rough_end_before_any_sample_has_tested_the_model():
-    solver = LowerSolver(lambda x: [float(f"{3 / (1 + math.exp(x[0]) / 1e5):.6g}")])
-    result = minimize_bilevel(lambda x, y: (y[0] - 1) ** 2 + math.e, solver, [0], options={"maxfev_l": 300})
-    assert result.success and result.x == pytest.approx([math.log(2e5)], abs=0.01)
