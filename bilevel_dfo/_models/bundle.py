@@ -10,19 +10,18 @@ import numpy as np
 from .._engine import Sample, Step
 from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, irregular, largest, norm, normalised, row_norms
 from .._subproblem.directions import nearest_step
-from .._subproblem.merit import Model
+from .._subproblem.merit import Merit, Model
 from .._subproblem.pieces import Pieces
 from .._subproblem.polytope import Polytope
 from .function import Function
 from .hessians import Hessians
+from .kinks import APPROACH, ATTEMPTS, CLEARANCE, PATCHES
 from .noise import CLEAR, PRECISE, SIGNIFICANT
 from .stencil import LEAST_BEND, Derivatives, Stencil, even_steps
 
 # A patch is used CLEARANCE / DEPTH widths from its stencil, and the noise in its values grows by the square of that.
 # At 100 widths, minima on six-digit values are four times less accurate than at these 17; at 10, more patches are lost.
-CLEARANCE = 5.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
 DEPTH = 0.3  # how far inside its piece a patch lies, as a share of its distance from the iterate
-APPROACH = 0.1  # at most this share of its distance is left when a patch is renewed
 FARTHEST = 0.1  # in units, for a patch that is placed by a guess
 SLOPE_WIDTH = 200.0  # times noise / slope: differences are then good to a percent
 BEND_WIDTH = 20.0  # times sqrt(noise / curvature): the same for second differences
@@ -31,12 +30,11 @@ WIDE_WIDTH = 1e-4  # in units: wider stencils see the curvature of exact values 
 SAME_PIECE = 1e-3  # gradients that differ by less than this share belong to one piece
 MISFIT = 0.05  # the share by which borrowed curvature may be off before it is measured
 RENEWALS = 10  # at one point; each may bring other patches into play
-ATTEMPTS = 4  # at a place that is clear of kinks
 GOLDEN, STRIDE, OFF_AXES = (5**0.5 - 1) / 2, 7.3, 0.3  # of a Kronecker sequence of directions; and their least entry
 SHORT_OF_FACE = 0.999  # of the way to the faces that a stencil spans: a check there must not be clipped by rounding
 CROSSED = 0.01  # of the change that the slopes predict: a check that misses by more has crossed a kink
 SHARP = 0.015  # of the slopes: curvature that turns them by more in a width may be a kink. At 0.05 some kinks pass
-PATCHES = 4  # times n + 1, as many as meet at a vertex: the idle ones that are kept
+UNEXPLAINED = 0.3  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 NEARER = 3.0  # the factor by which a new patch must come nearer than the old, to be worth its calls
 NEAR_ORIGIN = 1e-3  # in units: the least size of a point, for the rounding of the terms that its value is made of
 
@@ -133,12 +131,22 @@ class Bundle:
                 return True
         return False
 
-    def add_beyond(self, trial: Sample, step: Step) -> bool:
-        """Take a patch of the piece that `step` has run into; say if it was found. Its end lies on other kinks."""
-        before = np.abs(self.columns_at(trial.x) - trial.values).min(axis=0)
-        if not self.add(trial, 0.0, DEPTH * norm(step.move)):
+    def gains_piece(self, trial: Sample, step: Step, merit: Merit, is_astray: bool = False) -> bool:
+        """If `step` has run into an unknown piece, take a patch of it, off the kinks at its end; say if it was found.
+
+        A trial that `is_astray` has broken a constraint that has no price yet.
+        """
+        if trial.failed:
             return False
-        return bool((np.abs(self.patches[-1].at(trial.x)[0] - trial.values) < before / 2).any())
+        allowed = merit.allowance(UNEXPLAINED * step.decrease, len(trial.values))
+        if is_astray:
+            allowed[1:] = np.minimum(allowed[1:], UNEXPLAINED * trial.violation)
+        misses = np.abs(self.columns_at(trial.x) - trial.values)
+        least = misses.min(axis=0)
+        missed = np.where(self.function.noise.kinked(len(allowed)), least, misses[self._nearest(trial.x)])
+        if (missed <= allowed + CLEAR * self.errors).all() or not self.add(trial, 0.0, DEPTH * norm(step.move)):
+            return False
+        return bool((np.abs(self.patches[-1].at(trial.x)[0] - trial.values) < least / 2).any())
 
     def _irregular(self, n: int) -> Array:
         """A new direction each time, with no entry near 0."""
@@ -200,13 +208,6 @@ class Bundle:
     def lagrangian(self, points: Array) -> Array:
         """With the multipliers of the last step, it is smooth. It takes no call."""
         return np.array([(self.weights * self.columns_at(z)).sum() for z in points])
-
-    def explains(self, sample: Sample, allowed: Array) -> bool:
-        """Whether the model has the piece on which `sample` lies."""
-        values = self.columns_at(sample.x)
-        misses = np.where(self.function.noise.kinked(len(allowed)), np.abs(values - sample.values).min(axis=0), 0)
-        own = np.abs(values[self._nearest(sample.x)] - sample.values) * ~self.function.noise.kinked(len(allowed))
-        return bool((misses + own <= allowed + CLEAR * self.errors).all())
 
     def _nearest(self, z: Array) -> int:
         return int(np.argmin([patch.distance(z) for patch in self.patches]))

@@ -1,4 +1,4 @@
-"""The tests for kinks that a function does not declare. Each takes a few values on one line."""
+"""Kinks that a function does not declare: the tests for them, and how stencils keep clear of them."""
 
 from __future__ import annotations
 
@@ -10,6 +10,13 @@ from .._subproblem.directions import longer_step
 from .function import Function
 from .noise import PRECISE
 
+# A patch is a stencil on one smooth piece: of values in a `Bundle`, and of answers on the response route.
+CLEARANCE = 5.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
+ATTEMPTS = 5  # at a place that is clear of kinks
+APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the iterate
+PATCHES = 4  # times n + 1, as many as meet at a vertex: those that are kept
+
+# Each test takes a few values on one line.
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
 POINTS = 5  # on the line, of which a halving keeps three
 HALVINGS = 7  # a bend that stays as sharp at 1/128 of the line is a kink for every purpose of a step along it

@@ -35,7 +35,6 @@ WIDE = 3e-4  # in units: from this width, the bias of one-sided differences can 
 UPPER_WIDTH = 1e-4  # in units: the most for which fu's stencil counts in that; the follower's sets the bias
 ROUGH_SLOPES = 0.3  # of a step's decrease: if the bias of one-sided differences may be more, they are made central
 SOFTENING = 0.8  # of the curvature along a step whose ratio was near 2, the most that a quadratic allows
-UNEXPLAINED = 0.3  # of a step's decrease: a miss that shows a new piece of fu, beside that of the modelled answer
 
 
 class ReducedModel:
@@ -85,12 +84,9 @@ class ReducedModel:
             self._model_upper()
         return is_found
 
-    def lacks_piece(self, sample: Sample, step: Step) -> bool:
+    def gains_piece(self, sample: Sample, step: Step) -> bool:
         """Whether `sample` lies on a piece of fu that the bundle lacked, and now has."""
-        upper, allowed = self.upper, self.merit.allowance(UNEXPLAINED * step.decrease, len(sample.values))
-        if sample.failed or not isinstance(upper, Bundle):
-            return False
-        return not upper.explains(sample, allowed) and upper.add_beyond(sample, step)
+        return isinstance(self.upper, Bundle) and self.upper.gains_piece(sample, step, self.merit)
 
     def _measure_follower(self) -> None:
         self.sensitivity.measure()

@@ -84,7 +84,7 @@ class AdjointSearch(Search[Point]):
         """Step 5. The models follow the move, and learn its curvature, in the next pass."""
         model, state, is_last = self._model, self.state, self._is_proven
         meets_rival = self._ties.notice(self.best, trial, model.merit) and not trial.failed
-        is_null = meets_rival or (not is_last and model.lacks_piece(Sample(trial.response.z, trial.values), step))
+        is_null = meets_rival or (not is_last and model.gains_piece(Sample(trial.response.z, trial.values), step))
         is_end = is_last and self._ends_with(step, trial, ratio)
         if state.evidence_at is self.best and ratio < ETA1 and not is_end:
             state.belied = model.measured

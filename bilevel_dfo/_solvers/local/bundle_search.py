@@ -8,19 +8,17 @@ import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, FEASIBLE, Next, Retry, Sample, Search, Step
 from ..._linalg import Array, convexified, largest, norm
-from ..._models.bundle import CLEARANCE, RENEWALS, Bundle
-from ..._models.kinks import find_kink
+from ..._models.bundle import RENEWALS, Bundle
+from ..._models.kinks import CLEARANCE, find_kink
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._models.stencil import LONG
-from ..._subproblem.merit import Merit, TrustRegion
+from ..._subproblem.merit import Merit, TrustRegion, is_reweighed
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH, SHORTFALL, is_borne_out, weigh_step
 
-UNEXPLAINED = 0.1  # of a step's decrease: a value that the patches miss by more lies on a piece that they lack
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
 MISLED = 0.3  # of a step's decrease: patches that lie above the function by more are renewed before it is tried
 RESTARTS = 3  # of a radius that has collapsed
-REWEIGHED = 0.1  # the relative change in the Hessian, through new multipliers, that has the step solved again
 
 
 class BundleSearch(Search[Sample]):
@@ -70,11 +68,7 @@ class BundleSearch(Search[Sample]):
 
     def learn(self, step: Step, trial: Sample, ratio: float) -> Next:
         bundle, is_last = self._bundle, self.evidence.is_settled
-        allowed = self._merit.allowance(UNEXPLAINED * step.decrease, len(trial.values))
-        if ratio == -np.inf:  # it broke a constraint that has no price yet
-            allowed[1:] = np.minimum(allowed[1:], UNEXPLAINED * trial.violation)
-        is_new_piece = not (is_last or trial.failed or bundle.explains(trial, allowed))
-        has_added = is_new_piece and bundle.add_beyond(trial, step)
+        has_added = not is_last and bundle.gains_piece(trial, step, self._merit, is_astray=ratio == -np.inf)
         is_end = is_last and (trial.failed or self._is_borne_out(step, trial, ratio))
         if ratio >= ETA0:
             self.best = trial
@@ -93,7 +87,7 @@ class BundleSearch(Search[Sample]):
             self._model = bundle.model(self.best, convexified(h, bundle.slope))
             step = self._merit.step(self._model, self._subproblem)
             bundle.weigh(step)
-            if norm((bundle.hessian() - h).ravel()) <= REWEIGHED * norm(h.ravel()):
+            if not is_reweighed(h, bundle.hessian()):
                 break
         return step
 

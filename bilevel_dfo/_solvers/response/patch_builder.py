@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._linalg import TINY, dual_basis, irregular, norm
+from ..._models.kinks import ATTEMPTS
 from ..._models.noise import SIGNIFICANT
 from ..._models.response import Prior
 from ..._models.stencil import even_steps
@@ -17,7 +18,6 @@ from .patch import GIVE, NARROWING, Patch
 
 SHARPEST = 30.0  # a bend per unit, relative to the slope: a stencil that bends more is taken to lie across a kink
 ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
-ATTEMPTS = 5  # at a stencil that meets no kink
 SPREAD = 3.0  # the factor by which the bends of smooth stencils are seen to differ from place to place
 WIDENED = 1.5  # the factor by which newly found noise must widen a stencil, for it to be taken again
 RETRIES = -1.0, 0.1, -0.1  # multiples of a step that failed: other points in its direction, some short of an edge

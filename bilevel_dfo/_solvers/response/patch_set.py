@@ -5,15 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg import TINY, Array, norm
+from ..._models.kinks import APPROACH, CLEARANCE, PATCHES
 from ..._models.noise import CLEAR
 from .follower import Solved
 from .patch import Patch
 from .patch_builder import PatchBuilder
 
-APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the centre
 TOL_FACTOR = 10.0  # by this factor an answer may be looser than wanted, as it takes a solve to tighten it
-CLEAR_WIDTHS = 5.0  # widths: a stencil keeps so far from the centre if kinks run through that
-KEPT = 4  # times n + 1 patches, which is as many as a vertex needs
 MEETING = 0.3  # two pieces whose gap changes by less than this share along a step do not meet there
 BEARING = 3.0  # times the longest step: points so far off still place an edge
 
@@ -67,7 +65,7 @@ class PatchSet:
         self.active = list(dict.fromkeys(patch if other in old else other for other in self.active))
         kept = [other for other in self.patches if other not in old]
         kept.sort(key=lambda other: (other not in self.active, self.distance(other)))
-        self.patches = [patch, *kept[: max(KEPT * (len(at.x) + 1), len(self.active))]]
+        self.patches = [patch, *kept[: max(PATCHES * (len(at.x) + 1), len(self.active))]]
         return patch
 
     def distance(self, patch: Patch) -> float:
@@ -81,7 +79,7 @@ class PatchSet:
 
     def is_local(self, patch: Patch) -> bool:
         """Whether `patch` was measured at the centre, as well as it can be."""
-        room = 2 * CLEAR_WIDTHS * patch.width if len(self.active) > 1 else 0.0
+        room = 2 * CLEARANCE * patch.width if len(self.active) > 1 else 0.0
         return self.is_tight(patch) and self.distance(patch) <= max(self._near, patch.reach, room)
 
     def is_tight(self, patch: Patch) -> bool:
@@ -94,7 +92,7 @@ class PatchSet:
         if not (is_alone and centre in patch.members):  # stay on its own side of the kinks
             way = (patch.members[0] if is_flat else patch.anchor).x - centre.x
             distance = max(step, self._near / 2) if is_flat else APPROACH * norm(way)
-            share = min(max(distance, CLEAR_WIDTHS * self.follower.width(centre)) / max(norm(way), TINY), 0.5)
+            share = min(max(distance, CLEARANCE * self.follower.width(centre)) / max(norm(way), TINY), 0.5)
             closer = self.follower.at((centre.x + share * way)[None], patch.model)[0]
             at = centre if closer.failed or patch.misfit is None else closer
         known = [p for p in self.holders(at) if self.is_flat(p) and self.is_tight(p)]

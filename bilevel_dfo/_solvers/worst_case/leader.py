@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..._linalg import Array, irregular, largest
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._problem.lengths import SLACK
 from ..._problem.problem import Problem
-from ..._problem.start import starts_from
+from ..._problem.start import STARTS, spread_points
 from ..._report.monitor import Monitor
 from ..._report.result import Pair
 from ..._report.status import Status, Stop
@@ -64,8 +65,10 @@ class RobustLeader(Leader[Design]):
         return design
 
     def _first_design(self, z: Array) -> Design:
-        has_set = False
-        for start in starts_from(self.problem, z, self.rng):
+        has_set, lattice = False, self.problem.joint_lattice
+        for wish in chain([z], spread_points(self.problem.fixed_region, z, STARTS, self.rng)):
+            if (start := lattice.nearest(wish) if lattice.is_whole.any() else wish) is None:
+                break
             if (design := self.cases.start(start)) is not None and not design.failed:
                 return design
             has_set |= design is not None

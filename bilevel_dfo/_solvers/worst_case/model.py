@@ -9,7 +9,7 @@ import numpy as np
 from ..._engine import FEASIBLE, Sample, Step
 from ..._linalg import TINY, Array, largest, least_width, norm
 from ..._models.differences import COARSE, difference_width
-from ..._subproblem.merit import Merit, TrustRegion
+from ..._subproblem.merit import Merit, TrustRegion, is_reweighed
 from .curvature import Curvature
 from .subproblem import Binding, Row, Rows
 from .working_set import Case, Cases, Cut, Design
@@ -17,7 +17,6 @@ from .working_set import Case, Cases, Cut, Design
 ON_TANGENTS = 0.05  # of a step's decrease: a value this close to where two tangents meet lies on their kink
 UNEVEN = 0.1  # those of a parabola meet halfway; if they miss that by more, their secant would mislead
 FOLLOWING = 3e-3  # of a step's decrease: the rise that may be left on a peak. Its slope is then good to about 5%
-REWEIGHED = 0.2  # the relative change in the Hessian, through new multipliers, that has the step solved again
 SOFTEST = 1e-2  # of the objective's softest change over a unit: its size, if it is near 0
 FORGIVEN = 0.1  # of the final radius, times the objective's size: the gain that evidence forgives
 NEEDLESS_STEP = 10.0  # final radii: the gain of a Newton step that is as short is not worth a trial
@@ -121,8 +120,7 @@ class CaseModel:
             step = self._solve(used, radius)
             if self._refresh([(row.case, row.j) for row, _ in self.binding], step.decrease):
                 continue
-            is_reweighed = largest(self.curvature.hessian(self.binding) - used) > REWEIGHED * largest(used)
-            if is_rerun or h is not None or not is_reweighed:
+            if is_rerun or h is not None or not is_reweighed(used, self.curvature.hessian(self.binding)):
                 break
             is_rerun = True
         return step
