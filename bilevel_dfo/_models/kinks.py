@@ -8,7 +8,8 @@ from .._engine import Sample
 from .._linalg import GRID_STEPS, TINY, Array, irregular, norm
 from .._subproblem.directions import longer_step
 from .function import Function
-from .noise import PRECISE
+from .noise import CLEAR, PRECISE
+from .stencil import CHECK_STEPS, FAR_CHECK, Stencil
 
 # A patch is a stencil on one smooth piece: of values in a `Bundle`, and of answers on the response route.
 CLEARANCE = 5.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
@@ -25,6 +26,7 @@ SMOOTH_DECAY = 0.1  # two halvings cut the unevenness by 16 where a function is 
 JUMP_GROWTH = 5.0  # at a jump, or in noise, three multiply it by 8
 BEHIND = 0.25  # of the move: the line starts so far back, since the last step may have ended on the kink
 SHORTEST = 2e-3  # in units: a shorter line leaves no room to zoom in
+DIP = 0.01  # of the rises along the edges: curvature takes a stencil's width of them, and a kink its jump in slope
 RIPPLE_REACH, RIPPLE_POINTS = 0.3, 13  # in units: a line that crosses many kinks, if there are many; and points on it
 BETWEEN, CLOSE = 0.618, 1e-4  # of that line: an irregular place, and a distance that most likely holds no kink
 SMOOTH, STRAIGHTER = 20.0, 5.0  # a ripple scatters so much less than it bends, and is so much straighter between kinks
@@ -67,6 +69,41 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
     if column is None or is_at_an_end or not is_steady:
         return False
     return function.noise.note_kink(column if column <= function.composition(at).constraints else 0)
+
+
+def dips_in_corner(stencil: Stencil) -> bool:
+    """Differences along the edges of a corner miss a kink through it. One call shows that their rises do not add up."""
+    edges, rises = _edges(stencil)
+    if len(edges) < 2:
+        return False
+    dip = rises.sum(axis=0) - _rises(stencil, edges.sum(axis=0)[None])[0]
+    return bool((dip > DIP * np.abs(rises).sum(axis=0) + CLEAR * len(edges) * stencil.errors).any())
+
+
+def find_kink_in_corner(stencil: Stencil) -> bool:
+    """As `find_kink`, on a chord across the corner: from a sum of its edges to the next one, where that dips most."""
+    if not dips_in_corner(stencil):
+        return False
+    edges, rises = _edges(stencil)
+    sums = np.cumsum(edges, axis=0)
+    totals = _rises(stencil, sums)
+    dips = (totals[:-1] + rises[1:] - totals[1:]) / (np.abs(rises).sum(axis=0) + PRECISE * stencil.errors)
+    k = int(np.nan_to_num(dips).max(axis=1).argmax())
+    function, ends = stencil.function, np.array([sums[k], edges[k + 1]])
+    reach = min(max(FAR_CHECK / norm(sums[k]), CHECK_STEPS[0]), *function.region.room(stencil.centre.x, ends))
+    start = function.sample(stencil.centre.x + reach * ends[0])
+    return not start.failed and find_kink(function, start, reach * (ends[1] - ends[0]), stencil.errors)
+
+
+def _edges(stencil: Stencil) -> tuple[Array, Array]:
+    """The steps that leave a face, and their rises."""
+    is_edge = stencil.function.region.room(stencil.centre.x, -stencil.steps) < 1
+    return stencil.steps[is_edge], stencil.rises[is_edge]
+
+
+def _rises(stencil: Stencil, moves: Array) -> Array:
+    function = stencil.function
+    return function.near(stencil.centre, function.place(stencil.centre.x + moves)) - stencil.base
 
 
 def ripple_of(function: Function, y: Array) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._engine import Sample, Step
 from .._linalg import TINY, Array, irregular, largest, norm, row_norms
+from .._subproblem.directions import feasible_directions
 from .._subproblem.merit import Model
 from .._subproblem.stationarity import fit_multipliers
 from .function import Function
@@ -131,8 +132,12 @@ class QuadraticModel:
 
     def lies_on_kink(self) -> bool:
         """A stencil across a kink finds a curvature that is gone at a point farther out."""
-        move = self.stencil.overstated_bend(self.derivatives)
-        return move is not None and find_kink(self.function, self.stencil.centre, move, self.stencil.errors)
+        stencil = self.stencil
+        if (move := stencil.overstated_bend(self.derivatives)) is None:
+            return False
+        # At the end of a line a kink looks like a jump, so the line keeps to the faces, where it can go both ways.
+        along = feasible_directions(self.function.region, stencil.centre.x, 2 * stencil.width)[0]
+        return find_kink(self.function, stencil.centre, move @ along.T @ along if len(along) else move, stencil.errors)
 
     def is_blurred(self) -> bool:
         """Whether fresh noise drowns the second differences, and neither faces nor constraints hold the answer."""

@@ -12,7 +12,7 @@ from ..._linalg import TINY, Array, largest, norm
 from ..._models.bundle import Bundle
 from ..._models.function import Function
 from ..._models.hessians import quadratic_forms
-from ..._models.kinks import find_kink
+from ..._models.kinks import find_kink, find_kink_in_corner
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QuadraticModel
 from ..._models.secant import POSITIVE, QuasiNewton
@@ -76,10 +76,15 @@ class ReducedModel:
         self._extra_h = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
         self._extra_g = np.zeros(len(at.x))  # the same for its gradient, where that was measured
 
-    def finds_kink(self, move: Array) -> bool:
-        """Whether fu or a constraint has an unknown kink on `move`. If so, a bundle models them from now on."""
-        upper = self.upper
-        is_found = isinstance(upper, QuadraticModel) and find_kink(upper.function, self.at, move, upper.stencil.errors)
+    def finds_kink(self, move: Array | None) -> bool:
+        """Whether fu or a constraint has an unknown kink on `move`, or else through the corner that `point` is in.
+
+        If so, a bundle models them from now on.
+        """
+        if not isinstance(self.upper, QuadraticModel):
+            return False
+        own = self.upper.stencil
+        is_found = find_kink_in_corner(own) if move is None else find_kink(own.function, self.at, move, own.errors)
         if is_found:
             self._model_upper()
         return is_found

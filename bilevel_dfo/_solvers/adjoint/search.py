@@ -210,7 +210,7 @@ class AdjointSearch(Search[Point]):
             found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))
             if found.is_complete:
                 break
-        if found.kink is not None and model.finds_kink(found.kink):
+        if model.finds_kink(found.kink):
             return self._measure()
         if found.kink is not None or not found.is_complete:
             self.state.evidence = Evidence(obstacle=Obstacle.FAILURES if found.kink is None else self._misfit)

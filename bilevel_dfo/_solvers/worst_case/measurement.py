@@ -7,15 +7,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._engine import Step
+from ..._engine import Sample, Step
 from ..._linalg import PARALLEL, Array, dual_basis, largest, norm, normalised, null_space, padded, row_norms
+from ..._models.kinks import dips_in_corner
 from ..._models.noise import CLEAR, SIGNIFICANT
+from ..._models.stencil import Stencil
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH
 from .model import FORGIVEN, NEEDLESS_STEP, CaseModel
-from .working_set import Case
+from .working_set import Case, Cut
 
 PROBE = 20.0  # widths of a central difference: the step over which curvature is measured
 RIDGE_PROBE = 0.03  # in units: the same for a peak on a kink, whose slopes are coarser
@@ -40,7 +42,7 @@ class GainEstimate:
         step = self._sharpened()
         if any(case.is_blind for case in self._held()):
             return Evidence(obstacle=Obstacle.FAILURES), step
-        if (least := self._curvature()) is None:
+        if any(map(self._dips_in_corner, self._held())) or (least := self._curvature()) is None:
             return Evidence(obstacle=Obstacle.KINK), step
         if model.width(False) * largest(least) > BIAS * model.size():
             model.use_central_differences()
@@ -64,6 +66,15 @@ class GainEstimate:
 
     def _held(self) -> list[Case]:
         return list(dict.fromkeys(row.case for row, _ in self._model.binding))
+
+    def _dips_in_corner(self, case: Case) -> bool:
+        """On the stencil that gave its slopes. A cut has none."""
+        if isinstance(case, Cut):
+            return False
+        model, cases, x = self._model, self._cases, self._design.x
+        steps = cases.differences(self._design, model.width(model.is_central), model.is_central).steps
+        errors = np.append(cases.errors, np.full(len(case.columns) - len(cases.errors), cases.errors[0]))
+        return dips_in_corner(Stencil.take(cases.function(x, case), Sample(x, case.values), steps, errors))
 
     def _free_directions(self) -> tuple[Array, Array]:
         """Orthonormal columns along which no binding row or face changes; and the gradient of the Lagrangian."""
