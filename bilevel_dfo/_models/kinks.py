@@ -13,7 +13,7 @@ from .stencil import CHECK_STEPS, FAR_CHECK, Stencil
 
 # A patch is a stencil on one smooth piece: of values in a `Bundle`, and of answers on the response route.
 CLEARANCE = 5.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
-ATTEMPTS = 5  # at a place that is clear of kinks
+ATTEMPTS = 4  # at a place that is clear of kinks
 APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the iterate
 PATCHES = 4  # times n + 1, as many as meet at a vertex: those that are kept
 

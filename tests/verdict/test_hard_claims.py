@@ -404,3 +404,17 @@ def test_a_kink_in_a_slack_constraint_does_not_hide_one_in_the_objective():
     result = minimize_bilevel(*given, bounds=bounds, constraints={"coupling": limit})
     free = minimize_bilevel(*given, bounds=Bounds(-3, 3))
     assert result.success and result.fun == pytest.approx(free.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", [47, 50, 127])
+def test_a_last_step_that_crosses_a_kink_of_the_response_is_not_the_last(seed):
+    """Wide bounds make the units large, so the stiff valley forgives a gain that only a smooth step would remove."""
+    rng = np.random.default_rng(seed)
+    turn, normal = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.normal(size=3)
+
+    def upper(x, y):
+        return [1, 100, 1e4] @ (turn @ y[:3]) ** 2 + y[3] - normal @ (x - 1) / 2
+
+    solver = LowerSolver(lambda x: np.append(x - 1, max(normal @ (x - 1), 0)))
+    result = minimize_bilevel(upper, solver, rng.uniform(20, 30, 3), bounds=[(-40, 40)] * 3)
+    assert result.success and result.fun < 1e-4

@@ -16,6 +16,7 @@ from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence, Obstacle
+from ..._verdict.remaining_gain import is_borne_out
 from ..vector.interface import LAST_STEP, changes_from
 from .composite import Composite
 from .follower import FINAL_RADII, Solved
@@ -206,7 +207,7 @@ class PiecewiseSearch(Search[Solved]):
         if points := self._bracket_edges():
             self._moves_to_best(points)
             return Retry(EDGE_REACH) if self._solves.count > count else None
-        if self._last_step_gains():
+        if self._last_step_belies():
             return Retry(max(self._radius, GAIN_REACH))
         self.state.evidence = self._proposal.evidence
         return None
@@ -249,20 +250,28 @@ class PiecewiseSearch(Search[Solved]):
         moves = bracketing_points(edges, *sides, room, EDGE_REACH, FINAL_RADII * self._final)
         return self._solve_at(np.reshape(moves, (-1, len(x))))
 
-    def _last_step_gains(self) -> bool:
-        """Try the gain that the model still sees, and move if it is real. Say whether the search goes on."""
+    def _last_step_belies(self) -> bool:
+        """Try the gain that the model still sees, and move if it is real. Say whether the search goes on.
+
+        The tolerance counts on this step to square the error. One that crosses to an unknown piece does not.
+        """
         proposal, before = self._proposal, self._merit(self.best.values)
-        noise = self._proposer.least_gain(proposal.composite)
-        if not (proposal.evidence.is_feasible and proposal.step.decrease > noise):
+        step, evidence, noise = proposal.step, proposal.evidence, self._proposer.least_gain(proposal.composite)
+        if not (evidence.is_feasible and step.decrease > noise):
             return False
         self._solves.tol = self._solves.tightest
-        if (last := self._solve_at(proposal.step.move[None])[0]).failed:
+        if (last := self._solve_at(step.move[None])[0]).failed:
             return False
-        if is_large := before - self._merit(last.values) > max(proposal.evidence.tolerance, SIGNIFICANT * noise):
+        gain = before - self._merit(last.values)
+        is_off = not is_borne_out(evidence, step, gain / step.decrease)
+        if gain > SIGNIFICANT * noise and (is_off or gain > evidence.tolerance):
             self._move_to(last)
-        elif self._follower.problem.upper.holds(last.values):
+            return True
+        if is_off and self._explain(last, step) is Next.NULL_STEP:
+            return True
+        if self._follower.problem.upper.holds(last.values):
             self._moves_to_best([last])
-        return is_large
+        return False
 
     def _moves_to_best(self, points: list[Solved]) -> bool:
         if has_moved := (best := self._merit.lowest([self.best, *points], FEASIBLE)) is not self.best:
