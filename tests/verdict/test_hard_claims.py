@@ -406,7 +406,7 @@ def test_a_kink_in_a_slack_constraint_does_not_hide_one_in_the_objective():
     assert result.success and result.fun == pytest.approx(free.fun, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", [47, 50, 127])
+@pytest.mark.parametrize("seed", [29, 47, 50, 60, 127])
 def test_a_last_step_that_crosses_a_kink_of_the_response_is_not_the_last(seed):
     """Wide bounds make the units large, so the stiff valley forgives a gain that only a smooth step would remove."""
     rng = np.random.default_rng(seed)

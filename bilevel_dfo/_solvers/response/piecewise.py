@@ -47,6 +47,7 @@ class PiecewiseState:
     recalled: set[Patch] = field(default_factory=set)  # by poor steps from this iterate
     values: list[tuple[int, float]] = field(default_factory=list)  # the count of solves and the best value, by pass
     evidence: Evidence = Evidence()  # settled only by step 4 or 5
+    belied_at: Solved | None = None  # the iterate whose last step has missed, so that no evidence may be given there
     roughness: float = 0.0  # at which it stopped, if it did
     obstacle: Obstacle | None = None  # the last that spoiled a step
 
@@ -70,6 +71,8 @@ class PiecewiseSearch(Search[Solved]):
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
         proposal = proposer.propose(composite, edges, radius, STEP_SHARE * min(radius, state.length))
         reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
+        if state.belied_at is self.best:
+            proposal = replace(proposal, evidence=replace(proposal.evidence, gain=np.inf))
         if seemed_final := self._is_final(proposal):
             proposal = proposer.propose(composite, edges, max(radius, reach), None)
         self._proposal, step, evidence = proposal, proposal.step, proposal.evidence
@@ -267,7 +270,8 @@ class PiecewiseSearch(Search[Solved]):
         if gain > SIGNIFICANT * noise and (is_off or gain > evidence.tolerance):
             self._move_to(last)
             return True
-        if is_off and self._explain(last, step) is Next.NULL_STEP:
+        if is_off:
+            self.state.belied_at = self.best
             return True
         if self._follower.problem.upper.holds(last.values):
             self._moves_to_best([last])
