@@ -68,42 +68,44 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
     is_steady = len(jumps) >= FEWEST_HALVINGS and 1 / JUMP_GROWTH < jumps[-1] / jumps[-FEWEST_HALVINGS] < JUMP_GROWTH
     if column is None or is_at_an_end or not is_steady:
         return False
-    return function.noise.note_kink(column if column <= function.composition(at).constraints else 0)
+    return _note_kink(function, at, column)
 
 
 def dips_in_corner(stencil: Stencil) -> bool:
     """Differences along the edges of a corner miss a kink through it. One call shows that their rises do not add up."""
-    edges, rises = _edges(stencil)
-    if len(edges) < 2:
-        return False
-    dip = rises.sum(axis=0) - _rises(stencil, edges.sum(axis=0)[None])[0]
-    return bool((dip > DIP * np.abs(rises).sum(axis=0) + CLEAR * len(edges) * stencil.errors).any())
+    return bool(_dips(stencil).any())
 
 
 def find_kink_in_corner(stencil: Stencil) -> bool:
-    """As `find_kink`, on a chord across the corner: from a sum of its edges to the next one, where that dips most."""
-    if not dips_in_corner(stencil):
+    """As `find_kink`. On a wider stencil the dip of a kink grows in proportion, and that of curvature as the square."""
+    if not (near := _dips(stencil)).any():
         return False
-    edges, rises = _edges(stencil)
-    sums = np.cumsum(edges, axis=0)
-    totals = _rises(stencil, sums)
-    dips = (totals[:-1] + rises[1:] - totals[1:]) / (np.abs(rises).sum(axis=0) + PRECISE * stencil.errors)
-    k = int(np.nan_to_num(dips).max(axis=1).argmax())
-    function, ends = stencil.function, np.array([sums[k], edges[k + 1]])
-    reach = min(max(FAR_CHECK / norm(sums[k]), CHECK_STEPS[0]), *function.region.room(stencil.centre.x, ends))
-    start = function.sample(stencil.centre.x + reach * ends[0])
-    return not start.failed and find_kink(function, start, reach * (ends[1] - ends[0]), stencil.errors)
+    function, at, edges = stencil.function, stencil.centre, stencil.steps[_is_edge(stencil)]
+    room = function.region.room(at.x, np.vstack([edges, edges.sum(axis=0)])).min()
+    factor = min(float(np.clip(FAR_CHECK / stencil.width, *CHECK_STEPS)), room)
+    far = _dips(Stencil.take(function, at, factor * edges, stencil.errors))
+    is_kink = (factor**0.5 * near < far) & (far < factor**1.5 * near)
+    return sum(_note_kink(function, at, column) for column in np.flatnonzero(is_kink).tolist()) > 0
 
 
-def _edges(stencil: Stencil) -> tuple[Array, Array]:
-    """The steps that leave a face, and their rises."""
-    is_edge = stencil.function.region.room(stencil.centre.x, -stencil.steps) < 1
-    return stencil.steps[is_edge], stencil.rises[is_edge]
+def _is_edge(stencil: Stencil) -> Array:
+    """For each step, whether it leaves a face."""
+    return stencil.function.region.room(stencil.centre.x, -stencil.steps) < 1
 
 
-def _rises(stencil: Stencil, moves: Array) -> Array:
-    function = stencil.function
-    return function.near(stencil.centre, function.place(stencil.centre.x + moves)) - stencil.base
+def _dips(stencil: Stencil) -> Array:
+    """For each column, how far the rise at the sum of the edges lies below the sum of their rises; 0 if not clearly."""
+    function, at, is_edge = stencil.function, stencil.centre, _is_edge(stencil)
+    if len(rises := stencil.rises[is_edge]) < 2:
+        return np.zeros(len(stencil.base))
+    together = function.near(at, function.place(at.x + stencil.steps[is_edge].sum(axis=0)[None]))[0] - stencil.base
+    dips = rises.sum(axis=0) - together
+    return np.where(dips > DIP * np.abs(rises).sum(axis=0) + CLEAR * len(rises) * stencil.errors, dips, 0.0)
+
+
+def _note_kink(function: Function, at: Sample, column: int) -> bool:
+    """One in an entry of `Terms` is the objective's."""
+    return function.noise.note_kink(column if column <= function.composition(at).constraints else 0)
 
 
 def ripple_of(function: Function, y: Array) -> float:

@@ -188,7 +188,7 @@ class Noise:
 
     def _recognise_format(self, values: Array, roughness: float) -> bool:
         written = Format.of(values)
-        self._format = written if written.is_short and roughness < FLIP * 10.0**-written.decimals else None
+        self._format = written if written.is_short and roughness < FLIP * written.last_digit(largest(values)) else None
         return self._format is not None
 
 

@@ -68,15 +68,16 @@ def axis_lengths(
     """
     if not which.any():
         return np.full(len(z), np.inf)
-    is_large, trial, turn = np.abs(z) > SLACK, scale.copy(), np.zeros(len(z))
+    is_large, trial, before, turn = np.abs(z) > SLACK, scale.copy(), scale, np.zeros(len(z))
     witnesses = _witnesses(problem, which) & (which & ~is_large).any()  # large starts are their own witnesses
     todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
     for _ in range(ROUNDS):
         with problem.environment.probing(any((trial > np.maximum(scale, 1.0))[todo])):
             table[:, todo] = _probe(problem, level, z, np.flatnonzero(todo), trial[todo] / 2)
         found = Parabolas(*table)
-        is_kink = todo & ~is_large & (found.gain < 0) & (np.abs(found.bend * trial - turn) < SAME_TURN * turn)
-        which, turn = which & ~is_kink, found.bend * trial
+        is_steady = np.abs(found.bend * trial - turn) < SAME_TURN * turn
+        is_kink = todo & ~is_large & is_steady & ((found.gain < 0) | (trial < before))
+        which, turn, before = which & ~is_kink, found.bend * trial, trial.copy()
         changes = found.change(trial) * found.has_values
         amounts = np.append(changes[witnesses], found.gain[which])
         if not (amounts > 0).any():  # an offset that has been found is a last witness, though its unit is rough

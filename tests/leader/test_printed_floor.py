@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 import pytest
 from common import printed
-from scipy.optimize import minimize
+from scipy.optimize import NonlinearConstraint, minimize
 
 from benchmarks.problems.applied import chain, ridge
 from benchmarks.problems.paper import quartic
-from bilevel_dfo import ReducedObjective, minimize_bilevel
+from bilevel_dfo import ReducedObjective, minimize_bilevel, trust_region_dfo
 
 
 @pytest.mark.parametrize(
@@ -36,3 +37,10 @@ def test_the_error_of_an_answer_is_no_tie_of_a_kinked_follower(digits):
 def test_printed_values_that_are_zero_at_the_start_do_not_pass_for_exact():
     reduced = ReducedObjective(lambda x, y: 0.0, printed(lambda x, y: (x[0] - 12) * y[0] + y[0] ** 2 / 2), [0])
     assert [reduced.solve([x]).xl[0] for x in (0, 0.5, 1)] == pytest.approx([12, 11.5, 11], abs=0.02)
+
+
+def test_printed_values_that_pass_through_zero_are_no_kinks():
+    """Each has six digits, so their last digits differ by powers of ten."""
+    prices, ball = np.array([1, -2, 1]), NonlinearConstraint(np.linalg.norm, -np.inf, 1)
+    result = trust_region_dfo(printed(lambda x: prices @ x), [1, 1, 1], bounds=[(-2, 2)] * 3, constraints=ball)
+    assert result.success and result.fun == pytest.approx(-(6**0.5), abs=1e-4) and result.nfev < 200

@@ -138,3 +138,13 @@ def test_a_reduced_objective_finds_the_unit_of_a_large_lower_variable():
     lower = printed(lambda x, y: math.e + (y[0] - 2) ** 2 + (y[1] / 1e6 - x[0]) ** 2)
     result = ReducedObjective(lambda x, y: 0.0, lower, [1, 1]).solve([1])
     assert result.success and result.xl == pytest.approx([2, 1e6], rel=0.01)
+
+
+def test_a_kink_with_a_slight_way_down_does_not_shrink_a_unit():
+    """With a unit of 1e-9 the follower's second variable stayed at 0, whatever x was."""
+    target = np.array([-1.16, -2.3, -1.39, -2.13])
+    result = minimize_bilevel(
+        lambda x, y: np.sum((y - target) ** 2) / 2 + 2.18 * np.linalg.norm(y), lambda x, y: np.sum((y - x) ** 2),
+        np.zeros(4), np.zeros(4), bounds=[(0, None)] * 4,
+    )  # fmt: skip
+    assert result.success and result.x == pytest.approx(0, abs=1e-6) and np.abs(result.xl - result.x).max() < 1e-12

@@ -19,13 +19,15 @@ def minimiser(form, f, start, bounds):
     elif form == "robust":
         limits = {"upper": bounds, "lower": [(-1, 1)]}
         result = minimize_robust(lambda x, p: f(x) - (p[0] - 0.2) ** 2, start, [0], bounds=limits)
+    elif form == "worst case":
+        result = minimize_robust(lambda x, p: (x[0] - 1) ** 2 - f(p), [0], start, bounds={"lower": bounds})
     else:
         result = minimize_bilevel(lambda x, y: (x[0] - 1) ** 2, lambda x, y: f(y), [0], start, bounds={"lower": bounds})
     assert result.success, result.message
-    return result.xl if form == "follower" else result.x
+    return result.xl if form in ("follower", "worst case") else result.x
 
 
-forms = pytest.mark.parametrize("form", ["single", "leader", "solver", "robust", "follower"])
+forms = pytest.mark.parametrize("form", ["single", "leader", "solver", "robust", "follower", "worst case"])
 
 
 @forms
@@ -60,3 +62,15 @@ def test_a_start_on_a_face_and_next_to_a_kink(seed):
         return x[0] + (x - goal) @ (x - goal) + 5 * abs(normal @ (x - goal))
 
     assert minimiser("single", f, start, [(0, None), (None, None), (None, None)]) == pytest.approx(goal, abs=1e-3)
+
+
+@forms
+def test_the_tip_of_a_cone_that_no_axis_leaves(form):
+    """A group lasso, which is smooth along every line that misses 0."""
+    target, weight = np.array([1.4, 0.7, 0.6]), 1.5
+
+    def f(x):
+        return (x - target) @ (x - target) / 2 + weight * np.linalg.norm(x)
+
+    found = minimiser(form, f, np.zeros(3), [(0, None)] * 3)
+    assert found == pytest.approx(target * (1 - weight / np.linalg.norm(target)), abs=5e-3)

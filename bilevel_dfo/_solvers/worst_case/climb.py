@@ -37,6 +37,7 @@ class Climb(Search[Sample]):
         self._shape, self._x, self._function, self.best, self._peak = shape, x, function, start, peak
         self._tolerance, self._error, self._size = tolerance, error, spread / RANGE
         self._centre: Sample | None = None  # where the slope was measured
+        self._measured_width = peak.width
         self._h, self._g = peak.curvature, np.zeros(len(start.x))
         self._left, self.rejections = np.inf, 0  # the rise that is still to be had
 
@@ -55,6 +56,7 @@ class Climb(Search[Sample]):
         return replace(
             self._peak, radius=float(np.clip(radius, LEAST_RADIUS, 1.0)), curvature=self._h, pull=-self._g, travel=0.0,
             left=min(self._left, self._tolerance), is_vertex=rank == len(self._g), is_interior=rank == 0,
+            width=self._measured_width,
         )  # fmt: skip
 
     def _width(self) -> tuple[float, bool]:
@@ -70,7 +72,7 @@ class Climb(Search[Sample]):
         g = plan.slopes(function, self.best)[0][0]
         if self._centre is not None and norm(move := self.best.x - self._centre.x) > LEARNING_WIDTHS * width:
             self._h = rank_one_update(np.zeros((len(g), len(g))) if self._h is None else self._h, move, g - self._g)
-        self._g, self._centre, self._slope_error = g, self.best, self._error / width
+        self._g, self._centre, self._measured_width, self._slope_error = g, self.best, width, self._error / width
 
     def propose(self, radius: float) -> Step | None:
         if self._centre is not self.best:

@@ -11,7 +11,9 @@ from ..._input.settings import Settings
 from ..._linalg import TINY, Array, irregular, joined, largest, norm
 from ..._models.differences import Differences
 from ..._models.function import Function
+from ..._models.kinks import dips_in_corner
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
+from ..._models.stencil import Stencil, even_steps
 from ..._problem.problem import Problem
 from ..._problem.units import RANGE
 from ..._report.result import Pair
@@ -179,8 +181,14 @@ class FollowedCases(Cases):
             return case
         top = self.follow(design, case, j, tolerance)
         peak = top.peaks[j]
-        is_sure = peak.is_confirmed or (peak.is_vertex and not peak.sides)
+        is_sure = peak.is_confirmed or (peak.is_vertex and not peak.sides and self._is_held(design, top, j))
         return top if is_sure else self._solve(design, top, j, tolerance)
+
+    def _is_held(self, design: Design, case: Case, j: int) -> bool:
+        """Whether the differences of its climb prove the vertex of `case`: they show a slope, and hide no kink."""
+        lowered, at = self._lowered(design.x, j), Sample(case.p, -case.values[[j]])
+        stencil = Stencil.take(lowered, at, even_steps(lowered.region, case.p, case.peaks[j].width), self.errors[[j]])
+        return bool(stencil.rises.any()) and not dips_in_corner(stencil)
 
     def _solve(self, design: Design, case: Case, j: int, tolerance: float) -> Case:
         """Climb with the single-level solver, which measures its curvature and follows kinks."""

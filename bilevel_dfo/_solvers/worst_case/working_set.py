@@ -37,6 +37,7 @@ class Peak:
     curvature: Array | None = None
     bend: Array | None = None  # the curvature in x that its movement adds
     pull: Array | None = None  # the slope in p
+    width: float = 0.0  # of the differences that gave it
     left: float = np.inf  # the rise that is still to be had at this design
     is_vertex: bool = False
     is_interior: bool = False
