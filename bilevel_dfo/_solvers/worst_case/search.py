@@ -22,7 +22,7 @@ PATIENCE = 3  # iterations for which an idle case is kept; twice as many for a p
 SMALL_GAIN = 1e-4  # of the objective's size: a step for less may be misled by the error of the peaks
 LEVEL = 1e-2  # of a step's decrease: a smaller change shows a plateau, whose slope is the error of a peak
 FUTILE_STEPS, LESS_BROKEN = 3, 0.9  # steps that cannot meet the linearised constraints, and leave more of the violation
-TIMID = 1.15  # two steps in a row with a higher ratio show too high a curvature
+TIMID_TWICE = 1.15  # two steps in a row with a higher ratio show too high a curvature
 CRITICALITY_STEPS = 8  # before the search gives up
 SHORTER, SHORTEST = 0.2, 1e-3  # of the radius after each that finds the same cases; and in units, the least
 PLATEAU_STEP, WIDEST_PLATEAU, WIDER = 0.1, 2.0, 3.0  # the first and the last look, in units; and their ratio
@@ -75,7 +75,7 @@ class CaseSearch(Search[Design]):
         """Step 3."""
         self._attempt = Attempt(self.model, step)
         trial, ratio = self._attempt.run()
-        is_timid, self.state.ratio = min(ratio, self.state.ratio) > TIMID, ratio
+        is_timid, self.state.ratio = min(ratio, self.state.ratio) > TIMID_TWICE, ratio
         self._trial = self._attempt.stretched(trial) if is_timid else trial
         return (trial if trial.failed else self._trial.design), ratio  # type: ignore[return-value]
 
