@@ -8,7 +8,7 @@ from .._engine import Sample
 from .._linalg import GRID_STEPS, TINY, Array, irregular, norm
 from .._subproblem.directions import longer_step
 from .function import Function
-from .noise import CLEAR, PRECISE
+from .noise import CLEAR, PRECISE, SIGNIFICANT
 from .stencil import CHECK_STEPS, FAR_CHECK, Stencil
 
 # A patch is a stencil on one smooth piece: of values in a `Bundle`, and of answers on the response route.
@@ -74,6 +74,22 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
 def dips_in_corner(stencil: Stencil) -> bool:
     """Differences along the edges of a corner miss a kink through it. One call shows that their rises do not add up."""
     return bool(_dips(stencil).any())
+
+
+def holds_corner(stencil: Stencil, weights: Array) -> bool:
+    """Whether the piece inside a corner that dips still rises along every edge, as the Lagrangian with `weights`.
+
+    Its plane lies below a convex function, so the kink hides no way down. That takes one stencil, and spares a bundle.
+    """
+    function, at, is_edge, depth = stencil.function, stencil.centre, _is_edge(stencil), CHECK_STEPS[0]
+    if (inside := function.sample(at.x + depth * stencil.steps[is_edge].sum(axis=0))).failed:
+        return False
+    # Backwards, since a convex function then understates its slopes.
+    rises = (function.columns(inside) - function.near(inside, function.place(inside.x - stencil.steps))) @ weights
+    below = depth * rises[is_edge].sum() - (function.columns(inside) - stencil.base) @ weights  # the plane, at `at`
+    least = 2 * max(below, 0.0) / depth + SIGNIFICANT * norm(weights * stencil.errors)  # what curvature and noise add
+    turns = np.abs(rises - stencil.rises @ weights)[~is_edge]
+    return bool((rises[is_edge] > least).all() and (turns <= DIP * rises[is_edge].min()).all())
 
 
 def find_kink_in_corner(stencil: Stencil) -> bool:

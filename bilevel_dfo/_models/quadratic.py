@@ -13,7 +13,7 @@ from .._subproblem.merit import Model
 from .._subproblem.stationarity import fit_multipliers
 from .function import Function
 from .hessians import Hessians, quadratic_forms
-from .kinks import find_kink
+from .kinks import dips_in_corner, find_kink, find_kink_in_corner, holds_corner
 from .secant import secant_update, weighted_update
 from .stencil import Derivatives, Stencil, plan_steps, take_stencil
 from .terms import Composition
@@ -138,6 +138,11 @@ class QuadraticModel:
         # At the end of a line a kink looks like a jump, so the line keeps to the faces, where it can go both ways.
         along = feasible_directions(self.function.region, stencil.centre.x, 2 * stencil.width)[0]
         return find_kink(self.function, stencil.centre, move @ along.T @ along if len(along) else move, stencil.errors)
+
+    def hides_kink_in_corner(self) -> bool:
+        """Whether one runs through the corner that the stencil is in, and may lead down from there."""
+        stencil = self.stencil
+        return dips_in_corner(stencil) and not holds_corner(stencil, self.weights) and find_kink_in_corner(stencil)
 
     def is_blurred(self) -> bool:
         """Whether fresh noise drowns the second differences, and neither faces nor constraints hold the answer."""

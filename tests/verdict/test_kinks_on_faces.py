@@ -74,3 +74,18 @@ def test_the_tip_of_a_cone_that_no_axis_leaves(form):
 
     found = minimiser(form, f, np.zeros(3), [(0, None)] * 3)
     assert found == pytest.approx(target * (1 - weight / np.linalg.norm(target)), abs=5e-3)
+
+
+def test_the_tip_of_a_cone_that_is_the_minimum_takes_no_bundle():
+    result = trust_region_dfo(
+        lambda x: x @ [0.9, 0.06, -0.22] + np.linalg.norm(x), [0.3, 0.7, 0.8], bounds=[(0, 1)] * 3
+    )
+    assert result.success and result.x == pytest.approx(0, abs=1e-9) and result.nfev < 60
+
+
+def test_the_same_for_a_follower():
+    result = minimize_bilevel(
+        lambda x, y: (x[0] - 1.5) ** 2 + y.sum(), lambda x, y: np.sum((y - 0.2) ** 2) / 2 + x[0] * np.linalg.norm(y),
+        [1], np.zeros(7), bounds={"upper": [(1, 3)], "lower": [(0, None)] * 7},
+    )  # fmt: skip
+    assert result.success and result.fun == pytest.approx(0, abs=1e-8) and result.nfev_l < 400

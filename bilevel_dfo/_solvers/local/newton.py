@@ -12,7 +12,7 @@ import numpy as np
 from ..._engine import AT_RADIUS, ETA0, ETA1, ETA2, RESTART_RADIUS, Next, Retry, Sample, Search, Step
 from ..._linalg import NEGLIGIBLE, TINY, ULPS, Array, convexified, largest, norm, row_norms
 from ..._models.function import Function
-from ..._models.kinks import find_kink, find_kink_in_corner, suspects_kink
+from ..._models.kinks import find_kink, suspects_kink
 from ..._models.noise import NO_SLOPE, PRECISE, SIGNIFICANT
 from ..._models.quadratic import FORESEEN, QuadraticModel
 from ..._models.stencil import LONG, take_stencil
@@ -135,7 +135,7 @@ class NewtonSearch(Search[Sample]):
             if model.lies_on_kink():
                 return None
         self._centre()
-        if self._goal.confirm and find_kink_in_corner(model.stencil):
+        if self._goal.confirm and model.hides_kink_in_corner():
             return None
         self._adopt(step := self._step(REACH, LEAST_DRIFT))
         is_forgiven = self._is_tie(step.move) and step.decrease > PRECISE * self._noise()
