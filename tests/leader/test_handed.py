@@ -93,6 +93,7 @@ def test_a_random_curved_response_in_any_units(rng, n, unit):
     assert_value(result, 0, 1e-7)
 
 
+@pytest.mark.slow
 @for_a_few(n=st.integers(1, 3))
 def test_a_random_linear_program_whose_value_is_the_leaders(rng, n):
     """Both levels then want the same, so one linear program gives the answer."""
@@ -102,6 +103,7 @@ def test_a_random_linear_program_whose_value_is_the_leaders(rng, n):
     assert_value(solve(follower, lambda x, y: price @ x - margin @ y, np.ones(n), bounds=Bounds(0, 9)), joint.fun, 1e-5)
 
 
+@pytest.mark.slow
 @for_a_few()
 def test_success_on_a_random_quadratic_program_leaves_no_way_down(rng):
     a, push, target = rng.normal(size=(9, 6)), rng.normal(size=(9, 2)), rng.normal(size=6)
@@ -121,6 +123,7 @@ def test_a_minimum_on_a_curved_kink():
     np.testing.assert_allclose(result.x, np.log([2, 3]), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 13, 18])
 @pytest.mark.parametrize("start", [START, 0 * START], ids=["beside", "on the floor"])
 def test_noise_does_not_smooth_a_kinked_valley_into_a_minimum(seed, start):
@@ -175,6 +178,7 @@ def test_coupling_constraints(lb):
     assert result.maxcv <= 1e-6
 
 
+@pytest.mark.slow
 def test_infeasible_and_unbounded():
     result = solve(constraints={"coupling": {"type": "ineq", "fun": lambda x, y: -1 - y[2]}})
     assert result.status is Status.INFEASIBLE and result.maxcv == pytest.approx(1, abs=0.01)
@@ -258,6 +262,7 @@ def hangs_on_the_left(x):
     return time.sleep(60) if x[0] < -0.25 < x[1] else response(x)
 
 
+@pytest.mark.slow
 def test_a_solve_that_overruns_is_a_failed_point():
     with pytest.warns(OptimizeWarning, match="solve overran"):
         result = solve(hangs_on_the_left, options={"timeout": 1})
