@@ -9,7 +9,7 @@ from .._linalg import GRID_STEPS, TINY, Array, irregular, norm
 from .._subproblem.directions import longer_step
 from .function import Function
 from .noise import CLEAR, PRECISE, SIGNIFICANT
-from .stencil import CHECK_STEPS, FAR_CHECK, Stencil
+from .stencil import CHECK_STEPS, Stencil, far_factor
 
 # A patch is a stencil on one smooth piece: of values in a `Bundle`, and of answers on the response route.
 CLEARANCE = 5.0  # widths between a patch and the kinks, so that its stencil seldom crosses one
@@ -17,7 +17,7 @@ ATTEMPTS = 4  # at a place that is clear of kinks
 APPROACH = 0.05  # the share of its distance that is left when a patch is renewed on the way to the iterate
 PATCHES = 4  # times n + 1, as many as meet at a vertex: those that are kept
 
-# Each test takes a few values on one line.
+# For the tests.
 KINK_SUSPICION = 3  # the second poor step in a row, and then every third, is searched for a kink
 POINTS = 5  # on the line, of which a halving keeps three
 HALVINGS = 7  # a bend that stays as sharp at 1/128 of the line is a kink for every purpose of a step along it
@@ -81,12 +81,13 @@ def holds_corner(stencil: Stencil, weights: Array) -> bool:
 
     Its plane lies below a convex function, so the kink hides no way down. That takes one stencil, and spares a bundle.
     """
-    function, at, is_edge, depth = stencil.function, stencil.centre, _is_edge(stencil), CHECK_STEPS[0]
+    function, at, is_edge, depth = stencil.function, stencil.centre, stencil.is_edge, CHECK_STEPS[0]
     if (inside := function.sample(at.x + depth * stencil.steps[is_edge].sum(axis=0))).failed:
         return False
+    there = function.columns(inside)
     # Backwards, since a convex function then understates its slopes.
-    rises = (function.columns(inside) - function.near(inside, function.place(inside.x - stencil.steps))) @ weights
-    below = depth * rises[is_edge].sum() - (function.columns(inside) - stencil.base) @ weights  # the plane, at `at`
+    rises = (there - function.near(inside, function.place(inside.x - stencil.steps))) @ weights
+    below = depth * rises[is_edge].sum() - (there - stencil.base) @ weights  # the plane, at `at`
     least = 2 * max(below, 0.0) / depth + SIGNIFICANT * norm(weights * stencil.errors)  # what curvature and noise add
     turns = np.abs(rises - stencil.rises @ weights)[~is_edge]
     return bool((rises[is_edge] > least).all() and (turns <= DIP * rises[is_edge].min()).all())
@@ -96,22 +97,17 @@ def find_kink_in_corner(stencil: Stencil) -> bool:
     """As `find_kink`. On a wider stencil the dip of a kink grows in proportion, and that of curvature as the square."""
     if not (near := _dips(stencil)).any():
         return False
-    function, at, edges = stencil.function, stencil.centre, stencil.steps[_is_edge(stencil)]
+    function, at, edges = stencil.function, stencil.centre, stencil.steps[stencil.is_edge]
     room = function.region.room(at.x, np.vstack([edges, edges.sum(axis=0)])).min()
-    factor = min(float(np.clip(FAR_CHECK / stencil.width, *CHECK_STEPS)), room)
+    factor = far_factor(stencil.width, room)
     far = _dips(Stencil.take(function, at, factor * edges, stencil.errors))
     is_kink = (factor**0.5 * near < far) & (far < factor**1.5 * near)
     return sum(_note_kink(function, at, column) for column in np.flatnonzero(is_kink).tolist()) > 0
 
 
-def _is_edge(stencil: Stencil) -> Array:
-    """For each step, whether it leaves a face."""
-    return stencil.function.region.room(stencil.centre.x, -stencil.steps) < 1
-
-
 def _dips(stencil: Stencil) -> Array:
     """For each column, how far the rise at the sum of the edges lies below the sum of their rises; 0 if not clearly."""
-    function, at, is_edge = stencil.function, stencil.centre, _is_edge(stencil)
+    function, at, is_edge = stencil.function, stencil.centre, stencil.is_edge
     if len(rises := stencil.rises[is_edge]) < 2:
         return np.zeros(len(stencil.base))
     together = function.near(at, function.place(at.x + stencil.steps[is_edge].sum(axis=0)[None]))[0] - stencil.base

@@ -149,8 +149,7 @@ class QuadraticModel:
         if not self.function.noise.is_random:
             return False
         stencil, least = self.stencil, BLURRED * self.errors[0]
-        is_on_face = self.function.region.room(stencil.centre.x, -stencil.steps) < 1
-        is_held = (is_on_face & (stencil.rises[:, 0] > least)).all() or self.multipliers.any()
+        is_held = (stencil.is_edge & (stencil.rises[:, 0] > least)).all() or self.multipliers.any()
         return not is_held and largest(quadratic_forms(self.hessian()[None], stencil.steps)) < least
 
     def lagrangian(self, points: Array) -> Array:

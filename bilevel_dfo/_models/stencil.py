@@ -80,6 +80,11 @@ def plan_steps(
     return directions * np.minimum(widths, region.room(z, directions) / 2)[:, None]
 
 
+def far_factor(length: float, room: float) -> float:
+    """The multiple of a step of this `length` at which a model is checked beyond its stencil; at most `room`."""
+    return min(float(np.clip(FAR_CHECK / length, *CHECK_STEPS)), room)
+
+
 def even_steps(region: Polytope, z: Array, width: float) -> Array:
     """The same with one length, where there is room for it."""
     return width * np.concatenate(feasible_directions(region, z, 2 * width))
@@ -125,6 +130,11 @@ class Stencil:
     @cached_property
     def width(self) -> float:
         return float(np.median(row_norms(self.steps))) if len(self.steps) else 0.0
+
+    @cached_property
+    def is_edge(self) -> Array:
+        """For each step, whether it leaves a face, so that there is no room for its opposite."""
+        return self.function.region.room(self.centre.x, -self.steps) < 1
 
     @property
     def oblique(self) -> Array:
@@ -224,7 +234,7 @@ class Stencil:
     def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
         """A long multiple of `step`; for each matrix, the rise there above the tangent, its model, and its noise."""
         room = float(self.function.region.room(self.centre.x, step))
-        reach = min(float(np.clip(FAR_CHECK / norm(step), *CHECK_STEPS)), room)
+        reach = far_factor(norm(step), room)
         point = self.function.place((self.centre.x + reach * step)[None])
         line = point[0] - self.centre.x
         found = self.function.near(self.centre, point)[0] - self.base - derivatives.gradients @ line

@@ -22,8 +22,8 @@ STEEPER = 1e6  # a constraint that gets so much steeper was weighed where it was
 FLATTEST = 1e-8  # the least weighted slope by which a violation is turned into a distance: the error of a difference
 MET = 1e-13  # a weighted violation that is the rounding of the subproblem's solution
 ABOVE_FORCE = 1.5  # times the multipliers: the penalty, which is exact only above them
-
 REWEIGHED = 0.2  # the relative change in the Hessian, through new multipliers, that has the step solved again
+
 # A step that is led along bent constraints:
 BENT_SHARES, PROJECTIONS = (1.0, 0.5, 0.25), 6  # of the straight step, in turn; and Newton steps back onto them
 ON_BEND = 1e-4  # per unit: a bend that is left by so little does not spoil the ratio

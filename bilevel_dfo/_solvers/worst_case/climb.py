@@ -72,16 +72,16 @@ class Climb(Search[Sample]):
         g = plan.slopes(function, self.best)[0][0]
         if self._centre is not None and norm(move := self.best.x - self._centre.x) > LEARNING_WIDTHS * width:
             self._h = rank_one_update(np.zeros((len(g), len(g))) if self._h is None else self._h, move, g - self._g)
-        self._g, self._centre, self._measured_width, self._slope_error = g, self.best, width, self._error / width
+        self._g, self._centre, self._measured_width = g, self.best, width
 
     def propose(self, radius: float) -> Step | None:
         if self._centre is not self.best:
             self._measure()
-        step = self._step(radius)
+        step, slope_error = self._step(radius), self._error / self._measured_width
         if step.is_cut and step.decrease <= self._tolerance and not self.rejections:  # the foot of a hill is flat too
-            return step if step.decrease > CLEAR * self._slope_error * step.length else None
+            return step if step.decrease > CLEAR * slope_error * step.length else None
         self._left = max(step.decrease, 0.0)
-        least = max(LAST_GAIN * self._tolerance, self._error, self._slope_error * step.length)
+        least = max(LAST_GAIN * self._tolerance, self._error, slope_error * step.length)
         return step if step.decrease > least else None
 
     def _step(self, radius: float) -> Step:

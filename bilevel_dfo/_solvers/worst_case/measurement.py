@@ -17,7 +17,7 @@ from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH
 from .model import FORGIVEN, NEEDLESS_STEP, CaseModel
-from .working_set import Case, Cut
+from .working_set import Case
 
 PROBE = 20.0  # widths of a central difference: the step over which curvature is measured
 RIDGE_PROBE = 0.03  # in units: the same for a peak on a kink, whose slopes are coarser
@@ -42,7 +42,7 @@ class GainEstimate:
         step = self._sharpened()
         if any(case.is_blind for case in self._held()):
             return Evidence(obstacle=Obstacle.FAILURES), step
-        if any(map(self._dips_in_corner, self._held())) or (least := self._curvature()) is None:
+        if self._dips_in_corner() or (least := self._curvature()) is None:
             return Evidence(obstacle=Obstacle.KINK), step
         if model.width(False) * largest(least) > BIAS * model.size():
             model.use_central_differences()
@@ -67,14 +67,15 @@ class GainEstimate:
     def _held(self) -> list[Case]:
         return list(dict.fromkeys(row.case for row, _ in self._model.binding))
 
-    def _dips_in_corner(self, case: Case) -> bool:
-        """On the stencil that gave its slopes. A cut has none."""
-        if isinstance(case, Cut):
-            return False
+    def _dips_in_corner(self) -> bool:
+        """Whether a case that holds the step does, on the stencil that gave its slopes."""
         model, cases, x = self._model, self._cases, self._design.x
         steps = cases.differences(self._design, model.width(model.is_central), model.is_central).steps
-        errors = np.append(cases.errors, np.full(len(case.columns) - len(cases.errors), cases.errors[0]))
-        return dips_in_corner(Stencil.take(cases.function(x, case), Sample(x, case.values), steps, errors))
+        errors = np.append(cases.errors, np.full(cases.problem.upper.composition.entries, cases.errors[0]))
+        return any(
+            dips_in_corner(Stencil.take(cases.function(x, case), Sample(x, case.values), steps, errors))
+            for case in self._held()
+        )
 
     def _free_directions(self) -> tuple[Array, Array]:
         """Orthonormal columns along which no binding row or face changes; and the gradient of the Lagrangian."""
