@@ -40,6 +40,23 @@ def test_the_rounding_of_large_answers_does_not_join_their_pieces(seed):
     assert result.success and result.fun < 1e-4
 
 
+@pytest.mark.parametrize("seed", [0, 4, 5, 17])
+def test_large_entries_do_not_hide_the_kinks_of_small_ones_that_rest_at_the_start(seed):
+    """Two hinges meet at the solution, whose value is 0."""
+    rng = np.random.default_rng(seed)
+    sizes, hinges, shares = np.array([1e3, 1e3, 1e3, 1e-3, 1e-3]), rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
+
+    def solve(x):
+        return sizes * np.append(x, np.maximum(hinges @ x, 0))
+
+    def fu(x, y):
+        copy, rises = np.split(y / sizes, [3])
+        return copy @ copy + rises.sum() - shares @ hinges @ x
+
+    result = minimize_bilevel(fu, LowerSolver(solve), -np.linalg.pinv(hinges) @ [2, 2])
+    assert result.success and result.fun < 1e-6
+
+
 def test_a_robust_search_does_not_climb_back_from_the_point_that_refuted_it():
     """The worst value is |a x + b| plus a quartic, tilted so that it is least at 0."""
     rng = np.random.default_rng(21)

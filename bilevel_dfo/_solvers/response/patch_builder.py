@@ -113,6 +113,7 @@ class PatchBuilder:
     def _checked(self, anchor: Solved, width: float, predict: Predict) -> Patch:
         """A stencil, with the bend that one more point shows, in none of its directions."""
         seed, is_complete = self._stencil(anchor, width, predict)
+        self.follower.weigh(seed)
         x, y, slope = anchor.x, anchor.answer.y, self.follower.samples(seed).slope
         steps = np.array([point.x - x for point in seed[1:]]).reshape(-1, len(x))
         weights = irregular(len(steps))
