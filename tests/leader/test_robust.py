@@ -311,6 +311,15 @@ def test_a_small_set_far_from_zero_keeps_its_units():
     assert_worth(result, case.optimum(), 1e-3)
 
 
+def test_a_cap_names_the_kink_that_an_earlier_descent_met():
+    def f(x, p):
+        return abs(x[0] - 0.3 * x[1] - 0.2) + abs(x[1] - 0.5) + 0.1 * x @ x + p[0] * x[0] / 5 - p[0] ** 2
+
+    bounds = {"upper": [(-3, 3)] * 2, "lower": [(-1, 1)]}
+    result = minimize_robust(f, [1.0, 2.0], [0.0], bounds=bounds, options={"search": "global", "maxfev": 850})
+    assert result.status.name == "MAXFEV" and "kink" in result.message
+
+
 def test_a_kink_in_the_design():
     result = minimize_robust(lambda x, p: 10 * abs(x[1] - 2 * x[0]) + (1 - x[0] + p[0]) ** 2, [0, 0], 0, **box(1, 0.1))
     assert_worth(result, 0.01, 1e-3)

@@ -92,7 +92,9 @@ class RobustLeader(Leader[Design]):
         return self._run(outcome.point, watch, self._effort, RESUMED_RADIUS)
 
     def _run(self, start: Design, watch: Watch, effort: int, radius: float) -> Conclusion[Design]:
+        earlier = self._descent.obstacle if self._descent else None
         self._descent = CaseDescent(self.cases, start, self.final_radius, watch, effort)
+        self._descent.obstacle = earlier  # a cap may come before this one has met it again
         return self._descent.run(min(self.radius, radius))
 
     def sample(self, z: Array, origin: Design) -> Design | None:
