@@ -131,15 +131,12 @@ class Bundle:
                 return True
         return False
 
-    def gains_piece(self, trial: Sample, step: Step, merit: Merit, is_astray: bool = False) -> bool:
-        """If `step` has run into an unknown piece, take a patch of it, off the kinks at its end; say if it was found.
-
-        A trial that `is_astray` has broken a constraint that has no price yet.
-        """
+    def gains_piece(self, trial: Sample, step: Step, ratio: float, merit: Merit) -> bool:
+        """If `step` has run into an unknown piece, take a patch of it off the kinks at its end; say if that worked."""
         if trial.failed:
             return False
         allowed = merit.allowance(UNEXPLAINED * step.decrease, len(trial.values))
-        if is_astray:
+        if ratio == -np.inf:  # it has broken a constraint that has no price yet
             allowed[1:] = np.minimum(allowed[1:], UNEXPLAINED * trial.violation)
         misses = np.abs(self.columns_at(trial.x) - trial.values)
         least = misses.min(axis=0)

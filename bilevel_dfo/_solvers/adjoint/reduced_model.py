@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._models.kinks import find_kink, find_kink_in_corner
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QuadraticModel
 from ..._models.secant import POSITIVE, QuasiNewton
+from ..._models.stencil import Stencil
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
 from ..._verdict.remaining_gain import STIFF, curvature_range
@@ -76,22 +77,22 @@ class ReducedModel:
         self._extra_h = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
         self._extra_g = np.zeros(len(at.x))  # the same for its gradient, where that was measured
 
-    def finds_kink(self, move: Array | None) -> bool:
-        """Whether fu or a constraint has an unknown kink on `move`, or else through the corner that `point` is in.
+    def finds_kink_on(self, move: Array) -> bool:
+        """Whether fu or a constraint has an unknown kink on `move`. If so, a bundle models them from now on."""
+        return self._finds_kink(lambda stencil: find_kink(stencil.function, self.at, move, stencil.errors))
 
-        If so, a bundle models them from now on.
-        """
-        if not isinstance(self.upper, QuadraticModel):
-            return False
-        own = self.upper.stencil
-        is_found = find_kink_in_corner(own) if move is None else find_kink(own.function, self.at, move, own.errors)
-        if is_found:
+    def finds_kink_in_corner(self) -> bool:
+        """The same through the corner that `point` is in. `holds_corner` proves nothing here, as it holds y still."""
+        return self._finds_kink(find_kink_in_corner)
+
+    def _finds_kink(self, test: Callable[[Stencil], bool]) -> bool:
+        if is_found := isinstance(self.upper, QuadraticModel) and test(self.upper.stencil):
             self._model_upper()
         return is_found
 
-    def gains_piece(self, sample: Sample, step: Step) -> bool:
+    def gains_piece(self, sample: Sample, step: Step, ratio: float) -> bool:
         """Whether `sample` lies on a piece of fu that the bundle lacked, and now has."""
-        return isinstance(self.upper, Bundle) and self.upper.gains_piece(sample, step, self.merit)
+        return isinstance(self.upper, Bundle) and self.upper.gains_piece(sample, step, ratio, self.merit)
 
     def _measure_follower(self) -> None:
         self.sensitivity.measure()

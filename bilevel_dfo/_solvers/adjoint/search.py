@@ -84,7 +84,8 @@ class AdjointSearch(Search[Point]):
         """Step 5. The models follow the move, and learn its curvature, in the next pass."""
         model, state, is_last = self._model, self.state, self._is_proven
         meets_rival = self._ties.notice(self.best, trial, model.merit) and not trial.failed
-        is_null = meets_rival or (not is_last and model.gains_piece(Sample(trial.response.z, trial.values), step))
+        sample = Sample(trial.response.z, trial.values)
+        is_null = meets_rival or (not is_last and model.gains_piece(sample, step, ratio))
         is_end = is_last and self._ends_with(step, trial, ratio)
         if state.evidence_at is self.best and ratio < ETA1 and not is_end:
             state.belied = model.measured
@@ -97,8 +98,8 @@ class AdjointSearch(Search[Point]):
             state.rejections += 1
             is_suspect = suspects_kink(state.rejections) and not (is_end or trial.failed)
             may_be_stale = state.rejections < KINK_SUSPICION and state.evidence_at is not self.best
-            if is_suspect and not model.finds_kink(step.move) and may_be_stale:  # doubt the models, not the radius
-                model.remeasure()
+            if is_suspect and not model.finds_kink_on(step.move) and may_be_stale:
+                model.remeasure()  # doubt the models, not the radius
         if isinstance(model.upper, Bundle):
             model.upper.prune(model.at)
         return Next.STOP if is_end else Next.NULL_STEP if is_null else Next.STEP
@@ -210,7 +211,7 @@ class AdjointSearch(Search[Point]):
             found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))
             if found.is_complete:
                 break
-        if model.finds_kink(found.kink):
+        if model.finds_kink_in_corner() if found.kink is None else model.finds_kink_on(found.kink):
             return self._measure()
         if found.kink is not None or not found.is_complete:
             self.state.evidence = Evidence(obstacle=Obstacle.FAILURES if found.kink is None else self._misfit)

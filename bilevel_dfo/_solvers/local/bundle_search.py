@@ -68,7 +68,7 @@ class BundleSearch(Search[Sample]):
 
     def learn(self, step: Step, trial: Sample, ratio: float) -> Next:
         bundle, is_last = self._bundle, self.evidence.is_settled
-        has_added = not is_last and bundle.gains_piece(trial, step, self._merit, is_astray=ratio == -np.inf)
+        has_added = not is_last and bundle.gains_piece(trial, step, ratio, self._merit)
         is_end = is_last and (trial.failed or self._is_borne_out(step, trial, ratio))
         if ratio >= ETA0:
             self.best = trial
