@@ -156,17 +156,19 @@ def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highes
     paid = 2 * COARSE_WIDTH if problem.has_vector else 1.0  # as a vector's first stencil, or else `axis_lengths`
     rounds = [(paid, [1], 0.0), *((SLACK**k, [1, -1], BESIDE) for k in range(FARTHER + 1))]
     for factor, signs, aside in rounds:
-        if not (which := which & (factor * scale <= highest)).any():
+        if not (which := which & (factor * scale < SLACK * highest)).any():
             break
-        origin, wishes = z + nearest_step(region, z, aside * shares * lengths), np.diag(factor * scale / 2)[which]
+        reach = np.minimum(factor * scale, highest)
+        origin, wishes = z + nearest_step(region, z, aside * shares * lengths), np.diag(reach / 2)[which]
         points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
         with problem.environment.probing(is_far=factor > 1):
             changes = _changes(problem, problem.place(points))
         if changes is None:
             break
         changes = changes.reshape(len(signs), -1).max(axis=0)
-        wanted = scale[which] * factor * np.maximum(TYPICAL / changes, 1 / SLACK)
-        lengths[which] = np.where(changes > FELT, np.clip(wanted, scale[which], highest[which]), scale[which])
+        wanted = reach[which] * np.maximum(TYPICAL / changes, 1 / SLACK)
+        is_felt = changes > FELT * (reach < highest)[which]  # at the end of a range, any change counts
+        lengths[which] = np.where(is_felt, np.clip(wanted, scale[which], highest[which]), scale[which])
         which[which] = changes <= FELT
     return lengths
 

@@ -148,3 +148,10 @@ def test_a_kink_with_a_slight_way_down_does_not_shrink_a_unit():
         np.zeros(4), np.zeros(4), bounds=[(0, None)] * 4,
     )  # fmt: skip
     assert result.success and result.x == pytest.approx(0, abs=1e-6) and np.abs(result.xl - result.x).max() < 1e-12
+
+
+@pytest.mark.parametrize("effect", [0.02, 0.1])
+def test_a_wide_parameter_whose_effect_is_slight_even_over_its_whole_range(effect):
+    f = printed(lambda x, p: (x[0] - 2) ** 2 + p[0] + effect * x[0] * p[1] / 1e6)
+    result = minimize_robust(f, [0], [0, 0], bounds={"upper": [(-4, 4)], "lower": [(0, 1), (0, 1e6)]})
+    assert result.success and result.fun == pytest.approx(1 + 2 * effect - effect**2 / 4, abs=1e-4)
