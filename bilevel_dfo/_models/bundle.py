@@ -262,12 +262,14 @@ class Bundle:
         """By how much the best patch misses the value at the last model's point, which then lies on another piece."""
         return float(np.abs(self._excess[:, 0]).min())
 
-    def add_here(self, at: Sample) -> bool:
-        """Take a patch of the piece that `at` lies on; the shortfall tells how far off the known ones begin.
+    def adds_own_piece(self, at: Sample, step: Step, unseen: float) -> bool:
+        """If the patches miss `at` by more than `step` gains, and clearly more than `unseen`, take one of its piece.
 
-        If the nearest patches keep missing that piece, it is thinner than a stencil, and counts as their error.
+        The shortfall tells how far off the known ones begin. If the nearest patches keep missing that piece, it is
+        thinner than a stencil, and counts as their error.
         """
-        shortfall = self.shortfall()
+        if (shortfall := self.shortfall()) <= max(step.decrease, CLEAR * unseen):
+            return False
         room = min(DEPTH * shortfall / max(self.slope, TINY), FARTHEST)
         for _ in range(ATTEMPTS if room < CLEARANCE * self.width else 1):
             if not self.add(at, 0.0, room):

@@ -12,7 +12,7 @@ from ..._models.bundle import RENEWALS, Bundle
 from ..._models.kinks import KINK_SUSPICION, suspects_kink
 from ..._models.noise import CLEAR, NO_SLOPE, PRECISE, SEEN_THROUGH, SIGNIFICANT
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import REACH, binding_rows, is_borne_out, weigh_step
+from ..._verdict.remaining_gain import REACH, SHORTFALL, binding_rows, is_borne_out, weigh_step
 from .branches import Branches, Point, coincide
 from .measurement import Face, Measurement, measure
 from .reduced_model import ReducedModel
@@ -202,7 +202,7 @@ class AdjointSearch(Search[Point]):
             model.centre(in_full=True)  # what was learned off the face has misled the last steps
         step, upper = self._step(RESTART_RADIUS), model.upper
         for _ in range(RENEWALS):
-            if not (isinstance(upper, Bundle) and upper.renew(model.at, step, self._final)):
+            if not (isinstance(upper, Bundle) and self._improves(upper, step)):
                 break
             step = self._step(RESTART_RADIUS)
         g, leader = upper.gradient(), self._ties.region(self.best)
@@ -219,6 +219,11 @@ class AdjointSearch(Search[Point]):
         model.adopt(found)
         return found
 
+    def _improves(self, bundle: Bundle, step: Step) -> bool:
+        """Give it the piece that the iterate lies on, or else nearer patches; say whether it lacked either."""
+        at, unseen = self._model.at, max(self._model.noise() + bundle.value_error(), bundle.slope * self._final / CLEAR)
+        return bundle.adds_own_piece(at, step, unseen) or bundle.renew(at, step, self._final)
+
     def _evidence(self, found: Measurement, step: Step) -> Evidence:
         model, f = self._model, self.best.f
         is_seen_through = self._is_noisy and not model.model.pieces
@@ -228,5 +233,7 @@ class AdjointSearch(Search[Point]):
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += NO_SLOPE * model.model.steepness_along(step.move, f) * step.length + model.upper.value_error()
         evidence = weigh_step(model.model, step, found.hessian, f, error, self._final, model.merit)
+        if isinstance(model.upper, Bundle):
+            evidence = replace(evidence, gain=max(evidence.gain, SHORTFALL * model.upper.shortfall()))
         is_hidden = self._is_noisy and found.is_level and evidence.is_settled
         return Evidence(obstacle=Obstacle.NOISE) if is_hidden else evidence

@@ -37,8 +37,7 @@ class BundleSearch(Search[Sample]):
         for _ in range(RENEWALS):
             step = self.step = self._step(radius)
             evidence = self._evidence(step)
-            lacks_piece = bundle.shortfall() > max(step.decrease, CLEAR * evidence.error, CLEAR * evidence.tolerance)
-            if lacks_piece and bundle.add_here(self.best):
+            if bundle.adds_own_piece(self.best, step, max(evidence.error, evidence.tolerance)):
                 evidence = Evidence(obstacle=Obstacle.KINK)
                 continue
             is_misled = bundle.overshoot() > max(MISLED * step.decrease, CLEAR * evidence.error)
