@@ -57,6 +57,61 @@ def test_large_entries_do_not_hide_the_kinks_of_small_ones_that_rest_at_the_star
     assert result.success and result.fun < 1e-6
 
 
+@pytest.mark.parametrize("seed", [0, 3, 4])
+def test_a_kink_at_a_solution_of_zero_does_not_distort_the_units(seed):
+    """There the slopes of the answer differ a millionfold from piece to piece, and no size keeps a unit up."""
+    rng = np.random.default_rng(seed)
+    sizes, hinges, shares = np.array([1e3, 1, 1e-3, 1e3, 1e-3]), rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
+
+    def solve(x):
+        return sizes * np.append(x, np.maximum(hinges @ x, 0))
+
+    def fu(x, y):
+        copy, rises = np.split(y / sizes, [3])
+        return copy @ copy + rises.sum() - shares @ hinges @ x
+
+    result = minimize_bilevel(fu, LowerSolver(solve), -np.linalg.pinv(hinges) @ [2, 2])
+    assert result.success and result.fun < 1e-6 and result.nfev_l < 80
+
+
+@pytest.mark.parametrize("seed", [66, 88, 121, 182, 198])
+def test_a_patch_that_seemed_straight_is_measured_again_once_it_misses(seed):
+    """Two curved hinges meet at the solution, whose value is 0."""
+    rng = np.random.default_rng(seed)
+    hinges, shares = rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
+    units, sizes = 10 ** rng.uniform(-3, 3, 3), 10 ** rng.uniform(-3, 3, 5)
+
+    def solve(x):
+        return sizes * np.append(x / units, np.maximum(np.expm1(hinges @ (x / units - 1) / 4) * 4, 0))
+
+    def fu(x, y):
+        copy, rises = np.split(y / sizes, [3])
+        return (copy - 1) @ (copy - 1) + rises.sum() - shares @ hinges @ (x / units - 1)
+
+    result = minimize_bilevel(fu, LowerSolver(solve), units * (1 + rng.normal(size=3)))
+    assert result.success and result.fun < 1e-5
+
+
+@pytest.mark.parametrize("seed", [251, 636, 696])
+def test_the_adjoint_route_claims_nothing_on_a_piece_of_fu_that_it_has_not_measured(seed):
+    """Three kinks and two bounds meet at the solution, whose value is 0."""
+    rng = np.random.default_rng(seed)
+    turn, mix = np.linalg.qr(rng.normal(size=(2, 5, 5)))[0]
+    solution, base = 10 ** rng.uniform(2, 7, (2, 5))
+
+    def fl(x, y):
+        return np.geomspace(1, 1e4, 5) @ (mix @ (y - base - (x - solution))) ** 2
+
+    def fu(x, y):
+        r = turn @ (y - base)
+        return r @ r + np.abs(r[:3]).sum() + (solution - x)[:2].sum()
+
+    start = solution - rng.uniform(0.5, 1.5, 5) * np.append([1, 1], rng.choice([-1, 1], 3))
+    bounds = [(None, solution[0]), (None, solution[1]), *[(None, None)] * 3]
+    result = minimize_bilevel(fu, fl, start, base + 0.2, bounds={"upper": bounds})
+    assert result.success and result.fun < 1e-4
+
+
 def test_a_robust_search_does_not_climb_back_from_the_point_that_refuted_it():
     """The worst value is |a x + b| plus a quartic, tilted so that it is least at 0."""
     rng = np.random.default_rng(21)

@@ -59,6 +59,11 @@ class Composite:
         """The curvature that the merit owes to that of the response on `patch`."""
         return 0.0 if patch.misfit is None else merit.noise(self.sensitivity(patch.misfit[None])) / patch.width**2
 
+    def miss(self, patch: Patch) -> float:
+        """In fu, if `patch` is straight and holds the centre: it is fitted at its anchor. Else 0."""
+        is_held = patch.is_straight and self.centre in patch.members
+        return abs(self.rows(patch, self.centre.x[None])[0, 0] - self.centre.f) if is_held else 0.0
+
     def rows(self, patch: Patch, xs: Array, with_entries: bool = False) -> Array:
         solves = self._follower.solves
         parts = np.array_split(xs, 1 + len(xs) * solves.nl // BATCH_ENTRIES)

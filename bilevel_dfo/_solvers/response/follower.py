@@ -10,16 +10,15 @@ import numpy as np
 
 from ..._calls.solves import Answer, Solver
 from ..._engine import Sample
-from ..._linalg import EPS, TINY, ULPS, Array, largest, least_width, norm, row_norms
-from ..._models.noise import CLEAR
+from ..._linalg import EPS, TINY, ULPS, Array, largest, least_width, norm
 from ..._models.response import Samples
 from ..._models.stencil import LEAST_BEND
 from ..._printed import DEVIATION, Format
 from ..._problem.problem import Problem
 from ..._report.status import Status, Stop
+from .entry_weights import SMALL, EntryWeights
 
 SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
-SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
 NARROWEST_PATCH, WIDEST_PATCH = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
 FINAL_RADII = 3.0  # a stencil is no wider than so many, since its bias moves x by a part of its width
 # An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
@@ -51,8 +50,7 @@ class SolverFollower:
         self.slope = self.bend = 0.0  # of the response on the scale of a unit
         self.is_probed = False
         self._points: dict[Answer, Solved] = {}
-        self._weights: Array | float = 1.0
-        self._is_weighed = np.array([False])  # for each entry, once there has been a stencil
+        self._weights: EntryWeights | None = None  # from the first stencil on
         self._floor = self._rate = 0.0  # the error of an answer, and the same per unit of tolerance
         self._shape: Array | None = None  # an error that was seen, of size one
 
@@ -80,7 +78,7 @@ class SolverFollower:
         return Samples.of([(point.x, point.sketch, self.error(point)) for point in points])
 
     def sketch(self, y: Array) -> Array:
-        y = self._weights * y if len(y) else y
+        y = self._weights.factors * y if self._weights and len(y) else y
         return y if len(y) <= SKETCH else np.bincount(self._fold[0], self._fold[1] * y, SKETCH)
 
     @cached_property
@@ -90,35 +88,29 @@ class SolverFollower:
 
     def calibrate(self, stencil: list[Solved]) -> Solved:
         """Weigh the entries by the first wide stencil, and learn the error of a loose solve at its centre."""
-        self.weigh(stencil)
+        if self._weights is None:
+            self.weigh(stencil)
         if self._rate or self.solves.tol == self.solves.tightest:
             return stencil[0]
         self.solves.tol = max(self.solves.tol / TIGHTENING, self.solves.tightest)
         return self._again(stencil[0])
 
-    def weigh(self, stencil: list[Solved]) -> None:
-        """Entries in far smaller units than the rest are scaled up. Unlike rounding dust, they move the upper level.
+    def weigh(self, stencil: list[Solved], misfit: Array | None = None) -> None:
+        """Learn the units of the entries that move on `stencil`. Known answers and errors take their new sizes."""
+        start, effect = stencil[0].answer, np.ptp([point.values for point in stencil], axis=0)
 
-        The first stencil cannot settle them all: there an entry may rest on a bound, or steeper terms may drown it.
-        """
-        start, moves = stencil[0].answer, np.array([point.answer.y for point in stencil]) - stencil[0].answer.y
-        spreads, effect = np.ptp(moves, axis=0), np.ptp([point.values for point in stencil], axis=0)
-        is_open = ~self._is_weighed & (spreads > CLEAR * self.error(stencil[0]))
-        factors = np.where(is_open, 10 ** np.floor(np.log10(largest(self._weights * spreads) / spreads)), np.nan)
-        self._is_weighed = self._is_weighed | (factors <= 1 / SMALL)
-        for factor in np.unique(factors[factors > 1 / SMALL]):
-            own = moves * (is_own := factors == factor)
-            values = self.solves.values(start.x[None], (start.y + own[row_norms(own).argmax()])[None])
-            if (np.abs(values - start.values) > SMALL * effect).any():
-                self._weights, self._is_weighed = np.where(is_own, factor, self._weights), self._is_weighed | is_own
-                for point in self._points.values():
-                    point.sketch = self.sketch(point.answer.y)
+        def matters(move: Array) -> bool:
+            values = self.solves.values(start.x[None], (start.y + move)[None])
+            return bool((np.abs(values - start.values) > SMALL * effect).any())
 
-    def keep_at_rest(self, stencil: list[Solved], points: list[Solved]) -> list[Solved]:
-        """Those of `points` that leave the entries at rest which rest on `stencil` and have no known unit."""
-        ys = np.array([point.answer.y for point in stencil])
-        resting = np.flatnonzero(~self._is_weighed & (ys == ys[0]).all(axis=0))
-        return [p for p in points if largest(p.answer.y[resting] - ys[0, resting]) <= CLEAR * self.error(p)]
+        self._weights = self._weights or EntryWeights(len(start.y))
+        moves, width = np.array([p.answer.y - start.y for p in stencil]), max(norm(p.x - stencil[0].x) for p in stencil)
+        if self._weights.learn(moves, width, misfit, matters):
+            for point in self._points.values():
+                point.sketch = self.sketch(point.answer.y)
+            if self._shape is not None:
+                growth = self.size(self._shape)
+                self._shape, self._floor, self._rate = self._shape / growth, growth * self._floor, growth * self._rate
 
     def error(self, point: Solved, tol: float | None = None) -> float:
         """Of the answer at `point`, or of one like it that is solved at `tol`."""

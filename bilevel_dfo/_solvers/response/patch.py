@@ -34,6 +34,7 @@ class Patch:
     has_kinks: bool = False  # no stencil was found without one
     reach: float = 0.0  # how close to a given point noise and kinks let a stencil be
     refinement: int = 0  # the number of answers that measured its curvature
+    has_missed: bool = False  # it is straight, yet has missed fu at an answer that it holds
     members: list[Solved] = field(default_factory=list)  # the nearest to the centre first
     rejected: int = 0  # the number of answers that were found to lie on other pieces
     _likely: Prior | None = None  # under which the members were chosen
@@ -84,8 +85,6 @@ class Patch:
         order = np.argsort(np.minimum(row_norms(xs - centre.x), row_norms(xs - self.anchor.x)), kind="stable")
         asked = [centre, *others[-1:]]  # the latest is a trial point
         pool = list(dict.fromkeys([*(others[i] for i in order[: 2 * limit]), *others[-1:]]))
-        if self.is_straight:  # what rests on its stencil rests on all of it
-            pool = self.follower.keep_at_rest(self.seed, pool)
         pool = self.seed + (self._with_same_bounds(pool) if heeds_bounds and pool else pool)
         samples = self.follower.samples(pool)
         shares = REAL_BEND if self.misfit is not None and (self.is_wide or self.is_straight) else (1,)

@@ -113,8 +113,7 @@ class PatchBuilder:
     def _checked(self, anchor: Solved, width: float, predict: Predict) -> Patch:
         """A stencil, with the bend that one more point shows, in none of its directions."""
         seed, is_complete = self._stencil(anchor, width, predict)
-        self.follower.weigh(seed)
-        x, y, slope = anchor.x, anchor.answer.y, self.follower.samples(seed).slope
+        x, y = anchor.x, anchor.answer.y
         steps = np.array([point.x - x for point in seed[1:]]).reshape(-1, len(x))
         weights = irregular(len(steps))
         backward = second_factors(self._region, x, steps, 1.0)[:, 0] * weights / norm(weights)
@@ -124,8 +123,10 @@ class PatchBuilder:
                 shares = (check.x - x) @ dual_basis(steps)
                 plane = sum(share * (point.answer.y - y) for share, point in zip(shares, seed[1:]))
                 misfit = check.answer.y - y - plane
-                prior = Prior(slope, self.follower.size(misfit) / width**2)
+                self.follower.weigh(seed, misfit)
+                prior = Prior(self.follower.samples(seed).slope, self.follower.size(misfit) / width**2)
                 return Patch(self.follower, [*seed, check], width, prior, misfit, is_complete)
+        slope = self.follower.samples(seed).slope
         prior = Prior(slope, min(self.follower.bend, slope))
         return Patch(self.follower, seed, width, prior, 0 * y, is_complete and not len(steps))
 

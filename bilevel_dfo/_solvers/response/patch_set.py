@@ -75,7 +75,7 @@ class PatchSet:
 
     def is_flat(self, patch: Patch) -> bool:
         drift = patch.prior.bend * norm(patch.anchor.x - self._centre.x)
-        return patch.misfit is not None and drift <= self._near * patch.prior.slope
+        return patch.misfit is not None and not patch.has_missed and drift <= self._near * patch.prior.slope
 
     def is_local(self, patch: Patch) -> bool:
         """Whether `patch` was measured at the centre, as well as it can be."""

@@ -68,8 +68,11 @@ class PiecewiseSearch(Search[Solved]):
             state.evidence, state.roughness = Evidence(0.0, roughness), roughness
             return None
         patches.centre_on(self.best)  # step 1: roughly; and again for evidence, farther out, if that shows no gain
+        self._follower.problem.vector_has_kinks |= len(patches.active) > 1
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
         proposal = proposer.propose(composite, edges, radius, STEP_SHARE * min(radius, state.length))
+        for patch in proposal.binding:  # a straight patch serves far from its anchor only until it misses
+            patch.has_missed |= composite.miss(patch) > proposer.allowed_miss(proposal)
         reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
         if state.belied_at is self.best:
             proposal = replace(proposal, evidence=replace(proposal.evidence, gain=np.inf))

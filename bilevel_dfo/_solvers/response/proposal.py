@@ -138,9 +138,12 @@ class Proposer:
         for patch in proposal.binding:  # a refined patch has only the error of a central difference left
             slope_error = composite.bend(patch, self.merit) * patch.width ** (2 if patch.refinement else 1)
             error = max(error, slope_error * min(proposal.step.length, GAIN_REACH))
-            if patch.is_straight and centre in patch.members:  # it is fitted at its anchor, and may miss the centre
-                error = max(error, SIGNIFICANT * abs(composite.rows(patch, centre.x[None])[0, 0] - centre.f))
+            error = max(error, min(SIGNIFICANT * composite.miss(patch), self.allowed_miss(proposal)))
         return replace(proposal.evidence, error=error)
+
+    def allowed_miss(self, proposal: Proposal) -> float:
+        """A straight patch that misses the centre by more is at fault, and that is no error to forgive a gain by."""
+        return max(SIGNIFICANT * self.least_gain(proposal.composite), proposal.evidence.tolerance)
 
     def is_held_by_fu(self, proposal: Proposal) -> bool:
         """Whether the minimum is firm without the response's curvature, which is only inferred: as in Gauss-Newton."""
