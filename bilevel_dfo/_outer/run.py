@@ -14,7 +14,7 @@ from .._problem.problem import Problem
 from .._problem.rescaling import Review, in_fitting_units
 from .._report.monitor import Monitor, describe
 from .._report.status import CAPS, Status, Stop
-from .._solvers.leader import Conclusion, Leader, Watch
+from .._solvers.leader import Conclusion, Leader
 from .audited import audited
 from .global_search import GlobalSearch
 from .integer.beyond import go_beyond
@@ -91,22 +91,28 @@ class _Run:
             self._watch(point, radius)
             review(self.leader.position(point), False)
 
-        review(self.leader.position(start), False)
-        outcome = self.leader.descend(start, watch, is_first=True)
-        self._watch(outcome.point, None)
-        if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
-            review(self.leader.position(outcome.point), True)
-        return self._audited(outcome, watch, [])
+        def descend(point: Sample) -> Conclusion:
+            """Each end is reviewed, also after a refutation: that often comes of a unit that is too small."""
+            review(self.leader.position(point), False)
+            outcome = self.leader.descend(point, watch, is_first=True)
+            self._watch(outcome.point, None)
+            if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
+                review(self.leader.position(outcome.point), True)
+            return outcome
 
-    def _audited(self, outcome: Conclusion, watch: Watch, others: list[Sample]) -> Conclusion:
+        return self._audited(descend(start), descend, [])
+
+    def _audited(
+        self, outcome: Conclusion, descend: Callable[[Sample], Conclusion], others: list[Sample]
+    ) -> Conclusion:
         """`others` are low points beside the iterates."""
 
         def known() -> list[Sample]:
             return others if self._feasible is None else [self._feasible, *others]
 
         def resume(point: Sample) -> Conclusion:
-            watch(point, None)
-            return self.leader.descend(point, watch, is_first=True)
+            self._watch(point, None)
+            return descend(point)
 
         outcome = audited(self.leader, outcome, self._path, known, resume)
         self._watch(outcome.point, None)
@@ -128,8 +134,11 @@ class _Run:
             return outcome
         search = GlobalSearch(self.leader, outcome, self._watch)
 
+        def descend(point: Sample) -> Conclusion:
+            return self.leader.descend(point, self._watch, is_first=True)
+
         def checked(best: Conclusion) -> Conclusion:
-            if (end := self._audited(best, self._watch, [other.point for other in search.outcomes])) is not best:
+            if (end := self._audited(best, descend, [other.point for other in search.outcomes])) is not best:
                 search.outcomes[search.outcomes.index(best)] = end
             return end
 

@@ -49,8 +49,10 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     if is_unfelt.any() and _is_printed(problem, z):  # step 3
         lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.highest)
     is_off = unsure & ~agree(lengths, guess.scale)  # step 4
+    is_chance = guess.is_small & (lengths / guess.scale > guess.plain / lengths)  # the nearer of two guesses counts
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
-    scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guess.scale)
+    is_measured = unsure if is_off.any() and not problem.is_minimax else is_off
+    scale = np.where(is_measured, lengths, np.where(is_chance, guess.plain, guess.scale))
     return 2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5)))
 
 

@@ -155,3 +155,27 @@ def test_a_wide_parameter_whose_effect_is_slight_even_over_its_whole_range(effec
     f = printed(lambda x, p: (x[0] - 2) ** 2 + p[0] + effect * x[0] * p[1] / 1e6)
     result = minimize_robust(f, [0], [0, 0], bounds={"upper": [(-4, 4)], "lower": [(0, 1), (0, 1e6)]})
     assert result.success and result.fun == pytest.approx(1 + 2 * effect - effect**2 / 4, abs=1e-4)
+
+
+def ridges(rng, units=1.0):
+    """Six digits of a maximum that is not declared. Its least value is 1."""
+    turn, solution = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.uniform(0.5, 1.5, 4)
+
+    def objective(x):
+        r = turn @ (x / units - solution)
+        return 1 + 0.3 * r @ r + max(*r, -r.sum())
+
+    return printed(objective)
+
+
+@pytest.mark.parametrize("seed", [17, 98, 153])
+def test_a_start_that_is_small_by_chance_hides_no_gain_along_a_ridge(seed):
+    objective = ridges(rng := np.random.default_rng(seed))
+    result = trust_region_dfo(objective, [*-rng.uniform(0.1, 0.6, 3), -rng.uniform(0.002, 0.03)])
+    assert result.success and result.fun < 1.003
+
+
+def test_the_units_are_reviewed_after_a_refuted_claim_too():
+    objective = ridges(rng := np.random.default_rng(26), np.array([1, 1, 1, 60]))
+    result = trust_region_dfo(objective, [*-rng.uniform(0.1, 0.6, 3), -1])
+    assert result.fun < 1.02
