@@ -17,6 +17,7 @@ from .problem import Problem
 RANGE = 4.0  # units between two bounds, so that a first step of one unit sees much of the range, but seldom a bound
 SMALLEST, LARGEST = 1e-9, 1e9  # of a unit that probes alone suggest; a variable that outgrows them is running off
 PINCHED = 0.1  # of a variable's size: moving bounds that lie closer together do so by chance, and give no range
+PRINTED_SLACK = 8.0  # times too small that a unit may be on printed values; at 15, rounding hid slopes along ridges
 
 
 def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> Array:
@@ -48,7 +49,8 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
     if is_unfelt.any() and _is_printed(problem, z):  # step 3
         lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.highest)
-    is_off = unsure & ~agree(lengths, guess.scale)  # step 4
+    is_short = (guess is not if_exact) & ~guess.is_small & (lengths > PRINTED_SLACK * guess.scale)
+    is_off = unsure & (~agree(lengths, guess.scale) | is_short)  # step 4
     is_chance = guess.is_small & (lengths / guess.scale > guess.plain / lengths)  # the nearer of two guesses counts
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
     is_measured = unsure if is_off.any() and not problem.is_minimax else is_off

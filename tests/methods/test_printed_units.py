@@ -175,7 +175,15 @@ def test_a_start_that_is_small_by_chance_hides_no_gain_along_a_ridge(seed):
     assert result.success and result.fun < 1.003
 
 
-def test_the_units_are_reviewed_after_a_refuted_claim_too():
+@pytest.mark.parametrize("seed", [103, 184, 193])
+def test_a_unit_that_is_a_little_too_small_hides_none_either(seed):
+    objective = ridges(rng := np.random.default_rng(seed), np.array([1, 1, 1, 60]))
+    result = trust_region_dfo(objective, [*-rng.uniform(0.1, 0.6, 3), -1])
+    assert result.success and result.fun < 1.003
+
+
+def test_the_units_are_reviewed_after_a_refuted_claim_too(monkeypatch):
+    monkeypatch.setattr("bilevel_dfo._problem.units.PRINTED_SLACK", np.inf)  # so that the first unit is too small
     objective = ridges(rng := np.random.default_rng(26), np.array([1, 1, 1, 60]))
     result = trust_region_dfo(objective, [*-rng.uniform(0.1, 0.6, 3), -1])
     assert result.fun < 1.02
