@@ -124,3 +124,15 @@ def test_a_robust_search_does_not_climb_back_from_the_point_that_refuted_it():
     ball = NonlinearConstraint(lambda x, p: p @ p, -np.inf, 1)
     result = minimize_robust(f, np.zeros(4), np.zeros(3), constraints={"lower": ball})
     assert result.success and result.fun == pytest.approx(np.linalg.norm(b) + 0.5, abs=1e-5)
+
+
+def test_the_last_step_takes_all_of_the_gain_that_was_forgiven():
+    """A far start makes the units large, and with them the tolerance. A small radius once cut that step short."""
+    rng = np.random.default_rng(78)
+    turn, solution = np.linalg.qr(rng.normal(size=(3, 3)))[0], rng.uniform(0.5, 1.5, 3)
+
+    def fl(x, y):
+        return np.sum((y - turn @ (x - solution)) ** 2)
+
+    result = minimize_bilevel(lambda x, y: (y @ y) ** 2 + y @ y, fl, rng.uniform(10, 30, 3), np.zeros(3))
+    assert result.success and result.fun < 1e-4

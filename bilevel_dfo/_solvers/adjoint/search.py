@@ -133,8 +133,8 @@ class AdjointSearch(Search[Point]):
         if state.evidence.obstacle is Obstacle.NOISE:
             return None
         state.evidence_at, state.rejections = self.best, 0
-        # A shorter step could not be judged through the noise, or would not reach the constraints.
-        is_whole = step.decrease < PRECISE * model.noise() or self.best.violation > FEASIBLE
+        # A shorter step would leave the gain that was forgiven, be lost in the noise, or not reach the constraints.
+        is_whole = self._is_proven or step.decrease < PRECISE * model.noise() or self.best.violation > FEASIBLE
         return Retry(max(radius, RESTART_RADIUS, CLEAR * model.width, step.length * is_whole))
 
     def blind_direction(self) -> Array | None:
