@@ -69,12 +69,19 @@ def _guess(problem: Problem, z: Array, doubtful: Array | bool) -> Guess:
 
 
 def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
-    """The lengths that both levels allow; inf where neither tells."""
+    """The lengths that both levels allow; inf where neither tells.
+
+    Once a large start has proved to be an offset, the others may be too, and the lower level alone can show that: the
+    upper may be so gentle in them that its lengths are long.
+    """
     limits = guess.lowest, guess.highest
     upper = axis_lengths(problem, problem.upper, z, guess.scale, unsure, limits)
-    again = unsure & (guess.is_small | ~agree(upper, guess.scale)) & (not problem.is_minimax)
+    is_large, is_off = guess.size > SLACK, unsure & ~agree(upper, guess.scale)
+    may_be_offset = is_large & (is_large & is_off & (upper < guess.scale)).any()
+    again = unsure & (guess.is_small | is_off | may_be_offset) & (not problem.is_minimax)
     trial = np.where(np.isfinite(upper), upper, guess.scale)
-    return agreed_lengths(upper, axis_lengths(problem, problem.lower, z, trial, again, limits), guess.plain)
+    lower = axis_lengths(problem, problem.lower, z, trial, again, limits)
+    return np.where(may_be_offset & (SLACK * lower < upper), lower, agreed_lengths(upper, lower, guess.plain))
 
 
 @dataclass(frozen=True)
