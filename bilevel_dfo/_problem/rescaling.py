@@ -94,7 +94,7 @@ class Review:
 
     def _evened(self, x: Array, sizes: Array) -> Array:
         """Factors on the units that even out the columns of the vector's Jacobian, by n calls. A kink has none."""
-        if sizes.min() > 1 / UNEVEN or not self._scaled.leader.is_box or self._scaled.vector_has_kinks:
+        if sizes.min() > 1 / UNEVEN or not self._scaled.leader.is_box or self._scaled.is_on_kink:
             return np.ones(len(x))
         slopes = self._slopes(x, NARROW * np.eye(len(x)))
         factors = even_factors(slopes, sizes)

@@ -13,7 +13,7 @@ def learn(weights, slopes, misfit=0.0, matters=True, width=1e-3):
 
 
 def test_entries_of_like_slopes_keep_their_weights():
-    assert not learn(weights := EntryWeights(3), [1, 0.2, 0.02])
+    assert not learn(weights := EntryWeights(3), [1, 0.5, 0.2])
     assert weights.factors.tolist() == [1, 1, 1]
 
 
@@ -23,7 +23,7 @@ def test_a_small_entry_is_scaled_up_only_if_it_moves_the_upper_level(matters, fa
     assert weights.factors == pytest.approx([1, factor])
 
 
-@pytest.mark.parametrize("slope", [1e-5, 1e5])
+@pytest.mark.parametrize("slope", [1e-5, 1e-2, 1e5])
 def test_an_entry_that_rested_on_the_first_stencil_is_weighed_when_it_moves(slope):
     learn(weights := EntryWeights(2), [1, 0], width=0.1)
     assert learn(weights, [1, slope])

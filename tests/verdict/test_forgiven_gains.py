@@ -74,9 +74,9 @@ def test_a_kink_at_a_solution_of_zero_does_not_distort_the_units(seed):
     assert result.success and result.fun < 1e-6 and result.nfev_l < 80
 
 
-@pytest.mark.parametrize("seed", [66, 88, 121, 182, 198])
+@pytest.mark.parametrize("seed", [66, 88, 121, 182, 198, 1019, 1027])
 def test_a_patch_that_seemed_straight_is_measured_again_once_it_misses(seed):
-    """Two curved hinges meet at the solution, whose value is 0."""
+    """Two curved hinges meet at the solution, whose value is 0. In the last two, one is a hundredth of the answer."""
     rng = np.random.default_rng(seed)
     hinges, shares = rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
     units, sizes = 10 ** rng.uniform(-3, 3, 3), 10 ** rng.uniform(-3, 3, 5)

@@ -9,6 +9,7 @@ import numpy as np
 from ..._linalg import Array, largest, row_norms
 
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
+LIKE = 0.1  # of the steepest slope: gentler entries are weighed. Kinks in those at 0.01 passed for a straight piece
 UNCHECKED = 1e-3  # the same on a first stencil, whose loose answers may be mostly error in a small entry
 CROOKED = 1e-2  # of an entry's move over a stencil: a larger misfit is dust, rounding or a kink, and shows no unit
 
@@ -29,8 +30,8 @@ class EntryWeights:
         before, shares = self.factors.copy(), self._shares(np.ptp(moves, axis=0), width, misfit)
         wanted = 10 ** -np.round(np.log10(shares))
         self.factors = np.where(self.factors * shares > 1 / SMALL, wanted, self.factors)
-        self._is_settled |= shares > SMALL
-        is_small = ~self._is_settled & (shares <= (UNCHECKED if misfit is None else SMALL))
+        self._is_settled |= shares > LIKE
+        is_small = ~self._is_settled & (shares <= (UNCHECKED if misfit is None else LIKE))
         for factor in np.unique(wanted[is_small]):
             own = moves * (is_own := is_small & (wanted == factor))
             if matters(own[row_norms(own).argmax()]):

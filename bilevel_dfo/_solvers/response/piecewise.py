@@ -68,11 +68,9 @@ class PiecewiseSearch(Search[Solved]):
             state.evidence, state.roughness = Evidence(0.0, roughness), roughness
             return None
         patches.centre_on(self.best)  # step 1: roughly; and again for evidence, farther out, if that shows no gain
-        self._follower.problem.vector_has_kinks |= len(patches.active) > 1
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
         proposal = proposer.propose(composite, edges, radius, STEP_SHARE * min(radius, state.length))
-        for patch in proposal.binding:  # a straight patch serves far from its anchor only until it misses
-            patch.has_missed |= composite.miss(patch) > proposer.allowed_miss(proposal)
+        self._take_note(proposal)
         reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
         if state.belied_at is self.best:
             proposal = replace(proposal, evidence=replace(proposal.evidence, gain=np.inf))
@@ -129,6 +127,12 @@ class PiecewiseSearch(Search[Solved]):
 
     def _edges(self, radius: float) -> list[Edge]:
         return find_edges(*self._patches.sides(max(radius, EDGE_REACH)))
+
+    def _take_note(self, proposal: Proposal) -> None:
+        """For step 2, which straight patches have missed the iterate; and for the review of the units, a kink at it."""
+        for patch in proposal.binding:
+            patch.has_missed |= proposal.composite.miss(patch) > self._proposer.allowed_miss(proposal)
+        self._follower.problem.is_on_kink = len(proposal.binding) > 1
 
     def _is_final(self, proposal: Proposal) -> bool:
         return proposal.evidence.is_settled and all(map(self._patches.is_local, proposal.binding))
