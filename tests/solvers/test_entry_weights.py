@@ -6,7 +6,7 @@ import pytest
 from bilevel_dfo._solvers.response.entry_weights import EntryWeights
 
 
-def learn(weights, slopes, misfit=0.0, matters=True, width=1e-3):
+def learn(weights, slopes, misfit=0.0, matters=True, width=3e-5):
     """From a stencil of one step. `misfit` is a share of each entry's move."""
     move = width * np.array(slopes)
     return weights.learn(np.array([0 * move, move]), width, np.multiply(misfit, move), lambda _: matters)
@@ -28,6 +28,11 @@ def test_an_entry_that_rested_on_the_first_stencil_is_weighed_when_it_moves(slop
     learn(weights := EntryWeights(2), [1, 0], width=0.1)
     assert learn(weights, [1, slope])
     assert weights.factors == pytest.approx([1, 1 / slope])
+
+
+def test_a_gentle_entry_keeps_its_weight_on_a_stencil_that_noise_has_widened():
+    assert not learn(weights := EntryWeights(2), [1, 0.05], width=0.01)
+    assert learn(weights, [1, 0.08]) and weights.factors == pytest.approx([1, 10])
 
 
 def test_a_crooked_move_shows_no_unit():

@@ -10,6 +10,7 @@ from ..._linalg import Array, largest, row_norms
 
 SMALL = 1e-2  # entries that vary by less than this share of the most are drowned in a norm
 LIKE = 0.1  # of the steepest slope: gentler entries are weighed. Kinks in those at 0.01 passed for a straight piece
+QUIET = 2e-4  # in units: noise has widened a larger stencil, and would grow with a weight. There `SMALL` counts
 UNCHECKED = 1e-3  # the same on a first stencil, whose loose answers may be mostly error in a small entry
 CROOKED = 1e-2  # of an entry's move over a stencil: a larger misfit is dust, rounding or a kink, and shows no unit
 
@@ -31,7 +32,7 @@ class EntryWeights:
         wanted = 10 ** -np.round(np.log10(shares))
         self.factors = np.where(self.factors * shares > 1 / SMALL, wanted, self.factors)
         self._is_settled |= shares > LIKE
-        is_small = ~self._is_settled & (shares <= (UNCHECKED if misfit is None else LIKE))
+        is_small = ~self._is_settled & (shares <= (UNCHECKED if misfit is None else LIKE if width < QUIET else SMALL))
         for factor in np.unique(wanted[is_small]):
             own = moves * (is_own := is_small & (wanted == factor))
             if matters(own[row_norms(own).argmax()]):
