@@ -40,11 +40,10 @@ def test_the_rounding_of_large_answers_does_not_join_their_pieces(seed):
     assert result.success and result.fun < 1e-4
 
 
-@pytest.mark.parametrize("seed", [0, 4, 5, 17])
-def test_large_entries_do_not_hide_the_kinks_of_small_ones_that_rest_at_the_start(seed):
-    """Two hinges meet at the solution, whose value is 0."""
+def over_two_hinges(seed, sizes):
+    """They rest at the start, and meet at the solution, 0, whose value is 0. The answer's entries have `sizes`."""
     rng = np.random.default_rng(seed)
-    sizes, hinges, shares = np.array([1e3, 1e3, 1e3, 1e-3, 1e-3]), rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
+    hinges, shares = rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
 
     def solve(x):
         return sizes * np.append(x, np.maximum(hinges @ x, 0))
@@ -53,24 +52,19 @@ def test_large_entries_do_not_hide_the_kinks_of_small_ones_that_rest_at_the_star
         copy, rises = np.split(y / sizes, [3])
         return copy @ copy + rises.sum() - shares @ hinges @ x
 
-    result = minimize_bilevel(fu, LowerSolver(solve), -np.linalg.pinv(hinges) @ [2, 2])
+    return minimize_bilevel(fu, LowerSolver(solve), -np.linalg.pinv(hinges) @ [2, 2])
+
+
+@pytest.mark.parametrize("seed", [0, 4, 5, 17])
+def test_large_entries_do_not_hide_the_kinks_of_small_ones_that_rest_at_the_start(seed):
+    result = over_two_hinges(seed, np.array([1e3, 1e3, 1e3, 1e-3, 1e-3]))
     assert result.success and result.fun < 1e-6
 
 
 @pytest.mark.parametrize("seed", [0, 3, 4])
 def test_a_kink_at_a_solution_of_zero_does_not_distort_the_units(seed):
     """There the slopes of the answer differ a millionfold from piece to piece, and no size keeps a unit up."""
-    rng = np.random.default_rng(seed)
-    sizes, hinges, shares = np.array([1e3, 1, 1e-3, 1e3, 1e-3]), rng.normal(size=(2, 3)), rng.uniform(0.2, 0.8, 2)
-
-    def solve(x):
-        return sizes * np.append(x, np.maximum(hinges @ x, 0))
-
-    def fu(x, y):
-        copy, rises = np.split(y / sizes, [3])
-        return copy @ copy + rises.sum() - shares @ hinges @ x
-
-    result = minimize_bilevel(fu, LowerSolver(solve), -np.linalg.pinv(hinges) @ [2, 2])
+    result = over_two_hinges(seed, np.array([1e3, 1, 1e-3, 1e3, 1e-3]))
     assert result.success and result.fun < 1e-6 and result.nfev_l < 80
 
 
