@@ -24,7 +24,7 @@ from ._input.statement import BOUND_LEVELS, CONSTRAINT_LEVELS, Statement, by_lev
 from ._linalg import Array, largest, row_norms
 from ._problem.problem import Problem
 from ._problem.start import spread_points
-from ._problem.units import choose_scale
+from ._problem.units import choose_units
 from ._report.monitor import describe
 from ._report.result import Pair
 from ._report.status import Status, Stop, message
@@ -199,7 +199,7 @@ class _OverFunction:
         problem = self.problem
         pinned = replace(problem.statement, leader=Polytope.box(x, x))
         probe = Problem(pinned, problem.upper, problem.lower, problem.environment)
-        return problem.rescaled(choose_scale(probe, np.concatenate([x, y])))
+        return problem.rescaled(choose_units(probe, np.concatenate([x, y])).scale)
 
     def _respond(self, reduced: Branches, x: Array, y: Array) -> Point:
         follower, last = reduced.follower, self._last

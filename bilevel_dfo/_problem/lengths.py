@@ -20,6 +20,7 @@ ROUNDS = 12  # of probes; most lengths take one or two, but an offset behind an 
 NEARER = 4.0  # the least factor by which probes that have overshot come nearer
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
 RESOLVED = 1e3  # times the values' error: the least change over a unit, so that a hundredth of one shows a slope
+DROWNING = 1e3  # times a printed value: the most, so that a hundredth of a unit does not cost it digits
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
 LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
 FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
@@ -38,6 +39,7 @@ class Parabolas:
     bend: Array
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
     error: Array  # the least change that values near the start show
+    most: Array  # the largest change that a unit may make
 
     @property
     def has_values(self) -> Array:
@@ -105,6 +107,7 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
         has_overshot = (found.gain < 0) | (is_large & found.turns_within(trial / NEARER))
         wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
     wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
+    wanted = np.fmin(wanted, found.distance(found.most))
     farthest = np.maximum(SLACK * trial, 1.0)  # a gentle slope may be the foot of an exponential, which would overflow
     return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, farthest), np.inf), has_overshot
 
@@ -142,35 +145,40 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed, error = np.isnan(values).any(axis=1), np.full(len(t), written.least_change(centre, ROUNDOFF))
-    return np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
+    table = np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
+    is_capped = written.is_printed & (centre * z[which] != 0)  # a zero tells no size
+    return np.vstack([table, np.where(is_capped, DROWNING * abs(centre), np.inf)])
 
 
 def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highest: Array) -> Array:
-    """`scale`, with longer lengths for those of `which` that printed values feel only far beyond it.
+    """`scale`, with longer lengths for those of `which` that printed values feel only far beyond it; inf if never.
 
     The first probes go one way from the start, and are mostly paid for. But there a variable may just be switched off,
     as a rate is by an amplitude of 0. So the others go both ways from beside it, and grow until they are felt or fail.
+    A variable that is not 0 steps aside by less than its size: a longer step may make values that drown all others.
     """
-    region, lengths, shares = problem.joint_region(z), scale.copy(), irregular(len(z)) / irregular(len(z))[-1]
+    region, lengths, is_unfelt = problem.joint_region(z), scale.copy(), which.copy()
+    shares = irregular(len(z)) / irregular(len(z))[-1]
     shares[problem.nu :] *= not problem.is_minimax  # p must stay in its set
     paid = 2 * COARSE_WIDTH if problem.has_vector else 1.0  # as a vector's first stencil, or else `axis_lengths`
     rounds = [(paid, [1], 0.0), *((SLACK**k, [1, -1], BESIDE) for k in range(FARTHER + 1))]
     for factor, signs, aside in rounds:
-        if not (which := which & (factor * scale < SLACK * highest)).any():
+        if not (which := is_unfelt & (factor * scale < SLACK * highest)).any():
             break
         reach = np.minimum(factor * scale, highest)
-        origin, wishes = z + nearest_step(region, z, aside * shares * lengths), np.diag(reach / 2)[which]
+        offset = aside * shares * np.where(z == 0, lengths, np.minimum(lengths, np.abs(z)))
+        origin, wishes = z + nearest_step(region, z, offset), np.diag(reach / 2)[which]
         points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
         with problem.environment.probing(is_far=factor > 1):
             changes = _changes(problem, problem.place(points))
         if changes is None:
-            break
+            return lengths
         changes = changes.reshape(len(signs), -1).max(axis=0)
         wanted = reach[which] * np.maximum(TYPICAL / changes, 1 / SLACK)
         is_felt = changes > FELT * (reach < highest)[which]  # at the end of a range, any change counts
         lengths[which] = np.where(is_felt, np.clip(wanted, scale[which], highest[which]), scale[which])
-        which[which] = changes <= FELT
-    return lengths
+        is_unfelt[which] = changes <= FELT
+    return np.where(is_unfelt, np.inf, lengths)
 
 
 def _changes(problem: Problem, points: Array) -> Array | None:

@@ -13,7 +13,7 @@ from .._subproblem.directions import roomy
 from .lengths import SLACK
 from .problem import Problem
 from .start import FAR_ATTEMPTS, meet_linear
-from .units import LARGEST, choose_scale
+from .units import LARGEST, Units, choose_units
 
 RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each restart follows one or two
 PATIENCE = 6  # times n + 1 calls: a fit in good units has ended by then
@@ -27,15 +27,16 @@ T = TypeVar("T")
 class _Misfit(Exception):
     """The units are far off at `z`, so the solve starts again from there."""
 
-    def __init__(self, z: Array, scale: Array) -> None:
-        self.z, self.scale = z, scale
+    def __init__(self, z: Array, units: Units) -> None:
+        self.z, self.units = z, units
 
 
 def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array, Review], T]) -> T:
     """`solve` in units chosen at `z`; and again if a point shows that they are far off."""
     start = _telling_start(problem, z)
-    scale = choose_scale(problem, start)
+    units = choose_units(problem, start)
     for remaining in range(RESTARTS, -1, -1):
+        scale, is_unfelt = units
         origin = np.where(np.abs(z) > SLACK * scale, np.round(z / scale) * scale, 0.0)  # such a start is an offset
         origin[problem.coordinates.logs] = 0.0
         scaled = problem.rescaled(scale, origin)
@@ -43,9 +44,9 @@ def in_fitting_units(problem: Problem, z: Array, solve: Callable[[Problem, Array
         with scaled.holding(first):
             met = scaled.fixed_region.project(first)  # without its offsets, a row shows what their rounding hid
         try:
-            return solve(scaled, first if met is None else met, Review(problem, start, scaled, remaining))
+            return solve(scaled, first if met is None else met, Review(problem, start, scaled, is_unfelt, remaining))
         except _Misfit as misfit:
-            start, z, scale = misfit.z, misfit.z, misfit.scale
+            start, z, units = misfit.z, misfit.z, misfit.units
     raise AssertionError("The last solve is not reviewed.")
 
 
@@ -59,8 +60,9 @@ def _telling_start(problem: Problem, z: Array) -> Array:
 class Review:
     """Sees the iterates of a solve of `scaled` from `start`, and ends that solve if its units no longer fit."""
 
-    def __init__(self, problem: Problem, start: Array, scaled: Problem, restarts: int) -> None:
+    def __init__(self, problem: Problem, start: Array, scaled: Problem, is_unfelt: Array, restarts: int) -> None:
         self._problem, self._start, self._scaled, self._may_restart = problem, start, scaled, restarts > 0
+        self._is_unfelt = is_unfelt
         self._span = problem.fixed_region.ub - problem.fixed_region.lb
         self._unreviewed = np.isfinite(self._span) | (scaled.scale < 1 / SLACK)
         self._unreviewed[: problem.nu] |= restarts == RESTARTS  # the others may run off for ever, so x is followed once
@@ -81,16 +83,19 @@ class Review:
             grows = (grown > UNEVEN) & (size < LARGEST)
             factors = np.where(grows, grown, self._evened(position, np.minimum(size / scale, 1.0)))
             if largest(np.log(factors)) > np.log(UNEVEN):
-                raise _Misfit(z, scale * 2.0 ** np.round(np.log2(factors)))
+                raise _Misfit(z, Units(scale * 2.0 ** np.round(np.log2(factors)), self._is_unfelt))
         if is_last:
             suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+            if self._is_unfelt.any():  # huge first values may have drowned them, made by a variable that has shrunk
+                suspect |= self._is_unfelt | (scale > 2 * SLACK * size)
         else:
             suspect = self._unreviewed & (grown > SLACK**2)
             self._unreviewed[suspect] = False
         if suspect.any():
-            fitting = np.where(suspect, choose_scale(problem, z, suspect), scale)
+            found = choose_units(problem, z, suspect)
+            fitting = np.where(suspect, found.scale, scale)
             if largest(np.log(fitting / scale)) > np.log(2 * SLACK):
-                raise _Misfit(z, fitting)
+                raise _Misfit(z, Units(fitting, np.where(suspect, found.is_unfelt, self._is_unfelt)))
 
     def _evened(self, x: Array, sizes: Array) -> Array:
         """Factors on the units that even out the columns of the vector's Jacobian, by n calls. A kink has none."""

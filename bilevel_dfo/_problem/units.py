@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,17 @@ PINCHED = 0.1  # of a variable's size: moving bounds that lie closer together do
 PRINTED_SLACK = 8.0  # times too small that a unit may be on printed values; at 15, rounding hid slopes along ridges
 
 
-def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> Array:
-    """Powers of two, for the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
+class Units(NamedTuple):
+    scale: Array  # powers of two
+    is_unfelt: Array  # whether it is a mere guess, since the rounding of printed values hid all that its variable did
+
+
+def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True) -> Units:
+    """For the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
     with problem.holding(z):
-        scale, held = _continuous_scale(problem, z, doubtful), problem.fixed_region
+        (scale, is_unfelt), held = _continuous_units(problem, z, doubtful), problem.fixed_region
     if not problem.statement.whole:
-        return scale
+        return Units(scale, is_unfelt)
     # A switch that is off may pin a variable to 0, by a row or a large penalty. Its unit is measured with that on too.
     lattice, region = problem.joint_lattice, problem.joint_lattice.region
     is_shut = (held.lb == held.ub) & (region.ub - region.lb > RANGE * SLACK * scale)
@@ -33,13 +39,13 @@ def choose_scale(problem: Problem, z: Array, doubtful: Array | bool = True) -> A
         far = lattice.nearest(np.where(lattice.is_whole, np.where(z > region.lb, region.lb, region.ub), z))
         if far is not None and np.isfinite(problem.values(problem.lower, far[None])[0, 0]):
             with problem.holding(far):
-                scale = np.where(is_pinned, np.maximum(scale, _continuous_scale(problem, far, is_pinned)), scale)
+                scale = np.maximum(scale, is_pinned * _continuous_units(problem, far, is_pinned).scale)
     # A whole variable's unit covers its bounds, so that its size loosens no tolerance of the others.
     cover = 2.0 ** np.ceil(np.log2(np.max([-region.lb, region.ub, np.ones(len(z))], axis=0)))
-    return np.where(lattice.is_whole, cover, scale)
+    return Units(np.where(lattice.is_whole, cover, scale), is_unfelt)
 
 
-def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Array:
+def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool) -> Units:
     guess = if_exact = _guess(problem, z, doubtful)  # step 1
     if (guess.is_open & (guess.size > 0)).any() and _is_printed(problem, z):
         guess = guess.on_printed_values()
@@ -49,13 +55,14 @@ def _continuous_scale(problem: Problem, z: Array, doubtful: Array | bool) -> Arr
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
     if is_unfelt.any() and _is_printed(problem, z):  # step 3
         lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.highest)
+    is_unfelt, lengths = np.isinf(lengths), np.where(np.isinf(lengths), guess.plain, lengths)
     is_short = (guess is not if_exact) & ~guess.is_small & (lengths > PRINTED_SLACK * guess.scale)
     is_off = unsure & (~agree(lengths, guess.scale) | is_short)  # step 4
     is_chance = guess.is_small & (lengths / guess.scale > guess.plain / lengths)  # the nearer of two guesses counts
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
     is_measured = unsure if is_off.any() and not problem.is_minimax else is_off
     scale = np.where(is_measured, lengths, np.where(is_chance, guess.plain, guess.scale))
-    return 2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5)))
+    return Units(2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5))), is_unfelt)
 
 
 def _guess(problem: Problem, z: Array, doubtful: Array | bool) -> Guess:
