@@ -29,12 +29,12 @@ def run_leader(
     if settings.search == "global":
         monitor.fields["solutions"] = []
 
-    def descend(scaled: Problem, z: Array, review: Review) -> Conclusion:
+    def solve(scaled: Problem, z: Array, review: Review) -> Conclusion:
         runs[:] = [_Run(make(scaled), monitor)]
         return runs[0].solve(z, review)
 
     try:
-        outcome = in_fitting_units(problem, z, descend)
+        outcome = in_fitting_units(problem, z, solve)
     except Stop as stop:
         if runs and stop.status in CAPS:
             runs[0].return_to_feasible()
@@ -87,20 +87,23 @@ class _Run:
         self._monitor.fields["solutions"] = [describe(self.leader.pair(point)) for point in points]
 
     def _descend(self, start: Sample, review: Review) -> Conclusion:
+        def check_units(point: Sample, is_last: bool = False) -> None:
+            review(self.leader.position(point), is_last, self.leader.is_on_kink)
+
         def watch(point: Sample, radius: float | None) -> None:
             self._watch(point, radius)
-            review(self.leader.position(point), False)
+            check_units(point)
 
-        def descend(point: Sample) -> Conclusion:
+        def reviewed_descent(point: Sample) -> Conclusion:
             """Each end is reviewed, also after a refutation: that often comes of a unit that is too small."""
-            review(self.leader.position(point), False)
+            check_units(point)
             outcome = self.leader.descend(point, watch, is_first=True)
             self._watch(outcome.point, None)
             if outcome.status in (Status.SUCCESS, Status.NOT_CONVERGED):
-                review(self.leader.position(outcome.point), True)
+                check_units(outcome.point, is_last=True)
             return outcome
 
-        return self._audited(descend(start), descend, [])
+        return self._audited(reviewed_descent(start), reviewed_descent, [])
 
     def _audited(
         self, outcome: Conclusion, descend: Callable[[Sample], Conclusion], others: list[Sample]

@@ -45,7 +45,6 @@ class Problem:
         self.nu, self.nl = len(statement.x0), len(statement.y0)
         self.scale = np.ones(self.nu + self.nl) if scale is None else scale
         self.origin = 0 * self.scale if origin is None else origin
-        self.is_on_kink = False  # whether several pieces of `vectors` held the search's last step
         # The least move that the user's functions can see.
         self.resolution = np.spacing(np.abs(self.origin)) * (self.origin != 0) / self.scale
         self._user_region = region = statement.leader.lifted(after=self.nl) & statement.follower

@@ -69,7 +69,7 @@ class Review:
         self._patience = PATIENCE * (problem.nu + 1)
         self._first_review = self._next_review = problem.lower.count + self._patience
 
-    def __call__(self, position: Array, is_last: bool) -> None:
+    def __call__(self, position: Array, is_last: bool, is_on_kink: bool) -> None:
         if not self._may_restart:
             return
         problem, scale = self._problem, self._scaled.scale
@@ -81,7 +81,8 @@ class Review:
             self._next_review = problem.lower.count + self._patience
             size[problem.coordinates.logs] = 1.0
             grows = (grown > UNEVEN) & (size < LARGEST)
-            factors = np.where(grows, grown, self._evened(position, np.minimum(size / scale, 1.0)))
+            evened = 1.0 if is_on_kink else self._evened(position, np.minimum(size / scale, 1.0))
+            factors = np.where(grows, grown, evened)
             if largest(np.log(factors)) > np.log(UNEVEN):
                 raise _Misfit(z, Units(scale * 2.0 ** np.round(np.log2(factors)), self._is_unfelt))
         if is_last:
@@ -98,8 +99,8 @@ class Review:
                 raise _Misfit(z, Units(fitting, np.where(suspect, found.is_unfelt, self._is_unfelt)))
 
     def _evened(self, x: Array, sizes: Array) -> Array:
-        """Factors on the units that even out the columns of the vector's Jacobian, by n calls. A kink has none."""
-        if sizes.min() > 1 / UNEVEN or not self._scaled.leader.is_box or self._scaled.is_on_kink:
+        """Factors on the units that even out the columns of the vector's Jacobian, by n calls."""
+        if sizes.min() > 1 / UNEVEN or not self._scaled.leader.is_box:
             return np.ones(len(x))
         slopes = self._slopes(x, NARROW * np.eye(len(x)))
         factors = even_factors(slopes, sizes)

@@ -83,8 +83,8 @@ def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     """
     limits = guess.lowest, guess.highest
     upper = axis_lengths(problem, problem.upper, z, guess.scale, unsure, limits)
-    is_large, is_off = guess.size > SLACK, unsure & ~agree(upper, guess.scale)
-    may_be_offset = is_large & (is_large & is_off & (upper < guess.scale)).any()
+    is_off = unsure & ~agree(upper, guess.scale)
+    may_be_offset = guess.is_large & (guess.is_large & is_off & (upper < guess.scale)).any()
     again = unsure & (guess.is_small | is_off | may_be_offset) & (not problem.is_minimax)
     trial = np.where(np.isfinite(upper), upper, guess.scale)
     lower = axis_lengths(problem, problem.lower, z, trial, again, limits)
@@ -101,6 +101,7 @@ class Guess:
     lowest: Array  # that probes may make it
     highest: Array
     is_small: Array
+    is_large: Array  # then it may be an offset
     is_unsure: Array
     is_open: Array  # whether it has no range
 
@@ -112,13 +113,13 @@ class Guess:
         is_boxed = quarter <= SLACK * np.maximum(size, 1.0)
         plain = np.where(is_boxed, np.clip(size, quarter, 2 * quarter), np.maximum(size, 1.0))
         is_small = (size > 0) & (size < np.where(is_boxed, plain / SLACK, ordinary) / SLACK)
-        is_large = np.minimum(size, quarter) > SLACK  # it may be an offset
+        is_large = np.minimum(size, quarter) > SLACK
         is_vague = ~is_boxed & ((size == 0) | np.isfinite(span))
         scale = np.where(is_small & ~is_boxed, size, plain)
         lowest = np.where(size > 0, np.minimum(size, 1.0), SMALLEST)
         highest = np.where(is_large & ~is_vague, plain, np.minimum(quarter, LARGEST))
         is_unsure = (span > 0) & (is_small | is_large | is_vague)
-        return cls(size, scale, plain, lowest, highest, is_small, is_unsure, np.isinf(span))
+        return cls(size, scale, plain, lowest, highest, is_small, is_large, is_unsure, np.isinf(span))
 
     def on_printed_values(self) -> Guess:
         """There a search would not notice a unit that is too small, so each that no range has set is in doubt."""

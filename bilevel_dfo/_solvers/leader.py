@@ -118,6 +118,11 @@ class Leader(ABC, Generic[S]):
     def visible_step(self, point: S) -> float:
         """The least step over which the reduced function shows a slope through its noise."""
 
+    @property
+    def is_on_kink(self) -> bool:
+        """Whether its `vector` has one at the iterate."""
+        return False
+
     def position(self, point: S) -> Array:
         """Its place in `problem.fixed_region`, which begins with x."""
         return point.x

@@ -84,8 +84,12 @@ def weigh_step(
     accuracy: float,
     merit: Merit,
     obstacle: Obstacle | None = None,
+    shortfall: float = 0.0,
 ) -> Evidence:
-    """What `step`, the minimum of a measured `model`, says is left. `h` is its Hessian in the free directions."""
+    """What `step`, the minimum of a measured `model`, says is left. `h` is its Hessian in the free directions.
+
+    Pieces that were measured beside the point may miss its `value`, by the `shortfall`.
+    """
     if not step.is_minimum:
         return Evidence(obstacle=obstacle)
     if not step.consistent:
@@ -97,4 +101,4 @@ def weigh_step(
         return Evidence(obstacle=Obstacle.NOISE)
     obstacle = obstacle or (Obstacle.STIFFNESS if most > STIFF * least else None)
     tolerance = forgiven(h, model.steepness_along(step.move, value), accuracy)
-    return Evidence(max(step.decrease, 0.0), error, tolerance, obstacle=obstacle)
+    return Evidence(max(step.decrease, SHORTFALL * shortfall), error, tolerance, obstacle=obstacle)

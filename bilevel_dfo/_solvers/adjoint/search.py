@@ -12,7 +12,7 @@ from ..._models.bundle import RENEWALS, Bundle
 from ..._models.kinks import KINK_SUSPICION, suspects_kink
 from ..._models.noise import CLEAR, NO_SLOPE, PRECISE, SEEN_THROUGH, SIGNIFICANT
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import REACH, SHORTFALL, binding_rows, is_borne_out, weigh_step
+from ..._verdict.remaining_gain import REACH, binding_rows, is_borne_out, weigh_step
 from .branches import Branches, Point, coincide
 from .measurement import Face, Measurement, measure
 from .reduced_model import ReducedModel
@@ -232,8 +232,7 @@ class AdjointSearch(Search[Point]):
         error = model.noise() * (SEEN_THROUGH if is_seen_through else SIGNIFICANT if is_printed else 1)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += NO_SLOPE * model.model.steepness_along(step.move, f) * step.length + model.upper.value_error()
-        evidence = weigh_step(model.model, step, found.hessian, f, error, self._final, model.merit)
-        if isinstance(model.upper, Bundle):
-            evidence = replace(evidence, gain=max(evidence.gain, SHORTFALL * model.upper.shortfall()))
+        shortfall = model.upper.shortfall() if isinstance(model.upper, Bundle) else 0.0
+        evidence = weigh_step(model.model, step, found.hessian, f, error, self._final, model.merit, shortfall=shortfall)
         is_hidden = self._is_noisy and found.is_level and evidence.is_settled
         return Evidence(obstacle=Obstacle.NOISE) if is_hidden else evidence

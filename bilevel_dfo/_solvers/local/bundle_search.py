@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, FEASIBLE, Next, Retry, Sample, Search, Step
@@ -14,7 +12,7 @@ from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._models.stencil import LONG
 from ..._subproblem.merit import Merit, TrustRegion, is_reweighed
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import REACH, SHORTFALL, is_borne_out, weigh_step
+from ..._verdict.remaining_gain import REACH, is_borne_out, weigh_step
 
 PLACEMENT = 1e-6  # in units: patches that place the minimum so well are not renewed
 MISLED = 0.3  # of a step's decrease: patches that lie above the function by more are renewed before it is tried
@@ -95,8 +93,8 @@ class BundleSearch(Search[Sample]):
         error = SIGNIFICANT * self._merit.noise(bundle.errors) * (1 + norm(step.move) / bundle.width)
         error += bundle.slope * bundle.function.resolution + bundle.value_error()
         h = np.empty((0, 0))  # among kinks a step does not square the error, so no curvature forgives a gain
-        evidence = weigh_step(self._model, step, h, self.best.f, error, self._accuracy, self._merit, Obstacle.KINK)
-        return replace(evidence, gain=max(evidence.gain, SHORTFALL * bundle.shortfall()))
+        f, shortfall = self.best.f, bundle.shortfall()
+        return weigh_step(self._model, step, h, f, error, self._accuracy, self._merit, Obstacle.KINK, shortfall)
 
     def _is_borne_out(self, step: Step, trial: Sample, ratio: float) -> bool:
         """Whether the step that was to be the last has gained as little as was thought, and left no violation."""

@@ -34,13 +34,15 @@ class Composite:
         self._is_linear = is_linear
         rows = [self.rows(patch, centre.x[None])[0] for patch in patches]
         kept = [i for i, row in enumerate(rows) if not i or np.isfinite(row[0])]
-        self.patches, misses = [patches[i] for i in kept], np.array(rows)[kept] - rows[0]
+        self.patches, gaps = [patches[i] for i in kept], np.array(rows)[kept] - rows[0]
         # If no patch holds the centre, a piece is missing there, and leaving that piece may gain as much as it adds.
         self.shortfall = 0.0 if centre in patches[0].members else max(centre.f - rows[0][0], 0.0)
+        # A straight patch is fitted at its anchor, so it may miss fu at a centre that it holds.
+        self.misses = {p: abs(r[0] - centre.f) for p, r in zip(patches, rows) if p.is_straight and centre in p.members}
         is_equality = self._problem.upper.sides()[1]
         self.errors = self.sensitivity(follower.errors_like(centre))
         margins = [(SIGNIFICANT * self.errors[1:] - self._leeway(patch)) * ~is_equality for patch in self.patches]
-        self._shifts = padded(np.array(margins), before=1) - np.nan_to_num(misses + np.abs(misses))
+        self._shifts = padded(np.array(margins), before=1) - np.nan_to_num(gaps + np.abs(gaps))
         self._shifts[1:, 1:][:, is_equality] = -np.inf  # an equality has no highest piece
 
     def _leeway(self, patch: Patch) -> Array:
@@ -58,11 +60,6 @@ class Composite:
     def bend(self, patch: Patch, merit: Merit) -> float:
         """The curvature that the merit owes to that of the response on `patch`."""
         return 0.0 if patch.misfit is None else merit.noise(self.sensitivity(patch.misfit[None])) / patch.width**2
-
-    def miss(self, patch: Patch) -> float:
-        """In fu, if `patch` is straight and holds the centre: it is fitted at its anchor. Else 0."""
-        is_held = patch.is_straight and self.centre in patch.members
-        return abs(self.rows(patch, self.centre.x[None])[0, 0] - self.centre.f) if is_held else 0.0
 
     def rows(self, patch: Patch, xs: Array, with_entries: bool = False) -> Array:
         solves = self._follower.solves

@@ -15,7 +15,7 @@ from .answers import Answers
 from .follower import Predict, Solved, SolverFollower
 from .patch_builder import PatchBuilder
 from .patch_set import PatchSet
-from .piecewise import PiecewiseSearch
+from .piecewise import PiecewiseSearch, PiecewiseState
 from .proposal import GAIN_REACH
 
 ITERATIONS = 300  # for each variable and one more; placing an edge takes a few dozen
@@ -35,12 +35,7 @@ class ResponseDescent:
 
     def __init__(self, follower: SolverFollower, final: float, rng: np.random.Generator) -> None:
         self._follower, self._builder, self._final = follower, PatchBuilder(follower, rng), final
-        self._pieces: PiecewiseSearch | None = None
-
-    @property
-    def obstacle(self) -> Obstacle | None:
-        """The last that spoiled a step."""
-        return self._pieces.state.obstacle if self._pieces else None
+        self.state = PiecewiseState(0.0, 0)  # of the latest piecewise search
 
     def run(self, start: Solved, radius: float, watch: Callable[[Solved, float | None], None]) -> End:
         follower, answers = self._follower, Answers(self._follower, self._final)
@@ -51,7 +46,8 @@ class ResponseDescent:
             rough_width = whole.state.is_rough * whole.state.width
             return End(whole.best, whole.state.evidence, whole.model, whole.remark("fu", "solve"), rough_width)
         patches = PatchSet(self._builder, survey, LAST_STEP * self._final)
-        self._pieces = pieces = PiecewiseSearch(patches, whole.best, radius, self._final, whole.state.has_slight_kinks)
+        pieces = PiecewiseSearch(patches, whole.best, radius, self._final, whole.state.has_slight_kinks)
+        self.state = pieces.state
         rules = StepRules(FINAL_SHARE * self._final, ITERATIONS * (len(start.x) + 1))
         ending = trust_region(pieces, radius, rules, watch)
         if (evidence := pieces.state.evidence).is_settled and ending is not Ending.UNBOUNDED:

@@ -105,6 +105,10 @@ class ResponseLeader(Leader[Solved]):
         is_noisy = width > NOISY * self._follower.narrowest
         return (point in self._ends and self._ends[point].rough_width) or is_noisy * max(width, PRINTED_STEP)
 
+    @property
+    def is_on_kink(self) -> bool:
+        return self._descent.state.is_on_kink
+
     def sample(self, z: Array, origin: Solved) -> Solved | None:
         solves, x = self.problem.solves, self.problem.leader.project(z)
         solves.tol = solves.loosest
@@ -119,5 +123,5 @@ class ResponseLeader(Leader[Solved]):
         return CONSTANT if is_constant else self._ends[point].remark
 
     def diagnosis(self) -> str:
-        obstacle = self._descent.obstacle
+        obstacle = self._descent.state.obstacle
         return OWN_ADVICE.get(obstacle) or advice(obstacle, "solve")

@@ -46,8 +46,7 @@ class Patch:
 
     @property
     def is_wide(self) -> bool:
-        """Whether noise has made it much wider than it would be."""
-        return self.width > NARROWING * self.follower.narrowest / GIVE
+        return self.follower.is_wide(self.width)
 
     @property
     def is_straight(self) -> bool:

@@ -123,7 +123,7 @@ class PatchBuilder:
                 shares = (check.x - x) @ dual_basis(steps)
                 plane = sum(share * (point.answer.y - y) for share, point in zip(shares, seed[1:]))
                 misfit = check.answer.y - y - plane
-                self.follower.weigh(seed, misfit)
+                self.follower.weigh(seed, width, misfit)
                 prior = Prior(self.follower.samples(seed).slope, self.follower.size(misfit) / width**2)
                 return Patch(self.follower, [*seed, check], width, prior, misfit, is_complete)
         slope = self.follower.samples(seed).slope

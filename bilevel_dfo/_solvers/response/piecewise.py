@@ -44,6 +44,7 @@ class PiecewiseState:
     gained_at: int  # the count of solves at the last gain that mattered; it also renews the next two
     has_looked_round: bool = False
     has_restarted: bool = False
+    is_on_kink: bool = False  # whether several patches shaped the last step
     recalled: set[Patch] = field(default_factory=set)  # by poor steps from this iterate
     values: list[tuple[int, float]] = field(default_factory=list)  # the count of solves and the best value, by pass
     evidence: Evidence = Evidence()  # settled only by step 4 or 5
@@ -70,7 +71,9 @@ class PiecewiseSearch(Search[Solved]):
         patches.centre_on(self.best)  # step 1: roughly; and again for evidence, farther out, if that shows no gain
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
         proposal = proposer.propose(composite, edges, radius, STEP_SHARE * min(radius, state.length))
-        self._take_note(proposal)
+        state.is_on_kink = len(proposal.binding) > 1
+        for patch in proposal.binding:  # step 2 measures these again
+            patch.has_missed |= composite.misses.get(patch, 0.0) > proposer.allowed_miss(proposal)
         reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
         if state.belied_at is self.best:
             proposal = replace(proposal, evidence=replace(proposal.evidence, gain=np.inf))
@@ -127,12 +130,6 @@ class PiecewiseSearch(Search[Solved]):
 
     def _edges(self, radius: float) -> list[Edge]:
         return find_edges(*self._patches.sides(max(radius, EDGE_REACH)))
-
-    def _take_note(self, proposal: Proposal) -> None:
-        """For step 2, which straight patches have missed the iterate; and for the review of the units, a kink at it."""
-        for patch in proposal.binding:
-            patch.has_missed |= proposal.composite.miss(patch) > self._proposer.allowed_miss(proposal)
-        self._follower.problem.is_on_kink = len(proposal.binding) > 1
 
     def _is_final(self, proposal: Proposal) -> bool:
         return proposal.evidence.is_settled and all(map(self._patches.is_local, proposal.binding))

@@ -138,8 +138,8 @@ class Proposer:
         for patch in proposal.binding:  # a refined patch has only the error of a central difference left
             slope_error = composite.bend(patch, self.merit) * patch.width ** (2 if patch.refinement else 1)
             error = max(error, slope_error * min(proposal.step.length, GAIN_REACH))
-            error = max(error, min(SIGNIFICANT * composite.miss(patch), self.allowed_miss(proposal)))
-        return replace(proposal.evidence, error=error)
+        miss = max(composite.misses.get(patch, 0.0) for patch in proposal.binding)
+        return replace(proposal.evidence, error=max(error, min(SIGNIFICANT * miss, self.allowed_miss(proposal))))
 
     def allowed_miss(self, proposal: Proposal) -> float:
         """A straight patch that misses the centre by more is at fault, and that is no error to forgive a gain by."""
