@@ -18,6 +18,7 @@ from bilevel_dfo._audit.claim import Claim
 from bilevel_dfo._audit.minimum import less_infeasible_point, lower_point
 from bilevel_dfo._audit.runaway import end_of_fall
 from bilevel_dfo._engine import Sample
+from bilevel_dfo._problem.rescaling import Review
 from bilevel_dfo._report.status import Stop
 from bilevel_dfo._solvers.adjoint.leader import AdjointLeader
 from bilevel_dfo._solvers.leader import Conclusion
@@ -188,6 +189,14 @@ def test_a_refuted_search_goes_on_to_the_solution(monkeypatch, leader):
     lie(monkeypatch, leader, 2)
     result = ROUTES[leader]()
     assert result.success and result.x == pytest.approx([1, 2], abs=1e-3)
+
+
+@pytest.mark.parametrize("leader", ROUTES)
+def test_the_units_are_reviewed_at_the_end_of_each_refuted_search_too(monkeypatch, leader):
+    reviews = []
+    monkeypatch.setattr(Review, "__call__", lambda self, position, is_last, is_on_kink: reviews.append(is_last))
+    lie(monkeypatch, leader, 2)
+    assert ROUTES[leader]().success and sum(reviews) == 3 and reviews[-1]
 
 
 @pytest.mark.parametrize("leader", ROUTES)

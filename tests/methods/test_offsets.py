@@ -13,8 +13,8 @@ def test_the_lower_level_shows_the_offsets_of_variables_in_which_fu_is_gentle(se
     rng, chosen = np.random.default_rng(seed), []
     turn, solution, base = np.linalg.qr(rng.normal(size=(3, 3)))[0], *10 ** rng.uniform(2, 7, (2, 3))
 
-    def choose_scale(*args):
-        chosen.append(units.choose_scale(*args))
+    def choose_units(*args):
+        chosen.append(units.choose_units(*args))
         return chosen[-1]
 
     def fu(x, y):
@@ -23,6 +23,6 @@ def test_the_lower_level_shows_the_offsets_of_variables_in_which_fu_is_gentle(se
     def fl(x, y):
         return np.sum((y - base - (x - solution)) ** 2)
 
-    monkeypatch.setattr(rescaling, "choose_scale", choose_scale)
+    monkeypatch.setattr(rescaling, "choose_units", choose_units)
     result = minimize_bilevel(fu, fl, solution + rng.uniform(0.5, 1.5, 3), base + 0.2)
-    assert result.success and result.fun < 1e-6 and chosen[0].max() < 30
+    assert result.success and result.fun < 1e-6 and chosen[0].scale.max() < 30

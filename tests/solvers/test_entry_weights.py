@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from bilevel_dfo._solvers.response.entry_weights import EntryWeights
+from bilevel_dfo._solvers.response.entry_weights import LIKE, SMALL, EntryWeights
 
 
-def learn(weights, slopes, misfit=0.0, matters=True, width=3e-5):
+def learn(weights, slopes, misfit=0.0, matters=True, width=3e-5, small=LIKE):
     """From a stencil of one step. `misfit` is a share of each entry's move."""
     move = width * np.array(slopes)
-    return weights.learn(np.array([0 * move, move]), width, np.multiply(misfit, move), lambda _: matters)
+    return weights.learn(np.array([0 * move, move]), width, np.multiply(misfit, move), small, lambda _: matters)
 
 
 def test_entries_of_like_slopes_keep_their_weights():
@@ -31,7 +31,7 @@ def test_an_entry_that_rested_on_the_first_stencil_is_weighed_when_it_moves(slop
 
 
 def test_a_gentle_entry_keeps_its_weight_on_a_stencil_that_noise_has_widened():
-    assert not learn(weights := EntryWeights(2), [1, 0.05], width=0.01)
+    assert not learn(weights := EntryWeights(2), [1, 0.05], width=0.01, small=SMALL)
     assert learn(weights, [1, 0.08]) and weights.factors == pytest.approx([1, 10])
 
 

@@ -1,0 +1,45 @@
+"""Units that the start cannot tell, since a tiny variable starts far off and its huge values hide all others."""
+
+import numpy as np
+import pytest
+from common import printed
+from test_printed_units import forms, solve
+
+from bilevel_dfo import LowerSolver, minimize_bilevel, trust_region_dfo
+
+
+@pytest.mark.parametrize("side", [1e7, 1e8, 1e9])
+@pytest.mark.parametrize("tiny", [1e-3, 1e-4])
+def test_a_large_variable_within_wide_bounds(tiny, side):
+    objective = printed(lambda x: 10 + np.sum((x / [tiny, 1e6] - 1.5) ** 2))
+    result = trust_region_dfo(objective, [1, 1], bounds=[(0, 2), (0, side)])
+    assert result.success and result.fun == pytest.approx(10, abs=1e-3)
+
+
+@forms
+def test_the_same_in_each_form_and_without_bounds(form):
+    result = solve(form, lambda x: x / [1e-4, 1e7] - [0.7, 1.3], np.zeros(2), [1, 1])
+    assert result.success and result.x / [1e-4, 1e7] == pytest.approx([0.7, 1.3], abs=0.03)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 2e-4, 3e-4])
+def test_the_rounding_of_huge_first_values_forgives_no_gain_later(unit):
+    """All of them are whole hundreds, as if that were their format."""
+    fu = printed(lambda x, y: 10 + [1, 0.3] @ (x / [0.1, unit] - 1.9) ** 2 + 0.2 * (10 * y[0] - 1) ** 2)
+    result = minimize_bilevel(fu, printed(lambda x, y: 1 + 100 * (y[0] - x[0]) ** 2), [1, 1], [0])
+    assert result.success and result.fun == pytest.approx(10 + 0.9**2 / 6, abs=1e-2)
+
+
+@pytest.mark.parametrize("start", [0.01, 0.012, 0.015])
+def test_a_kinked_fit_follows_a_rate_down_three_powers_of_ten(start):
+    """Its units are evened out while the search goes piece by piece, as long as it does not stand on a kink."""
+    times, sizes = np.linspace(0.1, 4, 12), 10.0 ** np.resize([-2, 0, 1, 3, -3], 12)
+
+    def uptake(x):
+        return sizes * (np.minimum(x[0] * times / (x[1] / 1e-5 + times), 1) + 0.4 * times)
+
+    data = uptake([1.25, 1.15e-5])
+    result = minimize_bilevel(
+        lambda x, y: np.sum(((y - data) / sizes) ** 2), LowerSolver(uptake), [1.6, start], bounds=[(0, None)] * 2
+    )
+    assert result.success and result.x == pytest.approx([1.25, 1.15e-5], rel=1e-3)
