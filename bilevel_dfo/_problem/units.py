@@ -46,22 +46,21 @@ def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True) -> U
 
 
 def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool) -> Units:
-    guess = if_exact = _guess(problem, z, doubtful)  # step 1
+    guess = _guess(problem, z, doubtful)  # step 1
+    probed, slack = guess.is_unsure, SLACK  # a vector leaves the others to step 3, which is cheaper
     if (guess.is_open & (guess.size > 0)).any() and _is_printed(problem, z):
-        guess = guess.on_printed_values()
-    probed = if_exact.is_unsure if problem.has_vector else guess.is_unsure  # for a vector, step 3 alone is cheaper
-    lengths, unsure = _measured(problem, z, guess, probed), guess.is_unsure  # step 2
-    is_unfelt = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
+        guess, slack = guess.on_printed_values(), PRINTED_SLACK
+    unsure = guess.is_unsure
+    lengths = _measured(problem, z, guess, probed if problem.has_vector else unsure)  # step 2
+    is_faint = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
-    if is_unfelt.any() and _is_printed(problem, z):  # step 3
-        lengths = faint_lengths(problem, z, lengths, is_unfelt, guess.highest)
+    if is_faint.any() and _is_printed(problem, z):  # step 3
+        lengths = faint_lengths(problem, z, lengths, is_faint, guess.highest)
     is_unfelt, lengths = np.isinf(lengths), np.where(np.isinf(lengths), guess.plain, lengths)
-    is_short = (guess is not if_exact) & ~guess.is_small & (lengths > PRINTED_SLACK * guess.scale)
-    is_off = unsure & (~agree(lengths, guess.scale) | is_short)  # step 4
-    is_chance = guess.is_small & (lengths / guess.scale > guess.plain / lengths)  # the nearer of two guesses counts
+    guessed = np.where(lengths / guess.scale > guess.plain / lengths, guess.plain, guess.scale)  # step 4: the nearer
+    is_off = unsure & ((lengths >= slack * guessed) | (lengths <= guessed / SLACK))
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
-    is_measured = unsure if is_off.any() and not problem.is_minimax else is_off
-    scale = np.where(is_measured, lengths, np.where(is_chance, guess.plain, guess.scale))
+    scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guessed)
     return Units(2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5))), is_unfelt)
 
 
