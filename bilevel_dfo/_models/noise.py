@@ -116,8 +116,8 @@ class Noise:
         """The typical error of each of `values`, which are sums of terms of the size `terms`."""
         floor = 0.0 if self.floor is None else self.floor[: len(values)]
         errors = np.maximum(2 * EPS * (np.abs(values) + terms), floor + TINY)
-        if self._format:  # after far larger values, this one may be the first to show any decimals
-            errors[0] = max(errors[0], DEVIATION * (self._format | Format.of(values[:1])).last_digit(values[0]))
+        if self._format:
+            errors[0] = max(errors[0], DEVIATION * self._format.last_digit(values[0]))
         if len(values) == len(self._printed_entries) and self._printed_entries.any():
             # An entry is 0 at its kink, and far larger, so more coarsely rounded, a stencil away.
             digits = self._entry_format.last_digit(np.abs(values) + NEARBY * self.slope)

@@ -298,7 +298,9 @@ def take_stencil(
     errors = derivatives.errors(function, at)
     if planned is None or is_stale or (errors >= NOISIER * planned).any():
         planned = errors
-    return Stencil.take(function, at, plan_steps(function, at.x, derivatives, planned, axes), errors)
+    stencil = Stencil.take(function, at, plan_steps(function, at.x, derivatives, planned, axes), errors)
+    # After far larger values, its own may be the first to show that decimals are printed.
+    return replace(stencil, errors=derivatives.errors(function, at)) if function.noise.is_printed else stencil
 
 
 def _guessed(slope: Array, n: int) -> Derivatives:

@@ -34,5 +34,5 @@ def test_the_least_change_lies_between_one_last_digit_and_two():
 @for_all(change=powers_of_ten)
 def test_a_length_makes_the_change_that_was_asked_for(rng, change):
     slope, bend = 10 ** rng.uniform(-6, 6, (2, 4)) * [[1, 0, 1, 1], [0, 1, 1, 1]]
-    t = Parabolas(slope, bend, np.zeros(4), np.zeros(4)).distance(change)
+    t = Parabolas(slope, bend, *np.zeros((3, 4))).distance(change)
     assert slope * t + bend * t**2 / 2 == pytest.approx(np.full(4, change))
