@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from common import printed
 from scipy.optimize import NonlinearConstraint
 
 from bilevel_dfo import LowerSolver, minimize_bilevel, minimize_robust
@@ -130,3 +131,17 @@ def test_the_last_step_takes_all_of_the_gain_that_was_forgiven():
 
     result = minimize_bilevel(lambda x, y: (y @ y) ** 2 + y @ y, fl, rng.uniform(10, 30, 3), np.zeros(3))
     assert result.success and result.fun < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 1, 8])
+def test_lower_solves_that_scatter_fu_widely_are_no_floor_to_stop_at(seed):
+    """Six digits of 300 place the follower to about 0.03, and a kinked fu feels that in full."""
+    rng = np.random.default_rng(seed)
+    goal, turn = rng.uniform(0.5, 1.5, 2), np.linalg.qr(rng.normal(size=(2, 2)))[0]
+
+    def fu(x, y):
+        return 1 + np.abs(turn @ (y[:2] - goal)).sum() + (y[2] - goal[0]) ** 2
+
+    fl = printed(lambda x, y: 300 + np.sum((y[:2] - x) ** 2) + abs(y[2] - x[0]))
+    result = minimize_bilevel(fu, fl, [0, 0], [0, 0, 0], options={"maxfev_l": 12000})
+    assert fu(result.x, result.x[[0, 1, 0]]) < 1.03 if result.success else "Print more digits" in result.message

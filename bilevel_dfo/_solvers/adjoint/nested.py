@@ -7,14 +7,18 @@ import numpy as np
 from ..._calls.solves import Answer
 from ..._linalg import Array
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import HIDDEN, INDIFFERENT
+from ..._verdict.remaining_gain import INDIFFERENT
 from ..leader import Watch
 from ..local.goal import Goal
 from ..local.solve import solve_locally
 from ..response.descent import ResponseDescent
 from ..response.follower import SolverFollower
+from ..response.proposal import GAIN_REACH
+from ..vector.interface import changes_from
 from .branches import Branches, Point
 from .own_solves import OwnSolves
+
+SCATTER = 0.01  # of fu's usual change over a unit: solves that scatter by more place its minimum to no tenth of one
 
 
 def nested_search(
@@ -31,9 +35,8 @@ def nested_search(
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
-    # Solves that differ by this much at one x have not placed the answer, so their scatter is no floor to stop at.
-    is_scattered = follower.error(end.point) > HIDDEN * min(follower.slope, 1.0)
-    is_hidden = is_scattered and end.evidence.error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
+    usual = np.median([change / d for d, change in changes_from(end.point, follower.points, GAIN_REACH)] or [0.0])
+    is_hidden = end.evidence.error > max(SCATTER * usual, end.evidence.tolerance + INDIFFERENT * abs(end.point.f))
     return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
