@@ -12,7 +12,7 @@ from .._linalg import ROUNDOFF, TINY, Array, irregular, largest, norm, row_norms
 from .._models.noise import CLEAR
 from .._models.response import COARSE_WIDTH
 from .._printed import Format
-from .._subproblem.directions import nearest_step
+from .._subproblem.directions import longer_step, nearest_step
 from .problem import Problem
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much; so a start above it may be an offset
@@ -26,6 +26,8 @@ LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear i
 FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
 FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
 BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
+RUNG, RUNGS = 8.0, 10  # the factor by which probes of a saturated effect come nearer, and how often: down to 1e-9
+SAME_EFFECT = 0.2  # of the effect over half a unit: a nearer probe that misses it by less has met all of it
 READ = 20  # entries of a vector whose digits are counted to see whether they are printed
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
@@ -193,6 +195,37 @@ def _changes(problem: Problem, points: Array) -> Array | None:
     changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
     changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
     return np.max(changes, axis=0)
+
+
+def saturated_lengths(problem: Problem, z: Array, scale: Array, which: Array) -> Array:
+    """`scale`, with shorter lengths for those of `which` that have their whole effect within a small part of it.
+
+    So has a decay rate at 0, in too large a unit. On printed values a stencil is so wide that it steps over the dip.
+    """
+    lengths, which = scale.copy(), which & ~problem.joint_lattice.is_whole
+    which[problem.coordinates.logs] = False
+    which[problem.nu :] &= not problem.is_minimax  # p must stay in its set
+    for level in (problem.upper, problem.lower) if which.any() else ():
+        centre, is_saturated = problem.values(level, z[None])[0, 0], which.copy()
+        if not Format.of([centre]).is_printed:
+            continue
+        whole, nearer = _values_along(problem, level, z, scale / 2, which), scale.copy()
+        for k in range(1, RUNGS + 1):
+            values = _values_along(problem, level, z, scale / 2 / RUNG**k, is_saturated)
+            is_saturated = np.abs(values - whole) < SAME_EFFECT * np.abs(whole - centre)
+            nearer[is_saturated] = scale[is_saturated] / RUNG ** (k + 1)
+        lengths = np.where(is_saturated, lengths, np.minimum(lengths, nearer))  # an effect with no length is a jump
+    return lengths
+
+
+def _values_along(problem: Problem, level: Outputs, z: Array, reach: Array, which: Array) -> Array:
+    """The objective at `reach` along each of `which`; NaN for the others."""
+    values = np.full(len(z), np.nan)
+    with problem.holding(z):
+        moves = [longer_step(problem.joint_region(z), z, wish) for wish in np.diag(reach)[which]]
+    if moves:
+        values[which] = problem.values(level, problem.place(z + np.array(moves)))[:, 0]
+    return values
 
 
 def chords(problem: Problem, z: Array) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 from .._linalg import TINY, Array, largest, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import roomy
-from .lengths import SLACK
+from .lengths import SLACK, saturated_lengths
 from .problem import Problem
 from .start import FAR_ATTEMPTS, meet_linear
 from .units import LARGEST, Units, choose_units
 
 RESTARTS = 8  # a fit may follow a parameter down ten powers of ten, and each restart follows one or two
+FAR_OFF = 2 * SLACK  # the factor by which a unit must be off, to be worth a restart
 PATIENCE = 6  # times n + 1 calls: a fit in good units has ended by then
 UNEVEN = 8.0  # the factor by which a unit must be off, for a model of a vector to gain from a restart
 NARROW = 3e-5  # in units: the step of a difference
@@ -74,29 +75,37 @@ class Review:
             return
         problem, scale = self._problem, self._scaled.scale
         z = problem.fixed_region.clip(self._scaled.coordinates.unscaled(position))
-        size = np.abs(z)
-        grown = np.minimum(size, np.abs(z - self._start)) * (self._span > size) / scale  # not a mere offset
+        grown = np.minimum(np.abs(z), np.abs(z - self._start)) * (self._span > np.abs(z)) / scale  # not a mere offset
         if problem.has_vector and problem.lower.count >= (self._first_review if is_last else self._next_review):
-            self._patience *= 2  # a solve that is long for another reason pays for few reviews
-            self._next_review = problem.lower.count + self._patience
-            size[problem.coordinates.logs] = 1.0
-            grows = (grown > UNEVEN) & (size < LARGEST)
-            evened = 1.0 if is_on_kink else self._evened(position, np.minimum(size / scale, 1.0))
-            factors = np.where(grows, grown, evened)
-            if largest(np.log(factors)) > np.log(UNEVEN):
-                raise _Misfit(z, Units(scale * 2.0 ** np.round(np.log2(factors)), self._is_unfelt))
+            self._review_fit(position, z, grown, is_on_kink)
         if is_last:
-            suspect = (grown > 2 * SLACK) | (scale > 2 * SLACK * np.maximum(size, 1.0))
+            is_tiny = scale > FAR_OFF * np.abs(z)
+            self._restart_if_off(z, Units(saturated_lengths(problem, z, scale, is_tiny), self._is_unfelt))
+            suspect = (grown > FAR_OFF) | (is_tiny & (scale > FAR_OFF))
             if self._is_unfelt.any():  # huge first values may have drowned them, made by a variable that has shrunk
-                suspect |= self._is_unfelt | (scale > 2 * SLACK * size)
+                suspect |= self._is_unfelt | is_tiny
         else:
             suspect = self._unreviewed & (grown > SLACK**2)
             self._unreviewed[suspect] = False
         if suspect.any():
             found = choose_units(problem, z, suspect)
-            fitting = np.where(suspect, found.scale, scale)
-            if largest(np.log(fitting / scale)) > np.log(2 * SLACK):
-                raise _Misfit(z, Units(fitting, np.where(suspect, found.is_unfelt, self._is_unfelt)))
+            is_unfelt = np.where(suspect, found.is_unfelt, self._is_unfelt)
+            self._restart_if_off(z, Units(np.where(suspect, found.scale, scale), is_unfelt))
+
+    def _restart_if_off(self, z: Array, units: Units) -> None:
+        if largest(np.log(units.scale / self._scaled.scale)) > np.log(FAR_OFF):
+            raise _Misfit(z, units)
+
+    def _review_fit(self, position: Array, z: Array, grown: Array, is_on_kink: bool) -> None:
+        """One that takes long. Its units follow the variables that have `grown`, and the others are evened out."""
+        self._patience *= 2  # a solve that is long for another reason pays for few reviews
+        self._next_review = self._problem.lower.count + self._patience
+        scale, size = self._scaled.scale, np.abs(z)
+        size[self._problem.coordinates.logs] = 1.0
+        evened = 1.0 if is_on_kink else self._evened(position, np.minimum(size / scale, 1.0))
+        factors = np.where((grown > UNEVEN) & (size < LARGEST), grown, evened)
+        if largest(np.log(factors)) > np.log(UNEVEN):
+            raise _Misfit(z, Units(scale * 2.0 ** np.round(np.log2(factors)), self._is_unfelt))
 
     def _evened(self, x: Array, sizes: Array) -> Array:
         """Factors on the units that even out the columns of the vector's Jacobian, by n calls."""
