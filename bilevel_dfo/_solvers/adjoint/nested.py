@@ -19,6 +19,7 @@ from .branches import Branches, Point
 from .own_solves import OwnSolves
 
 SCATTER = 0.01  # of fu's usual change over a unit: solves that scatter by more place its minimum to no tenth of one
+STEEP = 0.75  # the quantile of the slopes to all points that stands for that change, as most lie near the minimum
 
 
 def nested_search(
@@ -35,7 +36,8 @@ def nested_search(
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
-    usual = np.median([change / d for d, change in changes_from(end.point, follower.points, GAIN_REACH)] or [0.0])
+    slopes = [change / distance for distance, change in changes_from(end.point, follower.points, GAIN_REACH)]
+    usual = np.quantile(slopes or [0.0], STEEP)
     is_hidden = end.evidence.error > max(SCATTER * usual, end.evidence.tolerance + INDIFFERENT * abs(end.point.f))
     return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
