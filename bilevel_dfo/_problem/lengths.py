@@ -8,11 +8,10 @@ import numpy as np
 
 from .._calls.outputs import Outputs
 from .._engine import FEASIBLE
-from .._linalg import ROUNDOFF, TINY, Array, irregular, largest, norm, row_norms
+from .._linalg import ROUNDOFF, Array, largest, norm
 from .._models.noise import CLEAR
-from .._models.response import COARSE_WIDTH
 from .._printed import Format
-from .._subproblem.directions import longer_step, nearest_step
+from .._subproblem.directions import nearest_step
 from .problem import Problem
 
 SLACK = 30.0  # the factor by which a unit may be off before it costs much; so a start above it may be an offset
@@ -23,12 +22,6 @@ RESOLVED = 1e3  # times the values' error: the least change over a unit, so that
 DROWNING = 1e3  # times a printed value: the most, so that a hundredth of a unit does not cost it digits
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
 LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
-FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
-FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
-BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
-RUNG, RUNGS = 8.0, 10  # the factor by which probes of a saturated effect come nearer, and how often: down to 1e-9
-SAME_EFFECT = 0.2  # of the effect over half a unit: a nearer probe that misses it by less has met all of it
-READ = 20  # entries of a vector whose digits are counted to see whether they are printed
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
 WIDEST_SET, HALVINGS = 32.0, 7  # a set's reach is sought from 2^-32 to 2^32, to within a factor of 1.5
 
@@ -100,8 +93,8 @@ def axis_lengths(
 def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Array) -> tuple[Array, Array]:
     """The lengths that probes of the size `trial` suggest, or inf; and which are only known to have gone too far.
 
-    With `amounts`, the gains on offer and what sure units do, it is Jacobi's scaling: each length makes their median.
-    Without, nothing went down. If there is no slope either, that tells only of a large start that it is an offset.
+    `amounts` are changes in the objective: the gains on offer, and what sure units do. Each length makes their median,
+    which is Jacobi's scaling. If there are none, nothing went down, and only an overshoot tells anything.
     """
     if len(amounts):
         wanted, has_overshot = found.distance(np.median(amounts)), ~found.has_values
@@ -121,7 +114,7 @@ def _witnesses(problem: Problem, unsure: Array) -> Array:
 
 
 def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Array) -> Array:
-    """The fields of `Parabolas` for the variables `which`, from two calls each."""
+    """A row for each field of `Parabolas`, and a column for each variable of `which`, from two calls each."""
     region, moves, positions = problem.joint_region(z), [], []
     for i, t in zip(which, reach):
         ahead, back = (nearest_step(region, z, sign * t * np.eye(1, len(z), i)[0]) for sign in (1, -1))
@@ -150,82 +143,6 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     table = np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
     is_capped = written.is_printed & (centre * z[which] != 0)  # a zero tells no size
     return np.vstack([table, np.where(is_capped, DROWNING * abs(centre), np.inf)])
-
-
-def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highest: Array) -> Array:
-    """`scale`, with longer lengths for those of `which` that printed values feel only far beyond it; inf if never.
-
-    The first probes go one way from the start, and are mostly paid for. But there a variable may just be switched off,
-    as a rate is by an amplitude of 0. So the others go both ways from beside it, and grow until they are felt or fail.
-    A variable that is not 0 steps aside by less than its size: a longer step may make values that drown all others.
-    """
-    region, lengths, is_unfelt = problem.joint_region(z), scale.copy(), which.copy()
-    shares = irregular(len(z)) / irregular(len(z))[-1]
-    shares[problem.nu :] *= not problem.is_minimax  # p must stay in its set
-    paid = 2 * COARSE_WIDTH if problem.has_vector else 1.0  # as a vector's first stencil, or else `axis_lengths`
-    rounds = [(paid, [1], 0.0), *((SLACK**k, [1, -1], BESIDE) for k in range(FARTHER + 1))]
-    for factor, signs, aside in rounds:
-        if not (which := is_unfelt & (factor * scale < SLACK * highest)).any():
-            break
-        reach = np.minimum(factor * scale, highest)
-        offset = aside * shares * np.where(z == 0, lengths, np.minimum(lengths, np.abs(z)))
-        origin, wishes = z + nearest_step(region, z, offset), np.diag(reach / 2)[which]
-        points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
-        with problem.environment.probing(is_far=factor > 1):
-            changes = _changes(problem, problem.place(points))
-        if changes is None:
-            return lengths
-        changes = changes.reshape(len(signs), -1).max(axis=0)
-        wanted = reach[which] * np.maximum(TYPICAL / changes, 1 / SLACK)
-        is_felt = changes > FELT * (reach < highest)[which]  # at the end of a range, any change counts
-        lengths[which] = np.where(is_felt, np.clip(wanted, scale[which], highest[which]), scale[which])
-        is_unfelt[which] = changes <= FELT
-    return np.where(is_unfelt, np.inf, lengths)
-
-
-def _changes(problem: Problem, points: Array) -> Array | None:
-    """From the first of `points` to each other one, the largest relative change in any value or in the vector.
-
-    NaN at a failure. None if the first has no short values, since exact ones hide no change.
-    """
-    upper, lower = (problem.values(level, points) for level in (problem.upper, problem.lower))
-    parts, limits = (upper[:, :1], lower[:, :1], problem.vectors(points)), np.hstack([upper[:, 1:], lower[:, 1:]])
-    if not any(Format.of(part[0, :READ]).is_short for part in parts):
-        return None
-    changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
-    changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
-    return np.max(changes, axis=0)
-
-
-def saturated_lengths(problem: Problem, z: Array, scale: Array, which: Array) -> Array:
-    """`scale`, with shorter lengths for those of `which` that have their whole effect within a small part of it.
-
-    So has a decay rate at 0, in too large a unit. On printed values a stencil is so wide that it steps over the dip.
-    """
-    lengths, which = scale.copy(), which & ~problem.joint_lattice.is_whole
-    which[problem.coordinates.logs] = False
-    which[problem.nu :] &= not problem.is_minimax  # p must stay in its set
-    for level in (problem.upper, problem.lower) if which.any() else ():
-        centre, is_saturated = problem.values(level, z[None])[0, 0], which.copy()
-        if not Format.of([centre]).is_printed:
-            continue
-        whole, nearer = _values_along(problem, level, z, scale / 2, which), scale.copy()
-        for k in range(1, RUNGS + 1):
-            values = _values_along(problem, level, z, scale / 2 / RUNG**k, is_saturated)
-            is_saturated = np.abs(values - whole) < SAME_EFFECT * np.abs(whole - centre)
-            nearer[is_saturated] = scale[is_saturated] / RUNG ** (k + 1)
-        lengths = np.where(is_saturated, lengths, np.minimum(lengths, nearer))  # an effect with no length is a jump
-    return lengths
-
-
-def _values_along(problem: Problem, level: Outputs, z: Array, reach: Array, which: Array) -> Array:
-    """The objective at `reach` along each of `which`; NaN for the others."""
-    values = np.full(len(z), np.nan)
-    with problem.holding(z):
-        moves = [longer_step(problem.joint_region(z), z, wish) for wish in np.diag(reach)[which]]
-    if moves:
-        values[which] = problem.values(level, problem.place(z + np.array(moves)))[:, 0]
-    return values
 
 
 def chords(problem: Problem, z: Array) -> Array:

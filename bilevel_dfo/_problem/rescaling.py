@@ -10,7 +10,8 @@ import numpy as np
 from .._linalg import TINY, Array, largest, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import roomy
-from .lengths import SLACK, saturated_lengths
+from .lengths import SLACK
+from .printed_lengths import saturated_lengths
 from .problem import Problem
 from .start import FAR_ATTEMPTS, meet_linear
 from .units import LARGEST, Units, choose_units

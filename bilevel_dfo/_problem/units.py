@@ -7,12 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import TINY, Array, irregular
-from .._models.stencil import FIRST_WIDTH
-from .._printed import MOST_DIGITS, Format
-from .._subproblem.directions import nearest_step
+from .._linalg import TINY, Array
 from .._subproblem.polytope import ROW_ERROR
-from .lengths import READ, SLACK, agree, axis_lengths, chords, faint_lengths
+from .lengths import SLACK, agree, axis_lengths, chords
+from .printed_lengths import faint_lengths, is_printed
 from .problem import Problem
 
 RANGE = 4.0  # units between two bounds, so that a first step of one unit sees much of the range, but seldom a bound
@@ -23,7 +21,7 @@ PRINTED_SLACK = 8.0  # times too small that a unit may be on printed values; at 
 
 class Units(NamedTuple):
     scale: Array  # powers of two
-    is_unfelt: Array  # whether it is a mere guess, since the rounding of printed values hid all that its variable did
+    is_unfelt: Array  # whether it is a mere guess, since its variable hardly changed the printed values
 
 
 def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True) -> Units:
@@ -48,15 +46,15 @@ def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True) -> U
 def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool) -> Units:
     guess = _guess(problem, z, doubtful)  # step 1
     probed, slack = guess.is_unsure, SLACK  # a vector leaves the others to step 3, which is cheaper
-    if (guess.is_open & (guess.size > 0)).any() and _is_printed(problem, z):
+    if (guess.is_open & (guess.size > 0)).any() and is_printed(problem, z):
         guess, slack = guess.on_printed_values(), PRINTED_SLACK
     unsure = guess.is_unsure
     lengths = _measured(problem, z, guess, probed if problem.has_vector else unsure)  # step 2
     is_faint = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
-    if is_faint.any() and _is_printed(problem, z):  # step 3
-        lengths = faint_lengths(problem, z, lengths, is_faint, guess.highest)
-    is_unfelt, lengths = np.isinf(lengths), np.where(np.isinf(lengths), guess.plain, lengths)
+    is_unfelt = np.zeros_like(unsure)
+    if is_faint.any() and is_printed(problem, z):  # step 3
+        lengths, is_unfelt = faint_lengths(problem, z, lengths, is_faint, guess.highest)
     guessed = np.where(lengths / guess.scale > guess.plain / lengths, guess.plain, guess.scale)  # step 4: the nearer
     is_off = unsure & ((lengths >= slack * guessed) | (lengths <= guessed / SLACK))
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
@@ -129,21 +127,6 @@ class Guess:
 def agreed_lengths(upper: Array, lower: Array, plain: Array) -> Array:
     """The length nearest to `plain` that the levels allow: both must agree on a change. Inf if neither has one."""
     return np.where(np.isfinite(upper + lower), np.median([upper, lower, plain], axis=0), np.minimum(upper, lower))
-
-
-def _is_printed(problem: Problem, z: Array) -> bool:
-    """Exact values are short too at a round start, so an objective is called once more, at an irregular point.
-
-    A vector is not: its first probes also serve the first stencil, so a mistake costs next to nothing.
-    """
-    if Format.of(problem.vectors(z[None])[0, :READ]).is_short:
-        return True
-    beside = z + nearest_step(problem.joint_region(z), z, FIRST_WIDTH * irregular(len(z)) * (1 + np.abs(z)))
-    for level in (problem.upper, problem.lower):
-        is_long = Format.of(problem.values(level, z[None])[:, 0]).digits > MOST_DIGITS
-        if not is_long and Format.of(problem.values(level, problem.place(beside[None]))[:, 0]).is_short:
-            return True
-    return False
 
 
 def _spans(problem: Problem, z: Array) -> Array:

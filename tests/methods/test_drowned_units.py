@@ -1,8 +1,8 @@
-"""Units that the start cannot tell, since a tiny variable starts far off and its huge values hide all others."""
+"""Units that the start cannot tell, since huge values drown a variable, or another variable switches it off."""
 
 import numpy as np
 import pytest
-from common import printed
+from common import Recorder, printed
 from test_printed_units import forms, solve
 
 from bilevel_dfo import LowerSolver, minimize_bilevel, trust_region_dfo
@@ -43,3 +43,23 @@ def test_a_kinked_fit_follows_a_rate_down_three_powers_of_ten(start):
         lambda x, y: np.sum(((y - data) / sizes) ** 2), LowerSolver(uptake), [1.6, start], bounds=[(0, None)] * 2
     )
     assert result.success and result.x == pytest.approx([1.25, 1.15e-5], rel=1e-3)
+
+
+@pytest.mark.parametrize("is_bilevel", [False, True])
+@pytest.mark.parametrize(("rate", "side"), [(1e-2, None), (1e-3, 2), (1e-4, None), (1e-6, 2)])
+def test_a_small_rate_does_not_stay_on_its_bound(rate, side, is_bilevel):
+    """The first amplitude switches it off, and later a stencil in a unit of 1 steps over its whole effect."""
+    times, bounds = np.linspace(0, 3, 12), [(0, None), (0, side)]
+    loss = printed(lambda x: 1 + np.sum((x[0] * np.exp(-x[1] / rate * times) - 1.2 * np.exp(-0.8 * times)) ** 2))
+    if is_bilevel:
+        fl = printed(lambda x, y: 1 + (y[0] - x[0]) ** 2)
+        result = minimize_bilevel(lambda x, y: loss([y[0], x[1]]), fl, [0, 0], [0], bounds=bounds)
+    else:
+        result = trust_region_dfo(loss, [0, 0], bounds=bounds)
+    assert result.success and result.x == pytest.approx([1.2, 0.8 * rate], rel=0.03)
+
+
+def test_a_fixed_charge_is_not_taken_for_a_small_unit():
+    cost = Recorder(printed(lambda x: np.pi + (x[0] - 0.7) ** 2 + (x[1] > 0)))
+    result = trust_region_dfo(cost, [0, 0], bounds=[(-2, 2), (0, 2)])
+    assert result.x == pytest.approx([0.7, 0], abs=1e-2) and len(cost.points) < 300

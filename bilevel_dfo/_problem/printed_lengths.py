@@ -1,0 +1,112 @@
+"""Lengths that printed values hide from the usual probes: of an effect that is too faint, or is over too soon."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._calls.outputs import Outputs
+from .._linalg import TINY, Array, irregular, norm, row_norms
+from .._models.response import COARSE_WIDTH
+from .._models.stencil import FIRST_WIDTH
+from .._printed import MOST_DIGITS, Format
+from .._subproblem.directions import longer_step, nearest_step
+from .lengths import SLACK
+from .problem import Problem
+
+FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
+FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
+BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
+RUNG, RUNGS = 8.0, 10  # the factor by which probes of a saturated effect come nearer, and how often: down to 1e-9
+SAME_EFFECT = 0.2  # of the effect over half a unit: a nearer probe that misses it by less has met all of it
+READ = 20  # entries of a vector whose digits are counted to see whether they are printed
+
+
+def is_printed(problem: Problem, z: Array) -> bool:
+    """Exact values are short too at a round start, so an objective is called once more, at an irregular point.
+
+    A short vector is believed at once: its probes also serve the first stencil, so a mistake costs next to nothing.
+    """
+    if Format.of(problem.vectors(z[None])[0, :READ]).is_short:
+        return True
+    beside = z + nearest_step(problem.joint_region(z), z, FIRST_WIDTH * irregular(len(z)) * (1 + np.abs(z)))
+    for level in (problem.upper, problem.lower):
+        is_long = Format.of(problem.values(level, z[None])[:, 0]).digits > MOST_DIGITS
+        if not is_long and Format.of(problem.values(level, problem.place(beside[None]))[:, 0]).is_short:
+            return True
+    return False
+
+
+def faint_lengths(problem: Problem, z: Array, scale: Array, which: Array, highest: Array) -> tuple[Array, Array]:
+    """`scale`, longer for those of `which` that printed values feel only far beyond it; and which stay unfelt.
+
+    The first probes go one way from the start, and are mostly paid for. But there a variable may just be switched off,
+    as a rate is by an amplitude of 0. So the others go both ways from beside it, and grow until they are felt or fail.
+    A variable that is not 0 steps aside by less than its size: a longer step may make values that drown all others.
+    """
+    region, lengths, is_unfelt = problem.joint_region(z), scale.copy(), which.copy()
+    shares = irregular(len(z)) / irregular(len(z))[-1]
+    shares[problem.nu :] *= not problem.is_minimax  # p must stay in its set
+    paid = 2 * COARSE_WIDTH if problem.has_vector else 1.0  # as a vector's first stencil, or else `axis_lengths`
+    rounds = [(paid, [1], 0.0), *((SLACK**k, [1, -1], BESIDE) for k in range(FARTHER + 1))]
+    for factor, signs, aside in rounds:
+        if not (which := is_unfelt & (factor * scale < SLACK * highest)).any():
+            break
+        reach = np.minimum(factor * scale, highest)
+        offset = aside * shares * np.where(z == 0, lengths, np.minimum(lengths, np.abs(z)))
+        origin, wishes = z + nearest_step(region, z, offset), np.diag(reach / 2)[which]
+        points = origin + np.array([0 * z, *(nearest_step(region, origin, s * wish) for s in signs for wish in wishes)])
+        with problem.environment.probing(is_far=factor > 1):
+            changes = _changes(problem, problem.place(points))
+        if changes is None:
+            return lengths, np.zeros_like(which)
+        changes = changes.reshape(len(signs), -1).max(axis=0)
+        wanted = reach[which] * np.maximum(TYPICAL / changes, 1 / SLACK)
+        is_felt = changes > FELT * (reach < highest)[which]  # at the end of a range, any change counts
+        lengths[which] = np.where(is_felt, np.clip(wanted, scale[which], highest[which]), scale[which])
+        is_unfelt[which] = changes <= FELT
+    return lengths, is_unfelt
+
+
+def _changes(problem: Problem, points: Array) -> Array | None:
+    """From the first of `points` to each other one, the largest relative change in any value or in the vector.
+
+    NaN at a failure. None if the first has no short values, since exact ones hide no change.
+    """
+    upper, lower = (problem.values(level, points) for level in (problem.upper, problem.lower))
+    parts, limits = (upper[:, :1], lower[:, :1], problem.vectors(points)), np.hstack([upper[:, 1:], lower[:, 1:]])
+    if not any(Format.of(part[0, :READ]).is_short for part in parts):
+        return None
+    changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
+    changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
+    return np.max(changes, axis=0)
+
+
+def saturated_lengths(problem: Problem, z: Array, scale: Array, which: Array) -> Array:
+    """`scale`, with shorter lengths for those of `which` that have their whole effect within a small part of it.
+
+    So has a decay rate at 0, in too large a unit. On printed values a stencil is so wide that it steps over the dip.
+    """
+    lengths, which = scale.copy(), which & ~problem.joint_lattice.is_whole
+    which[problem.coordinates.logs] = False
+    which[problem.nu :] &= not problem.is_minimax  # p must stay in its set
+    for level in (problem.upper, problem.lower) if which.any() else ():
+        centre, is_saturated = problem.values(level, z[None])[0, 0], which.copy()
+        if not Format.of([centre]).is_printed:
+            continue
+        whole, nearer = _values_along(problem, level, z, scale / 2, which), scale.copy()
+        for k in range(1, RUNGS + 1):
+            values = _values_along(problem, level, z, scale / 2 / RUNG**k, is_saturated)
+            is_saturated = np.abs(values - whole) < SAME_EFFECT * np.abs(whole - centre)
+            nearer[is_saturated] = scale[is_saturated] / RUNG ** (k + 1)
+        lengths = np.where(is_saturated, lengths, np.minimum(lengths, nearer))  # an effect with no length is a jump
+    return lengths
+
+
+def _values_along(problem: Problem, level: Outputs, z: Array, reach: Array, which: Array) -> Array:
+    """The objective at `reach` along each of `which`; NaN for the others."""
+    values = np.full(len(z), np.nan)
+    with problem.holding(z):
+        moves = [longer_step(problem.joint_region(z), z, wish) for wish in np.diag(reach)[which]]
+    if moves:
+        values[which] = problem.values(level, problem.place(z + np.array(moves)))[:, 0]
+    return values
