@@ -171,3 +171,14 @@ def test_a_worse_minimum_is_no_tie_however_much_the_leader_likes_it():
     options = GLOBAL | {"maxfev_l": 4000}
     result = minimize_bilevel(problem.fu, problem.fl, problem.x0u, problem.x0l, bounds=problem.bounds, options=options)
     assert (result.fun, result.fun_l) == pytest.approx((0, 0), abs=1e-4)
+
+
+def test_a_run_away_is_none_if_the_follower_changes_its_answer_far_out():
+    """y = 0 stays a local minimum of fl, and there fu falls for ever. Beyond x = 1e9 the follower prefers y = 1."""
+
+    def fl(x, y):
+        return (y[0] * (1 - y[0])) ** 2 + 0.01 * (3 - 2 * y[0]) * y[0] ** 2 * np.tanh(1 - x[0] / 1e9)
+
+    bounds = {"upper": [(0, None)], "lower": [(-0.5, 1.5)]}
+    result = minimize_bilevel(lambda x, y: x[0] * (2 * y[0] - 1), fl, [1], [0], bounds=bounds)
+    assert result.success and result.fun == pytest.approx(-1e9, rel=1e-3)

@@ -351,3 +351,10 @@ def test_an_exception_carries_the_worst_cases():
     with pytest.raises(KeyboardInterrupt) as caught:
         minimize_robust(distance, 1, 0, method="conn-vicente", callback=stop, **box(1))
     assert caught.value.bilevel_result.worst_cases.shape == (1, 1)
+
+
+@pytest.mark.parametrize(("sharpness", "start"), [(1, 0.3), (4, 0.0)])
+def test_a_design_leaves_the_plateau_on_which_the_set_holds_the_peak(sharpness, start):
+    bounds = {"upper": [(-2, 2)], "lower": [(-1, 1)]}
+    result = minimize_robust(lambda x, p: np.exp(-sharpness * (p[0] - x[0]) ** 2), [start], [0], bounds=bounds)
+    assert result.success and result.fun == pytest.approx(np.exp(-sharpness))
