@@ -231,11 +231,6 @@ class ResponseModel:
             variances = variances - (self._explained(pairs) ** 2).sum(axis=0).reshape(k, k)
         return np.sqrt(np.maximum(variances, 0))
 
-    def deviation(self, d: Array) -> float:
-        """A bound on the same for the rise along a short step `d`."""
-        slope, size = np.sqrt(max(d @ self.slope_covariance() @ d, JITTER * self.prior.linear * (d @ d))), norm(d)
-        return float(slope + self.prior.bend * size**2 + 2 * self.prior.kinks * size**1.5)
-
     def _explained(self, covariances: Array) -> Array:
         factor, failed = lapack.dpotrf(self._covariance, lower=True)
         return 0 * covariances if failed or not len(factor) else lapack.dtrtrs(factor, covariances, lower=True)[0]

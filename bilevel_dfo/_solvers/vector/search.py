@@ -19,10 +19,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Search, Step, StepRules, trust_region
-from ..._linalg import PARALLEL, TINY, ULPS, Array, irregular, largest, norm
+from ..._linalg import PARALLEL, TINY, ULPS, Array, largest, norm
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest, model_size
-from ..._subproblem.directions import longer_step
 from ..._verdict.evidence import Evidence
 from .interface import LAST_STEP, Shape, VectorFunction, changes_from
 from .uncertainty import ReducedHessian, away_from, uncovered
@@ -34,7 +33,6 @@ POOR = 0.1  # a ratio of real to predicted gain, below which the model has faile
 BIAS = 10.0  # final radii: how far the error in the slopes may move the minimum
 ON_KINK = 0.01  # final radii: `LAST_STEP` across a kink or a constraint, where errors count in full, not squared
 FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evidence
-SURPRISE = 5.0  # deviations by which the last sample must miss the model, to show a kink that it lacks
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
 SHORT, FINER = 0.3, 3.0  # of the width, a rough step that is not worth a call; and the factor between two widths
 AT_WIDTH = 1.5  # widths: a step that is no longer, and fails, has failed at this width
@@ -209,16 +207,12 @@ class VectorSearch(Search[S]):
         return Retry(max(view.radius, FINER * width)) if self._sample(np.array(moves)) else None
 
     def _last_step(self, view: _View) -> Retry | None:
-        """It is also the one test of the model right at the minimum, so it is taken even if it gains nothing."""
-        function, state, centre, step, move = self._function, self.state, self.best, view.step, view.step.move
-        if norm(move) < UNSEEN * self._final:
-            move = longer_step(function.region, centre.x, irregular(len(move)) * self._final)
-        self._sample(move[None])
+        """The evidence stands only if this step gains what was predicted."""
+        function, state, centre, step = self._function, self.state, self.best, view.step
+        if norm(step.move) >= UNSEEN * self._final:
+            self._sample(step.move[None])
         if state.lost:
             return None
-        expected = self.model.deviation(move) + function.error(centre)
-        if norm(function.sketch(state.misses[-1][0])) > SURPRISE * expected:
-            return Retry(view.radius) if self._finds_noise() else None
         gain = function.merit(centre.values) - function.merit(self.best.values)
         # It has missed the minimum by as large a share of its length as of its gain.
         is_visible = step.decrease > SIGNIFICANT * view.noise
