@@ -145,3 +145,14 @@ def test_lower_solves_that_scatter_fu_widely_are_no_floor_to_stop_at(seed):
     fl = printed(lambda x, y: 300 + np.sum((y[:2] - x) ** 2) + abs(y[2] - x[0]))
     result = minimize_bilevel(fu, fl, [0, 0], [0, 0, 0], options={"maxfev_l": 12000})
     assert fu(result.x, result.x[[0, 1, 0]]) < 1.03 if result.success else "Print more digits" in result.message
+
+
+def test_a_kink_in_fu_beside_which_no_patch_can_be_had(monkeypatch):
+    tries = []
+    monkeypatch.setattr("bilevel_dfo._models.bundle.Bundle.add", lambda *_, **__: bool(tries.append(1)))
+
+    def fu(x, y):
+        return 3 * abs(y[0] - y[1]) + (y[0] + y[1] - 2) ** 2
+
+    result = minimize_bilevel(fu, lambda x, y: np.sum((y - x) ** 2), [0.3, -1], [0, 0], options={"maxfev_l": 3000})
+    assert tries and result.fun < fu(None, [0.3, -1]) and (result.fun < 1e-4 or not result.success)

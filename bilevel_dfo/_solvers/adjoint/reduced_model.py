@@ -72,7 +72,8 @@ class ReducedModel:
     def _model_upper(self) -> None:
         function, at = self._function(), self.at
         smooth = None if function.noise.has_kinks else QuadraticModel.at(function, at)
-        self.upper = Bundle(function, at) if smooth is None or function.noise.has_kinks else smooth
+        bundle = Bundle(function, at) if function.noise.has_kinks else None  # it has no patch if calls fail all round
+        self.upper = bundle if bundle and bundle.patches else smooth or QuadraticModel.at(function, at)
         self._z, self.measured = at.x, None
         self._extra_h = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
         self._extra_g = np.zeros(len(at.x))  # the same for its gradient, where that was measured
