@@ -73,9 +73,11 @@ def _changes(problem: Problem, points: Array) -> Array | None:
     NaN at a failure. None if the first has no short values, since exact ones hide no change.
     """
     upper, lower = (problem.values(level, points) for level in (problem.upper, problem.lower))
-    parts, limits = (upper[:, :1], lower[:, :1], problem.vectors(points)), np.hstack([upper[:, 1:], lower[:, 1:]])
+    parts, limits = [upper[:, :1], lower[:, :1], problem.vectors(points)], np.hstack([upper[:, 1:], lower[:, 1:]])
     if not any(Format.of(part[0, :READ]).is_short for part in parts):
         return None
+    if Format.of(upper[:, 0]).is_short:  # a change in the vector is then of no use, unless the objective shows it
+        parts.pop()
     changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
     changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
     return np.max(changes, axis=0)

@@ -63,3 +63,11 @@ def test_a_fixed_charge_is_not_taken_for_a_small_unit():
     cost = Recorder(printed(lambda x: np.pi + (x[0] - 0.7) ** 2 + (x[1] > 0)))
     result = trust_region_dfo(cost, [0, 0], bounds=[(-2, 2), (0, 2)])
     assert result.x == pytest.approx([0.7, 0], abs=1e-2) and len(cost.points) < 300
+
+
+@pytest.mark.parametrize("size", [1e5, 1e7])
+def test_a_change_in_the_answer_tells_no_unit_while_a_printed_fu_does_not_show_it(size):
+    """From an answer of 0, every change is a large share of it."""
+    fu = printed(lambda x, y: 1 + np.sum((y - [0.7, 1.3]) ** 2))
+    result = minimize_bilevel(fu, LowerSolver(lambda x: x / [1e-3, size]), [0, 0])
+    assert result.success and result.xl == pytest.approx([0.7, 1.3], abs=0.03)
