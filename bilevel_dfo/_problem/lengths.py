@@ -34,7 +34,7 @@ class Parabolas:
     bend: Array
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
     error: Array  # the least change that values near the start show
-    most: Array  # the largest change that a unit may make
+    most: Array  # the largest change that a unit may make at a minimum
 
     @property
     def has_values(self) -> Array:
@@ -101,8 +101,8 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
     else:
         has_overshot = (found.gain < 0) | (is_large & found.turns_within(trial / NEARER))
         wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
+        wanted = np.fmin(wanted, found.distance(found.most))
     wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
-    wanted = np.fmin(wanted, found.distance(found.most))
     farthest = np.maximum(SLACK * trial, 1.0)  # a gentle slope may be the foot of an exponential, which would overflow
     return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, farthest), np.inf), has_overshot
 
@@ -141,7 +141,7 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed, error = np.isnan(values).any(axis=1), np.full(len(t), written.least_change(centre, ROUNDOFF))
     table = np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
-    is_capped = written.is_printed & (centre * z[which] != 0)  # a zero tells no size
+    is_capped = (written.is_printed and level is problem.upper) & (centre * z[which] != 0)  # a zero tells no size
     return np.vstack([table, np.where(is_capped, DROWNING * abs(centre), np.inf)])
 
 

@@ -84,7 +84,7 @@ def _changes(problem: Problem, points: Array) -> Array | None:
 
 
 def saturated_lengths(problem: Problem, z: Array, scale: Array, which: Array) -> Array:
-    """`scale`, with shorter lengths for those of `which` that have their whole effect within a small part of it.
+    """`scale`, shorter for those of `which` that have their whole effect, or a dip, in a small part of it.
 
     So has a decay rate at 0, in too large a unit. On printed values a stencil is so wide that it steps over the dip.
     """
@@ -92,14 +92,16 @@ def saturated_lengths(problem: Problem, z: Array, scale: Array, which: Array) ->
     which[problem.coordinates.logs] = False
     which[problem.nu :] &= not problem.is_minimax  # p must stay in its set
     for level in (problem.upper, problem.lower) if which.any() else ():
-        centre, is_saturated = problem.values(level, z[None])[0, 0], which.copy()
+        centre, goes_on = problem.values(level, z[None])[0, 0], which
         if not Format.of([centre]).is_printed:
             continue
         whole, nearer = _values_along(problem, level, z, scale / 2, which), scale.copy()
         for k in range(1, RUNGS + 1):
-            values = _values_along(problem, level, z, scale / 2 / RUNG**k, is_saturated)
+            values = _values_along(problem, level, z, scale / 2 / RUNG**k, goes_on)
             is_saturated = np.abs(values - whole) < SAME_EFFECT * np.abs(whole - centre)
-            nearer[is_saturated] = scale[is_saturated] / RUNG ** (k + 1)
+            has_turned = (z == 0) & (values < centre) & (whole > centre)
+            nearer = np.where(is_saturated, scale / RUNG ** (k + 1), np.where(has_turned, scale / RUNG**k, nearer))
+            goes_on = is_saturated | ((z == 0) & (values - centre > TYPICAL * abs(centre)))
         lengths = np.where(is_saturated, lengths, np.minimum(lengths, nearer))  # an effect with no length is a jump
     return lengths
 

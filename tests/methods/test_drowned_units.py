@@ -71,3 +71,19 @@ def test_a_change_in_the_answer_tells_no_unit_while_a_printed_fu_does_not_show_i
     fu = printed(lambda x, y: 1 + np.sum((y - [0.7, 1.3]) ** 2))
     result = minimize_bilevel(fu, LowerSolver(lambda x: x / [1e-3, size]), [0, 0])
     assert result.success and result.xl == pytest.approx([0.7, 1.3], abs=0.03)
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e-5])
+def test_a_dip_next_to_a_bound_that_is_narrower_than_a_stencil(size):
+    fu = printed(lambda x, y: 10 + np.hypot(1, x[0] / size - 2) + (y[0] - 0.3) ** 2)
+    result = minimize_bilevel(fu, printed(lambda x, y: 1 + (y[0] - x[1]) ** 2), [1, 1], [0], bounds=[(0, 2)] * 2)
+    assert result.success and result.fun == pytest.approx(11, abs=1e-2)
+
+
+@pytest.mark.parametrize(("size", "start"), [(1e3, 2e-6), (0.1, 1e-9), (4e5, 1)])
+def test_a_start_at_which_a_printed_fl_is_almost_0(size, start):
+    """Only the follower feels x[0], and what it can gain at the start tells no unit."""
+    fu = printed(lambda x, y: 1 + (y[0] / 0.02 - 1.5) ** 2 + (x[1] - 0.7) ** 2)
+    fl = printed(lambda x, y: (y[0] / 0.02 - x[0] / size) ** 2)
+    result = minimize_bilevel(fu, fl, [start, 0], [0], bounds=[(0, None)] * 2)
+    assert result.success and result.fun == pytest.approx(1, abs=1e-3)
