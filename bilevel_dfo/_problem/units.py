@@ -87,7 +87,7 @@ def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     lower = axis_lengths(problem, problem.lower, z, trial, again, limits)
     if (is_shared := np.isfinite(upper + lower)).any():  # a level's lengths are known only up to a common factor
         stretched = np.minimum(lower * max(np.median((upper / lower)[is_shared]), 1.0), guess.highest)
-        lower = np.where(guess.is_small & np.isinf(upper) & np.isfinite(lower), stretched, lower)
+        lower = np.where(~guess.is_large & np.isinf(upper) & np.isfinite(lower), stretched, lower)
     return np.where(may_be_offset & (SLACK * lower < upper), lower, agreed_lengths(upper, lower, guess.plain))
 
 
