@@ -186,3 +186,14 @@ def test_a_filter_by_scenarios_that_tie_at_the_start():
         and result.nfev < 24000
         and result.fun == pytest.approx(worst) == pytest.approx(0.0290148, abs=1e-6)
     )  # by a linear program
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_fit_with_a_large_misfit_ends_within_two_final_radii(seed):
+    """There the error in the model's slopes moves the minimum."""
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=(8, 3))
+    data = np.tanh(a @ rng.uniform(-0.5, 0.5, 3)) + 0.2 * rng.normal(size=8)
+    result = minimize_bilevel(lambda x, y: np.sum((y - data) ** 2), LowerSolver(lambda x: np.tanh(a @ x)), np.zeros(3))
+    exact = least_squares(lambda x: np.tanh(a @ x) - data, result.x, xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    assert result.success and result.x == pytest.approx(exact.x, abs=2e-5)

@@ -35,6 +35,7 @@ class Branches(Reduced[LowerSolution]):
         super().__init__(problem)
         self.follower = Follower(problem, settings)
         self.noise = problem.upper.new_noise()
+        self.answer_error = np.zeros(problem.nl)  # of a tight solve among kinks, as far as it has shown
 
     def first(self, z: Array) -> Point:
         return self.choose([self.follower.solve(z[: self.problem.nu], z[self.problem.nu :], None, FIRST_ACCURACY)])

@@ -14,7 +14,7 @@ from ..local.solve import solve_locally
 from ..response.descent import ResponseDescent
 from ..response.follower import SolverFollower
 from ..response.proposal import GAIN_REACH
-from ..vector.interface import changes_from
+from ..vector.interface import usual_change
 from .branches import Branches, Point
 from .own_solves import OwnSolves
 
@@ -33,11 +33,12 @@ def nested_search(
         return _on_values(solves, branches, Goal(final_radius, final_radius**2, radius, confirm=True), watch)
     # Among kinks a solve takes hundreds of calls, so it pays to model the answer, as that of a `LowerSolver`.
     follower = SolverFollower(solves.reduced, solves, final_radius)
+    follower.note_error(branches.answer_error, 0.0)  # a short search may not see it: a solve can hand its start back
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
-    slopes = [change / distance for distance, change in changes_from(end.point, follower.points, GAIN_REACH)]
-    usual = np.quantile(slopes or [0.0], STEEP)
+    branches.answer_error = follower.errors_like(end.point)[0]
+    usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
     is_hidden = end.evidence.error > max(SCATTER * usual, end.evidence.tolerance + INDIFFERENT * abs(end.point.f))
     return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 

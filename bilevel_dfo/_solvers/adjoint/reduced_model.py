@@ -70,11 +70,8 @@ class ReducedModel:
         return self.problem.function(self.problem.upper, self.branches.noise, self.point.response.z)
 
     def _model_upper(self) -> None:
-        function, at = self._function(), self.at
-        smooth = None if function.noise.has_kinks else QuadraticModel.at(function, at)
-        bundle = Bundle(function, at) if function.noise.has_kinks else None  # it has no patch if calls fail all round
-        self.upper = bundle if bundle and bundle.patches else smooth or QuadraticModel.at(function, at)
-        self._z, self.measured = at.x, None
+        at = self.at
+        self.upper, self._z, self.measured = _model_of(self._function(), at), at.x, None
         self._extra_h = np.zeros((len(at.x), len(at.x)))  # what the upper model's own Hessian lacks, along the surface
         self._extra_g = np.zeros(len(at.x))  # the same for its gradient, where that was measured
 
@@ -279,3 +276,12 @@ class ReducedModel:
     def _bias(self) -> float:
         """That of the follower's second differences along the adjoint."""
         return self.width * self.model.steepness * (self.width if self._is_central else 1.0)
+
+
+def _model_of(function: Function, at: Sample) -> QuadraticModel | Bundle:
+    """A bundle once a kink has shown, as it may on this stencil; but it has no patch where calls fail all round."""
+    if not function.noise.has_kinks:
+        smooth = QuadraticModel.at(function, at)
+        if not function.noise.has_kinks:
+            return smooth
+    return bundle if (bundle := Bundle(function, at)).patches else QuadraticModel.at(function, at)

@@ -35,7 +35,7 @@ class ResponseDescent:
 
     def __init__(self, follower: SolverFollower, final: float, rng: np.random.Generator) -> None:
         self._follower, self._builder, self._final = follower, PatchBuilder(follower, rng), final
-        self.state = PiecewiseState(0.0, 0)  # of the latest piecewise search
+        self.piecewise: PiecewiseState | None = None  # of the latest such search; a next descent starts near its end
 
     def run(self, start: Solved, radius: float, watch: Callable[[Solved, float | None], None]) -> End:
         follower, answers = self._follower, Answers(self._follower, self._final)
@@ -47,7 +47,7 @@ class ResponseDescent:
             return End(whole.best, whole.state.evidence, whole.model, whole.remark("fu", "solve"), rough_width)
         patches = PatchSet(self._builder, survey, LAST_STEP * self._final)
         pieces = PiecewiseSearch(patches, whole.best, radius, self._final, whole.state.has_slight_kinks)
-        self.state = pieces.state
+        self.piecewise = pieces.state
         rules = StepRules(FINAL_SHARE * self._final, ITERATIONS * (len(start.x) + 1))
         ending = trust_region(pieces, radius, rules, watch)
         if (evidence := pieces.state.evidence).is_settled and ending is not Ending.UNBOUNDED:

@@ -20,7 +20,9 @@ from .entry_weights import LIKE, SMALL, UNCHECKED, EntryWeights
 
 SKETCH = 256  # entries; a random fold of this length keeps the distances between longer answers to a tenth
 NARROWEST_PATCH, WIDEST_PATCH = 3e-5, 0.3  # in units: of a stencil on exact answers, and under noise
-WIDE = 7.5  # times the narrowest stencil: a wider one has met over 50 times the noise that the narrowest can bear
+NARROWING = 30.0  # of a stencil that met a kink. As many widths aside, it has a good chance of meeting none
+GIVE = 4.0  # the same two factors for a stencil that noise has widened
+WIDE = NARROWING / GIVE  # times the narrowest stencil: from this width on, the second factor reaches as far aside
 FINAL_RADII = 3.0  # a stencil is no wider than so many, since its bias moves x by a part of its width
 # An irrational share of the narrowest stencil, so that an exact answer there shows all its digits.
 TWIN = 1e-4 * 2**-0.5  # two answers so close differ by the solver's error alone,
@@ -90,18 +92,17 @@ class SolverFollower:
     def calibrate(self, stencil: list[Solved]) -> Solved:
         """Weigh the entries by the first wide stencil, and learn the error of a loose solve at its centre."""
         if self._weights is None:
-            self._weigh(stencil, 0 * stencil[0].answer.y, UNCHECKED)
+            self.weigh(stencil, None)
         if self._rate or self.solves.tol == self.solves.tightest:
             return stencil[0]
         self.solves.tol = max(self.solves.tol / TIGHTENING, self.solves.tightest)
         return self._again(stencil[0])
 
-    def weigh(self, stencil: list[Solved], width: float, misfit: Array) -> None:
-        """By a patch's stencil. Where noise has widened it, that would grow with a weight, so fewer entries get one."""
-        self._weigh(stencil, misfit, SMALL if self.is_wide(width) else LIKE)
+    def weigh(self, stencil: list[Solved], misfit: Array | None) -> None:
+        """Learn the units of the entries that move on `stencil`. Known answers and errors take their new sizes.
 
-    def _weigh(self, stencil: list[Solved], misfit: Array, small: float) -> None:
-        """Learn the units of the entries that move on `stencil`. Known answers and errors take their new sizes."""
+        Where noise has widened the stencil, that would grow with a weight, so fewer entries get one.
+        """
         start, effect = stencil[0].answer, np.ptp([point.values for point in stencil], axis=0)
 
         def matters(move: Array) -> bool:
@@ -110,7 +111,8 @@ class SolverFollower:
 
         self._weights = self._weights or EntryWeights(len(start.y))
         moves, width = np.array([p.answer.y - start.y for p in stencil]), max(norm(p.x - stencil[0].x) for p in stencil)
-        if self._weights.learn(moves, width, misfit, small, matters):
+        small = UNCHECKED if misfit is None else SMALL if self.is_wide(width) else LIKE
+        if self._weights.learn(moves, width, 0 * start.y if misfit is None else misfit, small, matters):
             for point in self._points.values():
                 point.sketch = self.sketch(point.answer.y)
             if self._shape is not None:

@@ -107,7 +107,7 @@ class ResponseLeader(Leader[Solved]):
 
     @property
     def is_on_kink(self) -> bool:
-        return self._descent.state.is_on_kink
+        return (state := self._descent.piecewise) is not None and state.is_on_kink
 
     def sample(self, z: Array, origin: Solved) -> Solved | None:
         solves, x = self.problem.solves, self.problem.leader.project(z)
@@ -123,5 +123,5 @@ class ResponseLeader(Leader[Solved]):
         return CONSTANT if is_constant else self._ends[point].remark
 
     def diagnosis(self) -> str:
-        obstacle = self._descent.state.obstacle
+        obstacle = state.obstacle if (state := self._descent.piecewise) else None
         return OWN_ADVICE.get(obstacle) or advice(obstacle, "solve")

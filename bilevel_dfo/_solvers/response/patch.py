@@ -12,10 +12,8 @@ from ..._models.noise import CLEAR
 from ..._models.response import Prior, ResponseModel, likeliest, model_size, on_one_piece, without_idle
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import second_factors
-from .follower import SKETCH, Solved, SolverFollower
+from .follower import NARROWING, SKETCH, Solved, SolverFollower
 
-NARROWING = 30.0  # of a stencil that met a kink. As many widths aside, it has a good chance of meeting none
-GIVE = 4.0  # the same two factors for a stencil that noise has widened
 STRAIGHT_PIECE = 1e-2  # a bend per unit, relative to the slope: a piece that bends less is straight
 REPEATED = 1e-12  # relative; two values that differ by less are the same but for rounding
 REAL_BEND = (1, 0.1, 0.01)  # of the bend of a wide or a straight stencil, what may be real: the rest is noise

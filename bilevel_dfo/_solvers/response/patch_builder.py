@@ -13,8 +13,8 @@ from ..._models.response import Prior
 from ..._models.stencil import even_steps
 from ..._subproblem.directions import second_factors
 from ..._subproblem.polytope import Polytope
-from .follower import WIDEST_PATCH, Predict, Solved, SolverFollower
-from .patch import GIVE, NARROWING, Patch
+from .follower import GIVE, NARROWING, WIDEST_PATCH, Predict, Solved, SolverFollower
+from .patch import Patch
 
 SHARPEST = 30.0  # a bend per unit, relative to the slope: a stencil that bends more is taken to lie across a kink
 ALIKE = 0.05  # relative; two misfits of noise seldom agree so well, and those of a bend agree far better
@@ -123,7 +123,7 @@ class PatchBuilder:
                 shares = (check.x - x) @ dual_basis(steps)
                 plane = sum(share * (point.answer.y - y) for share, point in zip(shares, seed[1:]))
                 misfit = check.answer.y - y - plane
-                self.follower.weigh(seed, width, misfit)
+                self.follower.weigh(seed, misfit)
                 prior = Prior(self.follower.samples(seed).slope, self.follower.size(misfit) / width**2)
                 return Patch(self.follower, [*seed, check], width, prior, misfit, is_complete)
         slope = self.follower.samples(seed).slope

@@ -17,7 +17,7 @@ from ..._models.stencil import even_steps
 from ..._subproblem.directions import nearest_step
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import is_borne_out
-from ..vector.interface import LAST_STEP, changes_from
+from ..vector.interface import LAST_STEP, usual_change
 from .composite import Composite
 from .follower import FINAL_RADII, Solved
 from .patch import Patch
@@ -33,6 +33,7 @@ PATIENCE = 100  # times n + 1 solves without a gain that matters end the search:
 STALL = 10  # times n + 1 solves: enough to measure and to cross several pieces
 SLIGHT_GAIN, SLIGHT_SHARE = 1e-3, 1e-4  # of the usual change in fu between samples, and of its value: next to nothing
 SLIGHT = 0.02  # a jump below this share of the changes over a unit, in the answer and in fu, is the solver's error
+AROUND = 2.0  # in units: the answers so near show those changes
 DIP = 0.1  # of the change that a model predicts: a point that is lower by more lies on a piece that it lacks
 
 
@@ -72,8 +73,8 @@ class PiecewiseSearch(Search[Solved]):
         composite, edges, self._radius = Composite(patches.active, self.best), self._edges(radius), radius
         proposal = proposer.propose(composite, edges, radius, STEP_SHARE * min(radius, state.length))
         state.is_on_kink = len(proposal.binding) > 1
-        for patch in proposal.binding:  # step 2 measures these again
-            patch.has_missed |= composite.misses.get(patch, 0.0) > proposer.allowed_miss(proposal)
+        for patch in proposal.missed:  # step 2 measures these again
+            patch.has_missed = True
         reach = max(EDGE_REACH if edges else GAIN_REACH, WIDTHS * max(patch.width for patch in proposal.binding))
         if state.belied_at is self.best:
             proposal = replace(proposal, evidence=replace(proposal.evidence, gain=np.inf))
@@ -144,9 +145,9 @@ class PiecewiseSearch(Search[Solved]):
         before = [value for then, value in values if then <= count - STALL * (len(self.best.x) + 1)]
         if not (self._may_be_rough and before and self.best.violation <= FEASIBLE) or self._proposal.edges:
             return 0.0
-        usual = np.median([change for _, change in changes_from(self.best, self._follower.points, GAIN_REACH)] or [0.0])
+        usual = usual_change(self.best, self._follower.points, GAIN_REACH, power=0)
         roughness = min(SLIGHT_GAIN * usual, SLIGHT_SHARE * abs(f))
-        return float(roughness) if before[-1] - f <= roughness else 0.0
+        return roughness if before[-1] - f <= roughness else 0.0
 
     def _tighten(self) -> Retry | None:
         """Only tight answers tell pieces apart, and a result is solved as tightly as can be."""
@@ -203,8 +204,9 @@ class PiecewiseSearch(Search[Solved]):
         follower, patch = self._follower, self._patches.active[0]
         size, gap = follower.size(patch.miss(trial)), min(norm(point.x - trial.x) for point in patch.members)
         rise = abs(trial.f - self._proposal.composite.values(trial.x[None])[0, 0])
-        changes = [change for distance, change in changes_from(self.best, follower.points, GAIN_REACH) if distance <= 2]
-        return rise <= SLIGHT * max(changes, default=0.0) and follower.slope * gap < size <= SLIGHT * follower.slope
+        near = [point for point in follower.points if norm(point.x - self.best.x) <= AROUND]
+        most = usual_change(self.best, near, GAIN_REACH, power=0, quantile=1.0)
+        return rise <= SLIGHT * most and follower.slope * gap < size <= SLIGHT * follower.slope
 
     def _confirm(self) -> Retry | None:
         """Step 4: what must be measured before a model that shows no gain is evidence that there is none."""

@@ -18,7 +18,7 @@ from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import INFEASIBLE_SHARE, SHORTFALL
 from ..local.goal import Goal, Solution
 from ..local.solve import solve_locally
-from ..vector.interface import LAST_STEP, changes_from
+from ..vector.interface import LAST_STEP, usual_change
 from .composite import Composite
 from .follower import Solved, SolverFollower
 from .patch import Patch
@@ -40,6 +40,11 @@ class Proposal:
     step: Step
     binding: list[Patch]  # those that shape the step
     evidence: Evidence  # to be believed only if it was asked for, and `binding` is local
+    allowed_miss: float = np.inf  # of fu at the centre: a larger one is a patch's fault, and forgives no gain
+
+    @property
+    def missed(self) -> list[Patch]:
+        return [patch for patch in self.binding if self.composite.misses.get(patch, 0.0) > self.allowed_miss]
 
 
 class Proposer:
@@ -60,7 +65,8 @@ class Proposer:
         tolerance += self._edge_tolerance(composite, edges)
         binding = composite.binding(end.best.x, BINDING * abs(step.decrease) + tolerance, self.merit)
         gain = max(step.decrease, 0.0) + SHORTFALL * composite.shortfall
-        proposal = Proposal(composite, edges, step, binding, Evidence(gain, 0.0, tolerance))
+        allowed_miss = max(SIGNIFICANT * self.least_gain(composite), tolerance)
+        proposal = Proposal(composite, edges, step, binding, Evidence(gain, 0.0, tolerance), allowed_miss)
         return replace(proposal, evidence=self._weighed(proposal, here, end, goal.confirm))
 
     def descend(
@@ -101,9 +107,8 @@ class Proposer:
 
     def _usual_tolerance(self, centre: Solved) -> float:
         """The gain of a step of LAST_STEP final radii, in a direction as soft as fu was often seen to be."""
-        changes = changes_from(centre, self._follower.points, GAIN_REACH)
-        curvature = np.quantile([change / d**2 for d, change in changes] or [0.0], SOFT)
-        return float((LAST_STEP * self._final) ** 2 * curvature)
+        curvature = usual_change(centre, self._follower.points, GAIN_REACH, power=2, quantile=SOFT)
+        return (LAST_STEP * self._final) ** 2 * curvature
 
     def close(self, edges: list[Edge]) -> list[Edge]:
         return [edge for edge in edges if edge.side <= LAST_STEP * self._final]
@@ -139,11 +144,7 @@ class Proposer:
             slope_error = composite.bend(patch, self.merit) * patch.width ** (2 if patch.refinement else 1)
             error = max(error, slope_error * min(proposal.step.length, GAIN_REACH))
         miss = max(composite.misses.get(patch, 0.0) for patch in proposal.binding)
-        return replace(proposal.evidence, error=max(error, min(SIGNIFICANT * miss, self.allowed_miss(proposal))))
-
-    def allowed_miss(self, proposal: Proposal) -> float:
-        """A straight patch that misses the centre by more is at fault, and that is no error to forgive a gain by."""
-        return max(SIGNIFICANT * self.least_gain(proposal.composite), proposal.evidence.tolerance)
+        return replace(proposal.evidence, error=max(error, min(SIGNIFICANT * miss, proposal.allowed_miss)))
 
     def is_held_by_fu(self, proposal: Proposal) -> bool:
         """Whether the minimum is firm without the response's curvature, which is only inferred: as in Gauss-Newton."""

@@ -122,7 +122,8 @@ def _is_along(offset: Array, step: Array) -> bool:
     return bool(abs(offset @ step) > ALONG * norm(offset) * norm(step))
 
 
-def changes_from(centre: Sample, points: Sequence[Sample], nearest: float) -> list[tuple[float, float]]:
-    """For each of `points` beyond `nearest`: its distance, and how much the objective differs there."""
+def usual_change(centre: Sample, points: Sequence[Sample], nearest: float, power: int, quantile: float = 0.5) -> float:
+    """Of the objective, to the `points` beyond `nearest`, over a `power` of their distance: 1 gives a slope."""
     pairs = ((norm(point.x - centre.x), abs(point.f - centre.f)) for point in points if not point.failed)
-    return [(distance, change) for distance, change in pairs if distance > nearest]
+    rates = [change / distance**power for distance, change in pairs if distance > nearest]
+    return float(np.quantile(rates or [0.0], quantile))

@@ -23,7 +23,7 @@ from ..._linalg import PARALLEL, TINY, ULPS, Array, largest, norm
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest, model_size
 from ..._verdict.evidence import Evidence
-from .interface import LAST_STEP, Shape, VectorFunction, changes_from
+from .interface import LAST_STEP, Shape, VectorFunction, usual_change
 from .uncertainty import ReducedHessian, away_from, uncovered
 
 STEPS = 30  # for each variable and one more. A search that needs more is crawling along curvature that it lacks
@@ -256,9 +256,7 @@ class VectorSearch(Search[S]):
         return error, error**2 / (2 * least) + view.step.decrease, least
 
     def _usual_change(self, power: int) -> float:
-        """The median change in the objective to the far samples, over a power of their distance."""
-        far = changes_from(self.best, self._function.points(), COARSE_WIDTH / FINER)
-        return float(np.median([change / distance**power for distance, change in far] or [0.0]))
+        return usual_change(self.best, self._function.points(), COARSE_WIDTH / FINER, power)
 
     def _finds_noise(self) -> bool:
         """Once in a search: three calls on a short line. A bend or a kink turns it one way, and only noise both."""
