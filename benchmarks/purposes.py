@@ -20,7 +20,7 @@ from .report.markdown import print_table
 # A call serves the first purpose that has one of its functions, or any method of one of its classes, on the stack.
 PURPOSES = {
     "audit": {"refutation"},
-    "units": {"choose_units", "_telling_start"},
+    "units": {"choose_units", "_telling_start", "Review"},
     "noise": {"Function.measure_noise"},
     "challenge": {"challenge"},
     "exploration": {"Exploration"},

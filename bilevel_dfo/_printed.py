@@ -12,6 +12,7 @@ from ._linalg import TINY, Array, largest
 FEWEST_DIGITS, MOST_DIGITS = 4, 12  # with fewer, values may just be round; with more, their rounding does not matter
 DEVIATION = 0.3  # of a last digit: the standard deviation of its rounding, 1 / sqrt(12)
 FLIP = 1.5  # last digits: a smaller difference may be rounding alone
+FELT = 1e-3  # of a printed value: a change that is far above its last digit
 
 
 @dataclass(frozen=True)
@@ -50,5 +51,6 @@ class Format:
 
 
 def least_change(values: Array, share: float) -> float:
-    """The same among `values`."""
-    return float(Format.of(values).least_change(largest(values[np.isfinite(values)]), share))
+    """The same between the first of `values` and others of its size. Far larger ones show the format, but no more."""
+    floor = FLIP * share * largest(values[np.isfinite(values)])
+    return max(float(Format.of(values).least_change(values[0], share)), floor)

@@ -1,16 +1,17 @@
 """The audit of a minimum. A poll that finds nothing proves little, but one real value that is lower refutes it.
 
-1. Poll a short step along feasible directions, each way; farther if the values show no change.
+1. Poll a short step along feasible directions, each way; farther if the values are printed, or show no change.
 2. If a constraint rules out the lower points, try the mix of the points that it allows.
-3. Take the feasible one with the steepest fall, and the lowest of the run's own points. Solve them exactly.
+3. Take the feasible one with the steepest fall that an exact solve bears out, and the lowest of the run's own points.
 4. Follow a fall farther out. It counts only if it does not end at once.
 5. One that is left refutes the claim, unless nearby values show it to be noise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from typing import Generic
 
 import numpy as np
@@ -23,18 +24,18 @@ from .claim import RADII, Claim, P, Point
 from .noise import FRACTIONS, scatter
 from .poll import poll
 
-SUSPECTS = 3  # points that are solved exactly, at most
+SUSPECTS = 3  # points that are solved exactly, at most: of the poll, and of the run
 ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move far within the final radius
 # How far a fall is followed, in roots of the step; and the share of the slope of the rise out there, below which it is
 # only the last of a minimum that was found. The first is for a parabola, and the second for a minimum of fourth order.
-LOOKS = (1, 0.3), (10, 0.03)
+# The others forgive nothing. They follow a long fall so far that the review of the units sees its variable grow.
+LOOKS = (1, 0.3), (10, 0.03), (300, 0.0), (1e4, 0.0), (3e5, 0.0)
 WITHIN = 7.0  # roots of the step: that share for a parabola whose minimum lies four steps away. No more is forgiven
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
 LESS_BROKEN = 1e-3  # of a violation: near its minimum a search leaves about so much. Far off, any fall counts
 WIDER = (0.1, 10.0, 1e4)  # in units: further polls of a violation, since a constraint may have a scale of its own
-USUAL = 1 / 3  # of the poll's median slope: the least that counts for the rise, as one far value may be low by chance
 SHORT_OF_CLAIM = 0.9  # of the way back: the line for noise must not end on the claimed point, whose value was chosen
 
 
@@ -69,9 +70,9 @@ class _Audit(Generic[P]):
         self._claim, self._read, self._x, self._own = claim, read, claim.point.x, read(claim.point)
         self._polled = list(filter(_has_values, poll(claim)))
         self._table = table = np.array([self._own, *map(read, self._polled)])
-        rises = table[:, 0] - self._own[0]
-        least_rise, usual_rise = np.quantile(rises[rises > 0], [0, 0.5]) if (rises > 0).any() else (0.0, 0.0)
-        self._usual_slope = usual_rise / claim.step
+        steps = np.array([norm(point.x - self._x) for point in self._polled]) / claim.step
+        rises = (table[1:, 0] - self._own[0]) / np.maximum(steps, 1.0) ** 2  # over one step, if they are parabolas
+        least_rise = min(rises[rises >= 0], default=0.0)  # 0 if a line is level: there no accuracy is known
         self._bar = self._own[0] - max(least_change(table[:, 0], NEGLIGIBLE), ACCURATE * least_rise, least_gain)
         self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDOFF, np.ptp(table, axis=0)
         self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], claim.allowed))
@@ -80,15 +81,17 @@ class _Audit(Generic[P]):
     def run(self) -> Finding[P] | None:
         nearby = list(filter(self._is_lower, self._polled)) or list(filter(self._is_lower, self._mixed()))
         known = sorted(filter(self._is_lower, self._claim.solved), key=self._value)
-        suspects, close = sorted(nearby, key=self._slope)[:1] + known, []
-        for suspect in suspects[:SUSPECTS]:
-            if not (self._is_lower(suspect) and self._is_lower(point := self._claim.exact(suspect))):
-                continue
+        close = []
+        for point in chain(islice(self._confirmed(sorted(nearby, key=self._slope)), 1), self._confirmed(known)):
             if (lowest := self._followed(point)) is None:
                 close.append(point)
             elif not self._is_noise(lowest):
                 return Finding(lowest, refutes=True)
         return Finding(min(close, key=self._value), refutes=False) if close else None
+
+    def _confirmed(self, suspects: list[P]) -> Iterator[P]:
+        """Those of the first few that stay lower when they are solved exactly."""
+        return filter(self._is_lower, map(self._claim.exact, filter(self._is_lower, suspects[:SUSPECTS])))
 
     def _value(self, point: Point) -> float:
         return float(self._read(point)[0])
@@ -130,7 +133,7 @@ class _Audit(Generic[P]):
             if not self._is_lower(far):
                 fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
                 share = min(gentle, WITHIN * np.sqrt(claim.step))
-                return point if fall / fallen > share * max(rise / reach, USUAL * self._usual_slope) else None
+                return point if fall / fallen > share * rise / reach else None
             point = min(point, far, key=self._value)
         return point
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._linalg import NEGLIGIBLE, Array, irregular, norm, row_norms
-from .._printed import least_change
+from .._printed import FELT, Format, least_change
 from .._subproblem.directions import feasible_directions, nearest_step
 from .claim import Claim, P
 
@@ -16,7 +16,7 @@ BLOCKED = 0.01  # of a step: if the faces leave less of it, it is not worth a ca
 
 
 def poll(claim: Claim[P]) -> list[P]:
-    """Real points a step away, in two batches: the first line, and as many more as its cost shows to be affordable."""
+    """Real points on the first line, on as many more as its cost shows to be affordable, and farther where in doubt."""
     lines, before = _lines(claim), claim.calls()
     if not lines:
         return []
@@ -25,16 +25,38 @@ def poll(claim: Claim[P]) -> list[P]:
     counts = np.cumsum([len(line) for line in lines])
     more = lines[1 : np.searchsorted(counts, max(SHARE * before / price, 2), side="right")]
     points += claim.probe(np.concatenate(more)) if more else []
+    if Format.of(point.values[0] for point in points).is_printed:
+        points += _unfelt(claim, lines[1 + len(more) :])
     return points + _past_the_last_digit(claim, points)
 
 
+def _unfelt(claim: Claim[P], lines: list[Array]) -> list[P]:
+    """A long step on each of `lines`, and the other way too where printed values hardly feel it.
+
+    In too small a unit a variable changes no digit over a stencil, so no search has tried it.
+    """
+    own = claim.point
+    ends = _farther(claim, [line[0] for line in lines])
+    is_faint = [abs(end.values[0] - own.values[0]) <= FELT * abs(own.values[0]) for end in ends]
+    return ends + _farther(claim, [x for line, faint in zip(lines, is_faint) if faint for x in line[1:]])
+
+
+def _farther(claim: Claim[P], xs: list[Array]) -> list[P]:
+    x = claim.point.x
+    return claim.probe(x + np.array([nearest_step(claim.region, x, LONGER * (end - x)) for end in xs])) if xs else []
+
+
 def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
-    """A value that has not changed says nothing, as at the saddle of 1 + x y z, so look farther that way."""
+    """A feasible value that has not changed says nothing, as at the saddle of 1 + x y z, so look farther that way."""
     own, farther = claim.point, list[P]()
     least = least_change(np.array([point.values[0] for point in (own, *points)]), NEGLIGIBLE)
+    allowed = claim.allowed if (own.values[1:] <= claim.allowed).all() else np.inf
+
+    def is_level(point: P) -> bool:
+        return bool(abs(point.values[0] - own.values[0]) <= least and (point.values[1:] <= allowed).all())
+
     for _ in range(int(np.log(LONGEST / claim.step) / np.log(LONGER))):
-        moves = [LONGER * (p.x - own.x) for p in points if abs(p.values[0] - own.values[0]) <= least]
-        points = claim.probe(own.x + np.array([nearest_step(claim.region, own.x, m) for m in moves])) if moves else []
+        points = _farther(claim, [point.x for point in points if is_level(point)])
         farther += points
     return farther
 

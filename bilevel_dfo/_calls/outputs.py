@@ -17,6 +17,7 @@ from .._input.statement import Statement
 from .._linalg import Array
 from .._models.noise import Noise
 from .._models.terms import Composition
+from .._printed import Format
 from .._report.status import Status, Stop
 from .batch import Channel, key_of
 from .evaluator import Evaluator
@@ -55,7 +56,13 @@ class Source:
         self.layout: Layout | None = None
         self.has_failed = False
         self._sizes: deque[float] = deque(maxlen=RECENT)
+        self._objectives: deque[float] = deque(maxlen=RECENT)
         self._first_size = 0.0
+
+    @property
+    def is_printed(self) -> bool:
+        """Whether the objective has had few digits of late. One value may just be round."""
+        return Format.of(self._objectives).is_printed
 
     def values(self, points: Array, with_entries: bool = False) -> Array:
         records = self._evaluator.evaluate(self.channel, points[:, : self._width])
@@ -82,6 +89,7 @@ class Source:
         if len(table) and not np.isnan(table[0, 0]):
             self._first_size = self._first_size if self._sizes else sizes[0]
             self._sizes.append(sizes[0])
+            self._objectives.append(table[0, 0])
 
     def gradients(self, z: Array) -> Array:
         assert self.layout is not None

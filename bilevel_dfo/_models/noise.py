@@ -165,7 +165,10 @@ class Noise:
                 self._is_stepped = not (has_entries or gaps[:, 0].any())
             if span < SPANS[-1] and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
                 t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
-                found[is_resolved & (_roughness(t, beyond) < SMOOTH_BEYOND * found) if len(t) > FEW + 1 else []] = 0
+                rough = _roughness(t, beyond) if len(t) > FEW + 1 else found
+                if (is_kink := is_resolved & (rough < SMOOTH_BEYOND * found))[0]:
+                    self._recognise_format(table[:, 0], rough[0])
+                found[is_kink] = 0
             floor[unknown] = found[unknown]
             self.slope[unknown] = np.ptp(table, axis=0)[unknown] / (span * np.linalg.norm(reach))
             unknown &= ~is_resolved

@@ -14,6 +14,7 @@ from .._engine import Sample
 from .._linalg import Array, largest
 from .._report.status import Status, Stop
 from .._solvers.leader import FINAL_RADIUS, Conclusion, Leader
+from .._subproblem.polytope import NEARLY_INSIDE
 from .._verdict.remaining_gain import REACH
 
 RESTARTS = 4  # a search whose claims are refuted more often is creeping along something that it cannot model
@@ -53,6 +54,10 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         with problem.environment.probing(largest(xs - point.x) > REACH):
             return leader.probe(xs, point)
 
+    def is_within_reach(x: Array) -> bool:
+        """A point that met the linear constraints in earlier units, but for rounding, may break them in these."""
+        return problem.is_held_at(x) and bool(problem.lattice.region.holds(x, NEARLY_INSIDE))
+
     step = min(max(RADII * max(leader.final_radius, FINAL_RADIUS), leader.visible_step(point)), 1.0)
     claim = Claim(
         point,
@@ -60,7 +65,7 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         problem.upper.allowed_violation(),
         probe,
         lambda other: leader.exact(other, point),
-        [other for other in leader.solved(known) if problem.is_held_at(other.x)],
+        [other for other in leader.solved(known) if is_within_reach(other.x)],
         np.array(path),
         step,
         lambda: problem.cost,

@@ -19,7 +19,6 @@ ROUNDS = 12  # of probes; most lengths take one or two, but an offset behind an 
 NEARER = 4.0  # the least factor by which probes that have overshot come nearer
 SAME_TURN = 0.3  # a change in slope that stays within this share as the probes shrink is a kink, and tells no unit
 RESOLVED = 1e3  # times the values' error: the least change over a unit, so that a hundredth of one shows a slope
-DROWNING = 1e3  # times a printed value: the most, so that a hundredth of a unit does not cost it digits
 WITNESSES = 3  # variables with known units, whose effects show what a typical amount is
 LINEAR = 1e-9  # of a change, or of a move: a smaller share that is not linear is rounding
 WALL = 1e100  # the slope and the curvature that stand for a probe that has failed
@@ -34,7 +33,6 @@ class Parabolas:
     bend: Array
     gain: Array  # the decrease on offer; negative if the slope leads down, but both probes have overshot
     error: Array  # the least change that values near the start show
-    most: Array  # the largest change that a unit may make at a minimum
 
     @property
     def has_values(self) -> Array:
@@ -101,7 +99,6 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
     else:
         has_overshot = (found.gain < 0) | (is_large & found.turns_within(trial / NEARER))
         wanted = np.where(has_overshot, np.minimum(2 * found.slope / found.bend, trial / NEARER), np.inf)
-        wanted = np.fmin(wanted, found.distance(found.most))
     wanted = np.maximum(wanted, found.distance(RESOLVED * found.error))
     farthest = np.maximum(SLACK * trial, 1.0)  # a gentle slope may be the foot of an exponential, which would overflow
     return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, farthest), np.inf), has_overshot
@@ -140,9 +137,7 @@ def _probe(problem: Problem, level: Outputs, z: Array, which: Array, reach: Arra
     # A parabola's minimum is believed only beyond the probes, where the function looks gentle.
     gain = np.where(np.abs(slope) > bend * reach, slope**2 / (2 * bend), -rises.min(axis=1)) * dips
     failed, error = np.isnan(values).any(axis=1), np.full(len(t), written.least_change(centre, ROUNDOFF))
-    table = np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
-    is_capped = (written.is_printed and level is problem.upper) & (centre * z[which] != 0)  # a zero tells no size
-    return np.vstack([table, np.where(is_capped, DROWNING * abs(centre), np.inf)])
+    return np.where(failed, [[WALL], [WALL], [-1.0], [0.0]], np.nan_to_num([np.abs(slope), np.abs(bend), gain, error]))
 
 
 def chords(problem: Problem, z: Array) -> Array:

@@ -5,19 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from .._calls.outputs import Outputs
-from .._linalg import TINY, Array, irregular, norm, row_norms
+from .._linalg import ROUNDOFF, TINY, Array, irregular, norm, row_norms
 from .._models.response import COARSE_WIDTH
 from .._models.stencil import FIRST_WIDTH
-from .._printed import MOST_DIGITS, Format
+from .._printed import FELT, MOST_DIGITS, Format
 from .._subproblem.directions import longer_step, nearest_step
 from .lengths import SLACK
 from .problem import Problem
 
-FELT, TYPICAL = 1e-3, 0.03  # of a printed value: a change that is far above its last digit; and one that makes a unit
+TYPICAL = 0.03  # of a printed value: a change that makes a unit
 FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
 BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
-RUNG, RUNGS = 8.0, 10  # the factor by which probes of a saturated effect come nearer, and how often: down to 1e-9
+RUNG, RUNGS = 8.0, 10  # the factor by which probes that overshoot come nearer, and how often: down to 1e-9
 SAME_EFFECT = 0.2  # of the effect over half a unit: a nearer probe that misses it by less has met all of it
+DROWNING = 3e4  # times a printed value: if half a unit makes more, a hundredth of one costs it a digit
 READ = 20  # entries of a vector whose digits are counted to see whether they are printed
 
 
@@ -73,44 +74,56 @@ def _changes(problem: Problem, points: Array) -> Array | None:
     NaN at a failure. None if the first has no short values, since exact ones hide no change.
     """
     upper, lower = (problem.values(level, points) for level in (problem.upper, problem.lower))
-    parts, limits = [upper[:, :1], lower[:, :1], problem.vectors(points)], np.hstack([upper[:, 1:], lower[:, 1:]])
-    if not any(Format.of(part[0, :READ]).is_short for part in parts):
+    objectives, vectors = [upper[:, :1], lower[:, :1]], problem.vectors(points)
+    if not any(Format.of(part[0, :READ]).is_short for part in (*objectives, vectors)):
         return None
-    if Format.of(upper[:, 0]).is_short:  # a change in the vector is then of no use, unless the objective shows it
-        parts.pop()
+    # A change in the vector is of no use, if a printed objective does not show it.
+    parts = objectives if Format.of(upper[:, 0]).is_short else [*objectives, vectors]
+    limits = np.hstack([upper[:, 1:], lower[:, 1:]])
     changes = [row_norms(part[1:] - part[0]) / max(norm(part[0]), TINY) for part in parts]
     changes += list((np.abs(limits[1:] - limits[0]) / np.maximum(np.abs(limits[0]), 1.0)).T)  # a limit may well be 0
     return np.max(changes, axis=0)
 
 
-def saturated_lengths(problem: Problem, z: Array, scale: Array, which: Array) -> Array:
-    """`scale`, shorter for those of `which` that have their whole effect, or a dip, in a small part of it.
-
-    So has a decay rate at 0, in too large a unit. On printed values a stencil is so wide that it steps over the dip.
-    """
-    lengths, which = scale.copy(), which & ~problem.joint_lattice.is_whole
+def nearer_lengths(problem: Problem, z: Array, scale: Array, which: Array, has_unfelt: bool) -> Array:
+    """`scale`, shorter for those of `which` that are too long for the printed values of either level."""
+    is_free = ~problem.joint_lattice.is_whole
+    is_free[problem.nu :] &= not problem.is_minimax  # p must stay in its set
+    which = which & is_free
     which[problem.coordinates.logs] = False
-    which[problem.nu :] &= not problem.is_minimax  # p must stay in its set
-    for level in (problem.upper, problem.lower) if which.any() else ():
-        centre, goes_on = problem.values(level, z[None])[0, 0], which
-        if not Format.of([centre]).is_printed:
-            continue
-        whole, nearer = _values_along(problem, level, z, scale / 2, which), scale.copy()
-        for k in range(1, RUNGS + 1):
-            values = _values_along(problem, level, z, scale / 2 / RUNG**k, goes_on)
-            is_saturated = np.abs(values - whole) < SAME_EFFECT * np.abs(whole - centre)
-            has_turned = (z == 0) & (values < centre) & (whole > centre)
-            nearer = np.where(is_saturated, scale / RUNG ** (k + 1), np.where(has_turned, scale / RUNG**k, nearer))
-            goes_on = is_saturated | ((z == 0) & (values - centre > TYPICAL * abs(centre)))
-        lengths = np.where(is_saturated, lengths, np.minimum(lengths, nearer))  # an effect with no length is a jump
-    return lengths
-
-
-def _values_along(problem: Problem, level: Outputs, z: Array, reach: Array, which: Array) -> Array:
-    """The objective at `reach` along each of `which`; NaN for the others."""
-    values = np.full(len(z), np.nan)
+    levels = [level for level in (problem.upper, problem.lower) if which.any() and level.main.is_printed]
+    others = is_free & (not has_unfelt)  # an unfelt variable is the gentlest
     with problem.holding(z):
-        moves = [longer_step(problem.joint_region(z), z, wish) for wish in np.diag(reach)[which]]
-    if moves:
-        values[which] = problem.values(level, problem.place(z + np.array(moves)))[:, 0]
-    return values
+        return np.min([scale, *(_nearer(problem, level, z, scale, which, others) for level in levels)], axis=0)
+
+
+def _nearer(problem: Problem, level: Outputs, z: Array, scale: Array, which: Array, others: Array) -> Array:
+    """Probes start at half a unit, and come nearer as long as they overshoot.
+
+    One overshoots if it has met the whole effect of its variable, as of a decay rate at 0; if a nearer one finds a
+    dip; or if it makes values that drown the other variables. A stencil on printed values is so wide that it does too.
+    """
+    centre, lengths, is_zero = problem.values(level, z[None])[0, 0], scale.copy(), np.abs(z) <= ROUNDOFF * scale
+    region = problem.joint_region(z)
+
+    def rises_at(reach: Array, which: Array) -> Array:
+        rises = np.full(len(z), np.nan)
+        moves = [longer_step(region, z, wish) for wish in np.diag(reach)[which]]
+        rises[which] = problem.values(level, problem.place(z + np.array(moves)))[:, 0] - centre
+        return rises
+
+    whole = rises = rises_at(scale / 2, which)
+    most = DROWNING * abs(centre) if level is problem.upper else np.inf
+    if (np.abs(whole) > most).any() and others.any():  # at a minimum of 0, the gentlest variable stands in
+        changes = np.abs(rises_at(scale / 2, others))
+        most = max(most, DROWNING * changes[changes > 0].min())
+    for k in range(1, RUNGS + 1):
+        was_drowning, rises = np.abs(rises) > most, rises_at(scale / 2 / RUNG**k, which)
+        is_saturated = np.abs(rises - whole) < SAME_EFFECT * np.abs(whole)
+        has_turned = is_zero & (rises < 0) & (whole > 0)
+        lengths = np.where(has_turned, scale / RUNG**k, lengths)
+        lengths = np.where(is_saturated | was_drowning, scale / RUNG ** (k + 1), lengths)
+        may_hide_dip = is_zero & (rises > TYPICAL * abs(centre))
+        if not (which := is_saturated | may_hide_dip | (np.abs(rises) > most)).any():
+            break
+    return np.where(is_saturated, scale, lengths)  # an effect with no length is a jump

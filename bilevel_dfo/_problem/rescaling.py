@@ -11,7 +11,7 @@ from .._linalg import TINY, Array, largest, row_norms
 from .._models.response import COARSE_WIDTH
 from .._subproblem.directions import roomy
 from .lengths import SLACK
-from .printed_lengths import saturated_lengths
+from .printed_lengths import nearer_lengths
 from .problem import Problem
 from .start import FAR_ATTEMPTS, meet_linear
 from .units import LARGEST, Units, choose_units
@@ -81,21 +81,21 @@ class Review:
             self._review_fit(position, z, grown, is_on_kink)
         if is_last:
             is_tiny = scale > FAR_OFF * np.abs(z)
-            self._restart_if_off(z, Units(saturated_lengths(problem, z, scale, is_tiny), self._is_unfelt))
-            suspect = (grown > FAR_OFF) | (is_tiny & (scale > FAR_OFF))
-            if self._is_unfelt.any():  # huge first values may have drowned them, made by a variable that has shrunk
-                suspect |= self._is_unfelt | is_tiny
+            lengths = nearer_lengths(problem, z, scale, is_tiny, bool(self._is_unfelt.any()))
+            suspect = (grown > FAR_OFF) | (is_tiny & (scale > FAR_OFF)) | self._is_unfelt
         else:
-            suspect = self._unreviewed & (grown > SLACK**2)
+            lengths, suspect = scale, self._unreviewed & (grown > SLACK**2)
             self._unreviewed[suspect] = False
-        if suspect.any():
-            found = choose_units(problem, z, suspect)
-            is_unfelt = np.where(suspect, found.is_unfelt, self._is_unfelt)
-            self._restart_if_off(z, Units(np.where(suspect, found.scale, scale), is_unfelt))
+        if (suspect := suspect & (FAR_OFF * lengths > scale)).any():  # the others have their new unit
+            found = choose_units(problem, z, suspect, lengths)
+            self._is_unfelt = np.where(suspect, found.is_unfelt, self._is_unfelt)
+            lengths = np.where(suspect, found.scale, lengths)
+        self._restart_if_off(z, lengths / scale, FAR_OFF)
 
-    def _restart_if_off(self, z: Array, units: Units) -> None:
-        if largest(np.log(units.scale / self._scaled.scale)) > np.log(FAR_OFF):
-            raise _Misfit(z, units)
+    def _restart_if_off(self, z: Array, factors: Array, slack: float) -> None:
+        """With these `factors` on the units, if one is beyond the `slack`."""
+        if largest(np.log(factors)) > np.log(slack):
+            raise _Misfit(z, Units(self._scaled.scale * 2.0 ** np.round(np.log2(factors)), self._is_unfelt))
 
     def _review_fit(self, position: Array, z: Array, grown: Array, is_on_kink: bool) -> None:
         """One that takes long. Its units follow the variables that have `grown`, and the others are evened out."""
@@ -104,9 +104,7 @@ class Review:
         scale, size = self._scaled.scale, np.abs(z)
         size[self._problem.coordinates.logs] = 1.0
         evened = 1.0 if is_on_kink else self._evened(position, np.minimum(size / scale, 1.0))
-        factors = np.where((grown > UNEVEN) & (size < LARGEST), grown, evened)
-        if largest(np.log(factors)) > np.log(UNEVEN):
-            raise _Misfit(z, Units(scale * 2.0 ** np.round(np.log2(factors)), self._is_unfelt))
+        self._restart_if_off(z, np.where((grown > UNEVEN) & (size < LARGEST), grown, evened), UNEVEN)
 
     def _evened(self, x: Array, sizes: Array) -> Array:
         """Factors on the units that even out the columns of the vector's Jacobian, by n calls."""

@@ -94,9 +94,9 @@ def meet_linear(problem: Problem, z: Array, attempts: int = NEAR_ATTEMPTS) -> Ar
 def _meet_linear(problem: Problem, z: Array, attempts: int) -> Array | None:
     nu = problem.nu
     for _ in range(attempts if problem.is_moving else 2):
-        if (x := problem.leader.project(z[:nu])) is None:
+        if (x := _projected(problem.leader, z[:nu])) is None:
             return None
-        if (y := problem.follower_region(x).project(z[nu:])) is not None:
+        if (y := _projected(problem.follower_region(x), z[nu:])) is not None:
             return np.concatenate([x, y])
         z = np.concatenate([x, z[nu:]])
         region = problem.joint_region(z)
@@ -112,6 +112,15 @@ def _meet_linear(problem: Problem, z: Array, attempts: int) -> Array | None:
             return None
         z = moved
     return None
+
+
+def _projected(region: Polytope, z: Array) -> Array | None:
+    """In the user's units a row may be parallel to a bound but for rounding. Then its own entries tell better ones."""
+    if (nearest := region.project(z)) is not None:
+        return nearest
+    entries = np.abs(np.concatenate([region.a, region.a_eq])).max(axis=0, initial=0.0)
+    units = 2.0 ** -np.round(np.log2(np.where(entries > 0, entries, 1.0)))
+    return None if (nearest := region.scaled(units).project(z / units)) is None else nearest * units
 
 
 def spread_points(region: Polytope, centre: Array, count: int, rng: np.random.Generator) -> Array:

@@ -24,10 +24,10 @@ class Units(NamedTuple):
     is_unfelt: Array  # whether it is a mere guess, since its variable hardly changed the printed values
 
 
-def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True) -> Units:
-    """For the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed."""
+def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True, known: Array | float = np.inf) -> Units:
+    """For the unscaled `problem` at its feasible point `z`. Only `doubtful` units are probed; others are `known`."""
     with problem.holding(z):
-        (scale, is_unfelt), held = _continuous_units(problem, z, doubtful), problem.fixed_region
+        (scale, is_unfelt), held = _continuous_units(problem, z, doubtful, known), problem.fixed_region
     if not problem.statement.whole:
         return Units(scale, is_unfelt)
     # A switch that is off may pin a variable to 0, by a row or a large penalty. Its unit is measured with that on too.
@@ -37,14 +37,16 @@ def choose_units(problem: Problem, z: Array, doubtful: Array | bool = True) -> U
         far = lattice.nearest(np.where(lattice.is_whole, np.where(z > region.lb, region.lb, region.ub), z))
         if far is not None and np.isfinite(problem.values(problem.lower, far[None])[0, 0]):
             with problem.holding(far):
-                scale = np.maximum(scale, is_pinned * _continuous_units(problem, far, is_pinned).scale)
+                scale = np.maximum(scale, is_pinned * _continuous_units(problem, far, is_pinned, scale).scale)
     # A whole variable's unit covers its bounds, so that its size loosens no tolerance of the others.
     cover = 2.0 ** np.ceil(np.log2(np.max([-region.lb, region.ub, np.ones(len(z))], axis=0)))
     return Units(np.where(lattice.is_whole, cover, scale), is_unfelt)
 
 
-def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool) -> Units:
+def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool, known: Array | float) -> Units:
     guess = _guess(problem, z, doubtful)  # step 1
+    longest = np.where(doubtful, np.inf, known)  # a longer guess for another variable might drown the probes
+    guess = replace(guess, scale=np.minimum(guess.scale, longest), plain=np.minimum(guess.plain, longest))
     probed, slack = guess.is_unsure, SLACK  # a vector leaves the others to step 3, which is cheaper
     if (guess.is_open & (guess.size > 0)).any() and is_printed(problem, z):
         guess, slack = guess.on_printed_values(), PRINTED_SLACK

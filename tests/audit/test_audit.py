@@ -1,6 +1,7 @@
 """The audit alone, on functions and claims that the tests make up; and behind a search that is made to lie."""
 
 import ast
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from common import printed
 from hypothesis import strategies as st
 from properties import for_all
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bilevel_dfo
 from bilevel_dfo import LowerSolver, Status, minimize_bilevel, minimize_robust, trust_region_dfo
@@ -58,6 +59,44 @@ def test_a_steady_fall_refutes_though_the_line_soon_leaves_its_valley():
 def test_a_gentle_fall_that_was_polled_farther_does_not_hide_a_steep_one():
     """On so large a value, the first poll along x[1] shows nothing. The second is the lowest point, next to a wall."""
     assert is_refuted(claim_of(lambda x: 1e5 + 0.6 * x[0] - 0.1 * x[1] + 100 * max(x[1] - 0.004, 0), [0, 0]))
+
+
+@pytest.mark.parametrize("faint", range(4))
+@pytest.mark.parametrize("unit", [-3e5, -300, 300, 3e5])
+def test_on_printed_values_even_a_short_run_tries_each_variable(faint, unit):
+    """The others rise so steeply that they would set a bar, by their accuracy and by their last digit."""
+    steep = np.arange(4) != faint
+    objective = printed(lambda x: np.pi + 1e6 * x[steep] @ x[steep] + (x[faint] / unit - 1) ** 2)
+    assert is_refuted(claim_of(objective, np.zeros(4), step=1e-2, spent=20))
+
+
+def test_the_rises_of_those_long_steps_forgive_no_fall():
+    objective = printed(lambda x: np.pi + 30 * x @ x - 0.9 * x.sum())
+    assert is_refuted(claim_of(objective, np.zeros(3), step=1e-2, spent=20))
+
+
+def test_a_jump_on_other_axes_forgives_no_fall():
+    assert is_refuted(claim_of(lambda x: (x[0] - 0.01) ** 2 + np.count_nonzero(x[1:]), np.zeros(3)))
+
+
+def test_a_rough_value_that_an_exact_solve_raises_hides_no_other_fall():
+    claim = claim_of(lambda x: -x[0] - 100 * abs(x[1]), [0, 0])
+    claim = replace(claim, exact=lambda point: Sample(point.x, np.array([100 * abs(point.x[1]) - point.x[0]])))
+    claim.path[0] = [-1, 0]
+    assert is_refuted(claim)
+
+
+def test_a_point_of_the_run_that_lies_outside_the_region_refutes_nothing(monkeypatch):
+    """It was inside but for rounding, in earlier units. No search could start from it."""
+    outside = Sample(np.array([9.0, 9.0]), np.array([-1.0]))
+    monkeypatch.setattr(SingleLevel, "solved", lambda self, iterates: [outside])
+    result = trust_region_dfo(lambda x: np.sum((x - 1) ** 2), [0, 0], constraints=LinearConstraint([1, 1], -np.inf, 1))
+    assert result.success and result.x == pytest.approx([0.5, 0.5])
+
+
+def test_the_long_steps_take_one_call_for_each_variable_that_is_felt():
+    claim = claim_of(printed(lambda x: np.pi + x @ x), np.zeros(10), step=1e-2, spent=0)
+    assert lower_point(claim) is None and claim.calls() == 2 + 10
 
 
 @for_all(n=st.integers(1, 6), kinks=st.integers(0, 2))

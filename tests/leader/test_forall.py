@@ -229,6 +229,19 @@ def test_an_optimum_where_the_set_becomes_empty():
     assert_worth(result, 9)
 
 
+@pytest.mark.parametrize("seed", [8, 19, 20])
+def test_a_search_that_has_run_off_begins_again_with_the_peak_that_it_finds_out_there(seed):
+    """The peak rises only beyond the solution, and is so narrow that no glance on the way meets it."""
+    rng, n = np.random.default_rng(seed), 1 + seed % 3
+    peak, width, solution = rng.uniform(-0.8, 0.8, n), {2: 0.1, 3: 0.25}[n], 10 ** rng.uniform(1, 6)
+
+    def f(x, p):
+        return -x[0] + 0.1 * p[0] + 3 * max(0, 1 - np.sum((p - peak) ** 2) / width**2) ** 2 * max(0, x[0] - solution)
+
+    result = minimize_robust(f, [0], np.zeros(n), bounds={"lower": [(-1, 1)] * n})
+    assert result.success and result.x == pytest.approx([solution], abs=0.1)
+
+
 def test_unbounded_needs_the_true_worst_case():
     bounds = {"upper": [(0, None)], "lower": [(0, 1)]}
     assert_worth(minimize_robust(lambda x, p: p + x * ((p - 0.8) ** 2 - 0.3), 0, 0.5, bounds=bounds), 17 / 30)

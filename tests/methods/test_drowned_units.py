@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from common import Recorder, printed
+from scipy.optimize import LinearConstraint
 from test_printed_units import forms, solve
 
-from bilevel_dfo import LowerSolver, minimize_bilevel, trust_region_dfo
+from bilevel_dfo import LowerSolver, minimize_bilevel, minimize_robust, trust_region_dfo
+from bilevel_dfo._problem.printed_lengths import nearer_lengths
 
 
 @pytest.mark.parametrize("side", [1e7, 1e8, 1e9])
@@ -65,6 +67,14 @@ def test_a_fixed_charge_is_not_taken_for_a_small_unit():
     assert result.x == pytest.approx([0.7, 0], abs=1e-2) and len(cost.points) < 300
 
 
+@pytest.mark.parametrize("best", [0.4, 0.7, 1.3])
+def test_a_jump_at_the_start_does_not_hide_that_the_values_are_printed(best):
+    """They were then taken for exact, and each search stopped at once."""
+    cost = printed(lambda x: np.pi + (x[0] - best) ** 2 + (x[1] > 0))
+    result = trust_region_dfo(cost, [0, 0], bounds=[(-2, 2), (0, 2)])
+    assert result.success and result.x == pytest.approx([best, 0], abs=1e-2) and result.nfev < 100
+
+
 @pytest.mark.parametrize("size", [1e5, 1e7])
 def test_a_change_in_the_answer_tells_no_unit_while_a_printed_fu_does_not_show_it(size):
     """From an answer of 0, every change is a large share of it."""
@@ -87,3 +97,67 @@ def test_a_start_at_which_a_printed_fl_is_almost_0(size, start):
     fl = printed(lambda x, y: (y[0] / 0.02 - x[0] / size) ** 2)
     result = minimize_bilevel(fu, fl, [start, 0], [0], bounds=[(0, None)] * 2)
     assert result.success and result.fun == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("large", [1e5, 3.6e5])
+def test_a_start_at_which_fu_is_0_hides_no_variable(large):
+    """There six digits show every change, and at the end they do not."""
+    units, data = np.array([180, 1.5, large]), np.array([1.7, 1.7, 0.9])
+    fu = printed(lambda x, y: 0.07 * (np.sum((y - data) ** 2) - np.sum((1 / units - data) ** 2)))
+    result = minimize_bilevel(fu, LowerSolver(lambda x: [float(f"{value:.6g}") for value in x / units]), np.ones(3))
+    assert result.success and result.xl == pytest.approx(data, abs=0.03)
+
+
+@pytest.mark.parametrize("tiny", [1.7e-5, 5e-5])
+def test_a_unit_that_is_far_too_long_drowns_no_other_after_a_restart(tiny):
+    units, solution = np.array([281, 64, tiny]), np.array([1.4, 1.5, 0.5])
+    f = printed(lambda x, p: 10 + [0.5, 0.6, 0.9] @ (x / units - solution) ** 2 - (p[0] - 0.3) ** 2)
+    result = minimize_robust(f, [1, 1, 1], [0], bounds={"upper": [(0, 23e3), (0, 13e3), (0, 2)], "lower": [(-1, 1)]})
+    assert result.success and result.fun == pytest.approx(10, abs=2e-3)
+
+
+def robust_on_the_positive_side(f, n):
+    return minimize_robust(f, np.ones(n), [0], bounds={"upper": [(0, None)] * n, "lower": [(-1, 1)]})
+
+
+def test_a_variable_that_rests_on_0_drowns_no_other():
+    f = printed(lambda x, p: 100 + (x[0] / 1e-6) ** 2 + (x[1] / 1e6 - 2) ** 2 + 0.3 * p[0] * (x[1] / 1e6 - 2))
+    result = robust_on_the_positive_side(f, 2)
+    assert result.success and result.fun == pytest.approx(100, abs=1e-2)
+
+
+def test_a_fixed_charge_hides_no_way_down_along_a_ridge_of_worst_cases():
+    f = printed(lambda x, p: 1 + 0.5 * (x[0] > 0) + x[0] + np.sum((x[1:] - 2.5) ** 2) + p[0] * (x @ [1, 1, -1]))
+    result = robust_on_the_positive_side(f, 3)
+    assert result.fun < 1.01 or not result.success
+
+
+def test_the_audit_follows_a_gentle_fall_until_its_variable_gets_a_new_unit():
+    result = robust_on_the_positive_side(
+        lambda x, p: np.sum((r := x / [1e7, 1e3] - [2.8, 1.2]) ** 2) + 0.3 * p[0] * r @ [0.2, 0.4], 2
+    )
+    assert result.success and result.x == pytest.approx([2.8e7, 1.2e3], rel=1e-3)
+
+
+def test_a_row_that_is_parallel_to_a_bound_but_for_the_units_does_not_look_infeasible():
+    units = np.array([1e-3, 1e7, 1e5])
+    row = LinearConstraint(0.8 / units, -np.inf, 2.5)
+    result = trust_region_dfo(
+        lambda x: np.sum((x / units - 0.5) ** 2), 2 * units, bounds=[(0, None)] * 3, constraints=row
+    )
+    assert result.success and result.x == pytest.approx(0.5 * units, rel=1e-4)
+
+
+@pytest.mark.parametrize("dust", [0.0, 5e-35, 1e-20])
+def test_a_dip_is_found_from_a_0_that_rounding_has_missed(dust, monkeypatch):
+    """Both units are 1, and so far too long, but neither variable drowns the other."""
+    found = []
+
+    def at_zero(problem, z, scale, which, has_unfelt):
+        found.append(nearer_lengths(problem, np.full(2, dust), np.ones(2), np.ones(2, bool), False))
+        return scale
+
+    monkeypatch.setattr("bilevel_dfo._problem.rescaling.nearer_lengths", at_zero)
+    objective = printed(lambda x: np.pi + np.sum((x / 1e-4 - [1.1, 2.6]) ** 2))
+    trust_region_dfo(objective, [1e-4, 1e-4], bounds=[(0, None)] * 2)
+    assert ((found[0] > 1e-5) & (found[0] < 3e-3)).all()

@@ -28,11 +28,12 @@ def test_round_and_exact_values_are_not_printed(values, is_short, is_printed):
 
 def test_the_least_change_lies_between_one_last_digit_and_two():
     assert 1e-3 < least_change(np.array([123.456, 1.23456, np.nan]), 1e-10) < 2e-3
+    assert 1e-5 < least_change(np.array([1.23456, 123.456]), 1e-10) < 2e-5
     assert 1e-10 < least_change(np.array([1 + 1e-15]), 1e-10) < 2e-10
 
 
 @for_all(change=powers_of_ten)
 def test_a_length_makes_the_change_that_was_asked_for(rng, change):
     slope, bend = 10 ** rng.uniform(-6, 6, (2, 4)) * [[1, 0, 1, 1], [0, 1, 1, 1]]
-    t = Parabolas(slope, bend, *np.zeros((3, 4))).distance(change)
+    t = Parabolas(slope, bend, *np.zeros((2, 4))).distance(change)
     assert slope * t + bend * t**2 / 2 == pytest.approx(np.full(4, change))
