@@ -160,7 +160,16 @@ class CaseModel:
             self.cases.measure(design, stale, plan)
         if design is self.design and (measured := [case for case in design.cases if case.is_measured]):
             self._sizes = np.max([np.abs(case.slopes[: len(self._sizes)]).max(axis=1) for case in measured], axis=0)  # type: ignore[index]
-            self._sizes[0] = max(largest(Row.of(case, 0, self._form).slope(self.n)) for case in measured)
+            rows = [Row.of(case, 0, self._form) for case in measured]
+            self._sizes[0] = largest(self.is_free(rows) * [row.slope(self.n) for row in rows])
+
+    def is_free(self, rows: list[Row]) -> Array:
+        """For each variable, unless all `rows` press it against its bound.
+
+        Such a slope tells nothing of the others, and where a fixed charge begins it is just the jump over the width.
+        """
+        region, slopes = self.cases.problem.leader, np.reshape([row.slope(self.n) for row in rows], (-1, self.n))
+        return (self.design.x != np.where(slopes > 0, region.lb, region.ub)).any(axis=0)
 
     def learn_kink(self, there: Design, far: Case, near: Case, j: int) -> bool:
         """Learn why value `j` of one case has risen from `near` to `far`, at `there`; say whether it was a kink."""
