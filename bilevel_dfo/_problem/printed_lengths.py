@@ -123,7 +123,7 @@ def _nearer(problem: Problem, level: Outputs, z: Array, scale: Array, which: Arr
         has_turned = is_zero & (rises < 0) & (whole > 0)
         lengths = np.where(has_turned, scale / RUNG**k, lengths)
         lengths = np.where(is_saturated | was_drowning, scale / RUNG ** (k + 1), lengths)
-        may_hide_dip = is_zero & (rises > TYPICAL * abs(centre))
+        may_hide_dip = is_zero & (rises > FELT * abs(centre))
         if not (which := is_saturated | may_hide_dip | (np.abs(rises) > most)).any():
             break
     return np.where(is_saturated, scale, lengths)  # an effect with no length is a jump
