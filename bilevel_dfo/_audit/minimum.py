@@ -5,6 +5,7 @@
 3. Take the feasible one with the steepest fall that an exact solve bears out, and the lowest of the run's own points.
 4. Follow a fall farther out. It counts only if it does not end at once.
 5. One that is left refutes the claim, unless nearby values show it to be noise.
+6. So does a lower value on the bounds beside the point, however near they are.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from .._printed import least_change
 from .._subproblem.directions import nearest_step
 from .claim import RADII, Claim, P, Point
 from .noise import FRACTIONS, scatter
-from .poll import poll
+from .poll import on_the_bounds, poll
 
 SUSPECTS = 3  # points that are solved exactly, at most: of the poll, and of the run
 ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move far within the final radius
@@ -87,6 +88,9 @@ class _Audit(Generic[P]):
                 close.append(point)
             elif not self._is_noise(lowest):
                 return Finding(lowest, refutes=True)
+        for point in self._confirmed(list(filter(self._is_lower, on_the_bounds(self._claim)))):
+            if not self._is_noise(point):
+                return Finding(point, refutes=True)
         return Finding(min(close, key=self._value), refutes=False) if close else None
 
     def _confirmed(self, suspects: list[P]) -> Iterator[P]:

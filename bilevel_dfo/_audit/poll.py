@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._linalg import NEGLIGIBLE, Array, irregular, norm, row_norms
@@ -12,6 +14,7 @@ from .claim import Claim, P
 SHARE = 0.05  # of the run's calls so far. The first line is polled whatever it costs
 LONGER, LONGEST = 30.0, 300.0  # the factor by which a step that shows nothing grows, and in units how far
 BEHIND, BEHIND_SHARE = 10.0, 1e-3  # in steps, and of the whole way: nearer iterates zigzag, and show no direction
+BESIDE = 0.01  # in units: six digits may leave a variable so far from a bound at which its slope vanishes
 BLOCKED = 0.01  # of a step: if the faces leave less of it, it is not worth a call
 
 
@@ -28,6 +31,18 @@ def poll(claim: Claim[P]) -> list[P]:
     if Format.of(point.values[0] for point in points).is_printed:
         points += _unfelt(claim, lines[1 + len(more) :])
     return points + _past_the_last_digit(claim, points)
+
+
+def on_the_bounds(claim: Claim[P]) -> list[P]:
+    """For each variable beside a bound, the claimed point with it on that bound: a fixed charge ends there."""
+    x, region = claim.point.x, claim.region
+    nearer, xs = np.where(x - region.lb < region.ub - x, region.lb, region.ub), []
+    for i in np.flatnonzero((nearer != x) & (np.abs(nearer - x) < max(claim.step, BESIDE))):
+        lb, ub = region.lb.copy(), region.ub.copy()
+        lb[i] = ub[i] = nearer[i]
+        if (moved := replace(region, lb=lb, ub=ub).project(x)) is not None:
+            xs.append(moved)
+    return claim.probe(np.array(xs)) if xs else []
 
 
 def _unfelt(claim: Claim[P], lines: list[Array]) -> list[P]:

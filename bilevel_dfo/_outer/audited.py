@@ -51,7 +51,8 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         return None
 
     def probe(xs: Array) -> list[Sample]:
-        with problem.environment.probing(largest(xs - point.x) > REACH):
+        reaches_bound = ((xs == problem.leader.lb) | (xs == problem.leader.ub)) & (xs != point.x)  # log(0) may raise
+        with problem.environment.probing(largest(xs - point.x) > REACH or reaches_bound.any()):
             return leader.probe(xs, point)
 
     def is_within_reach(x: Array) -> bool:

@@ -1,6 +1,7 @@
 """The audit alone, on functions and claims that the tests make up; and behind a search that is made to lie."""
 
 import ast
+import math
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -77,6 +78,34 @@ def test_the_rises_of_those_long_steps_forgive_no_fall():
 
 def test_a_jump_on_other_axes_forgives_no_fall():
     assert is_refuted(claim_of(lambda x: (x[0] - 0.01) ** 2 + np.count_nonzero(x[1:]), np.zeros(3)))
+
+
+@pytest.mark.parametrize("gap", [1e-50, 1e-8, 5e-3])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_fixed_charge_that_ends_on_a_bound_nearby_refutes(gap, side):
+    """The other variable lies beside a bound too, and must stay there."""
+    region = Polytope.box(np.array([min(side, 0), 0.0]), np.array([max(side, 0), 1.0]))
+    x = np.array([side * gap, 0.005])
+    claim = claim_of(lambda z: [1, 1e5] @ (z - x) ** 2 + 0.5 * (z[0] != 0), x, region)
+    claim.path[0] = x - [0, 1]
+    found = lower_point(claim)
+    assert found.refutes and list(found.point.x) == [0, 0.005]
+
+
+def test_a_minimum_beside_a_bound_stands():
+    region = Polytope.box(np.zeros(2), np.ones(2))
+    assert lower_point(claim_of(lambda x: np.sum((x - 5e-3) ** 2), [5e-3, 5e-3], region)) is None
+
+
+def test_a_formula_may_fail_on_the_bound_that_the_audit_tries():
+    calls = []
+
+    def f(x):
+        calls.append(x[0])
+        return (x[0] - 0.004) ** 2 + 0 * math.log(x[0])
+
+    result = trust_region_dfo(f, [0.1], bounds=[(0, 4)])
+    assert result.success and result.x == pytest.approx([0.004]) and calls.count(0) == 1
 
 
 def test_a_rough_value_that_an_exact_solve_raises_hides_no_other_fall():

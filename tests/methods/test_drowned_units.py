@@ -132,6 +132,32 @@ def test_a_fixed_charge_hides_no_way_down_along_a_ridge_of_worst_cases():
     assert result.fun < 1.01 or not result.success
 
 
+def test_a_start_just_above_0_does_not_pay_a_fixed_charge():
+    cost = printed(lambda x: 1 + 0.5 * (x[0] > 0) + (x[0] / 1e7) ** 2 + (10 * x[1] - 1.3) ** 2)
+    result = trust_region_dfo(cost, [1e-8, 1e-8], bounds=[(0, None)] * 2)
+    assert result.success and result.fun == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("charge", [0.5, 3])
+@pytest.mark.parametrize("best", [1.5, 2.5])
+def test_a_fixed_charge_is_no_slope_for_the_other_variables_of_a_robust_problem(charge, best):
+    """It made their differences too narrow, and their curvature far too high."""
+    solution = np.array([0, best, 0.4, 1.3])
+
+    def f(x, p):
+        return 1 + charge * (x[0] > 0) + np.sum((r := x - solution) ** 2) + p[0] * r @ [0.3, -0.2, 0.4, 0.1]
+
+    result = robust_on_the_positive_side(printed(f), 4)
+    assert result.success and result.fun == pytest.approx(1, abs=1e-3) and result.nfev < 500
+
+
+def test_a_shallow_dip_is_found_beside_a_bound_under_a_large_constant():
+    units, solution = np.array([2e5, 4e-3]), np.array([0.7, 2.0])
+    cost = printed(lambda x: 100 + [1, 0.35] @ (np.hypot(1, 2 * (x / units - solution)) - 1))
+    result = trust_region_dfo(cost, [1, 1], bounds=[(0, 4e7), (0, 16)])
+    assert result.success and result.fun == pytest.approx(100, abs=0.01)
+
+
 def test_the_audit_follows_a_gentle_fall_until_its_variable_gets_a_new_unit():
     result = robust_on_the_positive_side(
         lambda x, p: np.sum((r := x / [1e7, 1e3] - [2.8, 1.2]) ** 2) + 0.3 * p[0] * r @ [0.2, 0.4], 2
