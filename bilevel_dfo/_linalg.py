@@ -24,6 +24,7 @@ GRID_STEPS = 16  # a large origin rounds points to a grid, and a difference must
 SHORTEST_STEP = 1e-11  # of a point's size: the shortest difference, whose length the point's rounding leaves 5 digits
 SQUARABLE = 1e-4  # the least diagonal of a Cholesky factor of normal equations that leaves them half their digits
 CONCAVE = 1e-4  # of the largest curvature: a negative one that is smaller may be the error of a second difference
+RUNG, RUNGS = 8.0, 10  # a ladder of probes from a unit down to `ON_FACE`: the factor between two, and their number
 
 
 def norm(v: Array) -> float:

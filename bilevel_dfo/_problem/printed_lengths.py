@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._calls.outputs import Outputs
-from .._linalg import ROUNDOFF, TINY, Array, irregular, norm, row_norms
+from .._linalg import ROUNDOFF, RUNG, RUNGS, TINY, Array, irregular, norm, row_norms
 from .._models.response import COARSE_WIDTH
 from .._models.stencil import FIRST_WIDTH
 from .._printed import FELT, MOST_DIGITS, Format
@@ -16,13 +16,12 @@ from .problem import Problem
 TYPICAL = 0.03  # of a printed value: a change that makes a unit
 FARTHER = 5  # times that the probes of an unfelt variable grow by `SLACK`: the last ones show a unit of 1e9
 BESIDE = 0.5  # in units: a move of all variables that switches on what those at 0 have switched off
-RUNG, RUNGS = 8.0, 10  # the factor by which probes that overshoot come nearer, and how often: down to 1e-9
 SAME_EFFECT = 0.2  # of the effect over half a unit: a nearer probe that misses it by less has met all of it
 DROWNING = 3e4  # times a printed value: if half a unit makes more, a hundredth of one costs it a digit
 READ = 20  # entries of a vector whose digits are counted to see whether they are printed
 
 
-def is_printed(problem: Problem, z: Array) -> bool:
+def looks_printed(problem: Problem, z: Array) -> bool:
     """Exact values are short too at a round start, so an objective is called once more, at an irregular point.
 
     A short vector is believed at once: its probes also serve the first stencil, so a mistake costs next to nothing.
@@ -98,10 +97,11 @@ def nearer_lengths(problem: Problem, z: Array, scale: Array, which: Array, has_u
 
 
 def _nearer(problem: Problem, level: Outputs, z: Array, scale: Array, which: Array, others: Array) -> Array:
-    """Probes start at half a unit, and come nearer as long as they overshoot.
+    """Probes start at half a unit, and come nearer as long as they overshoot, as a stencil on printed values would.
 
-    One overshoots if it has met the whole effect of its variable, as of a decay rate at 0; if a nearer one finds a
-    dip; or if it makes values that drown the other variables. A stencil on printed values is so wide that it does too.
+    - Saturated: the probe has met the whole effect of its variable, as of a decay rate at 0.
+    - Drowning: it makes values in which the other variables change no digit. The unit is set below either kind.
+    - A clear rise from 0 may hide a dip. The unit changes only if a nearer probe turns downwards, and then spans that.
     """
     centre, lengths, is_zero = problem.values(level, z[None])[0, 0], scale.copy(), np.abs(z) <= ROUNDOFF * scale
     region = problem.joint_region(z)

@@ -10,7 +10,7 @@ import numpy as np
 from .._linalg import TINY, Array
 from .._subproblem.polytope import ROW_ERROR
 from .lengths import SLACK, agree, axis_lengths, chords
-from .printed_lengths import faint_lengths, is_printed
+from .printed_lengths import faint_lengths, looks_printed
 from .problem import Problem
 
 RANGE = 4.0  # units between two bounds, so that a first step of one unit sees much of the range, but seldom a bound
@@ -48,14 +48,14 @@ def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool, known:
     longest = np.where(doubtful, np.inf, known)  # a longer guess for another variable might drown the probes
     guess = replace(guess, scale=np.minimum(guess.scale, longest), plain=np.minimum(guess.plain, longest))
     probed, slack = guess.is_unsure, SLACK  # a vector leaves the others to step 3, which is cheaper
-    if (guess.is_open & (guess.size > 0)).any() and is_printed(problem, z):
+    if (guess.is_open & (guess.size > 0)).any() and looks_printed(problem, z):
         guess, slack = guess.on_printed_values(), PRINTED_SLACK
     unsure = guess.is_unsure
     lengths = _measured(problem, z, guess, probed if problem.has_vector else unsure)  # step 2
     is_faint = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
     is_unfelt = np.zeros_like(unsure)
-    if is_faint.any() and is_printed(problem, z):  # step 3
+    if is_faint.any() and looks_printed(problem, z):  # step 3
         lengths, is_unfelt = faint_lengths(problem, z, lengths, is_faint, guess.highest)
     guessed = np.where(lengths / guess.scale > guess.plain / lengths, guess.plain, guess.scale)  # step 4: the nearer
     is_off = unsure & ((lengths >= slack * guessed) | (lengths <= guessed / SLACK))
@@ -87,10 +87,11 @@ def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     again = unsure & (guess.is_small | is_off | may_be_offset) & (not problem.is_minimax)
     trial = np.where(np.isfinite(upper), upper, guess.scale)
     lower = axis_lengths(problem, problem.lower, z, trial, again, limits)
+    agreed = agreed_lengths(upper, lower, guess.plain)
     if (is_shared := np.isfinite(upper + lower)).any():  # a level's lengths are known only up to a common factor
-        stretched = np.minimum(lower * max(np.median((upper / lower)[is_shared]), 1.0), guess.highest)
-        lower = np.where(~guess.is_large & np.isinf(upper) & np.isfinite(lower), stretched, lower)
-    return np.where(may_be_offset & (SLACK * lower < upper), lower, agreed_lengths(upper, lower, guess.plain))
+        stretched = np.minimum(lower * max(np.median((agreed / lower)[is_shared]), 1.0), guess.highest)
+        agreed = np.where(~guess.is_large & np.isinf(upper) & np.isfinite(lower), stretched, agreed)
+    return np.where(may_be_offset & (SLACK * lower < upper), lower, agreed)
 
 
 @dataclass(frozen=True)

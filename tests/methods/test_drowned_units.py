@@ -187,3 +187,20 @@ def test_a_dip_is_found_from_a_0_that_rounding_has_missed(dust, monkeypatch):
     objective = printed(lambda x: np.pi + np.sum((x / 1e-4 - [1.1, 2.6]) ** 2))
     trust_region_dfo(objective, [1e-4, 1e-4], bounds=[(0, None)] * 2)
     assert ((found[0] > 1e-5) & (found[0] < 3e-3)).all()
+
+
+def test_a_length_of_the_lower_level_is_not_stretched_by_upper_ones_that_were_refused():
+    weights, solution = np.array([3.76, 4.54, 4.14, 4.96]), np.array([0, 0.05, 0, 0.75])
+
+    def fu(x, y):
+        gap = np.append(x[:3], y[0]) - solution
+        return 1 + weights @ gap**2 + np.sum(gap[:3] ** 4) + 0.3 * (y[1] - x[0] / 200) ** 2
+
+    def fl(x, y):
+        return (y[0] - x[3]) ** 2 + (y[1] - x[0] / 200) ** 2 + 0.1 * (y[0] - x[3]) ** 4
+
+    bounds = [(-100, 100), (-100, 100), (0, 100), (0, 1)]
+    result = minimize_bilevel(
+        printed(fu), printed(fl), [20, 20, 0, 0.1], [0.5, 0.5], bounds=bounds, options={"maxfev_l": 2000}
+    )
+    assert result.success and result.fun == pytest.approx(1, abs=1e-4)
