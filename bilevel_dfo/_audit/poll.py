@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import NEGLIGIBLE, Array, irregular, norm, row_norms
+from .._linalg import NEGLIGIBLE, RUNG, RUNGS, Array, irregular, norm, row_norms
 from .._printed import FELT, Format, least_change
 from .._subproblem.directions import feasible_directions, nearest_step
 from .claim import Claim, P
@@ -14,7 +14,6 @@ from .claim import Claim, P
 SHARE = 0.05  # of the run's calls so far. The first line is polled whatever it costs
 LONGER, LONGEST = 30.0, 300.0  # the factor by which a step that shows nothing grows, and in units how far
 BEHIND, BEHIND_SHARE = 10.0, 1e-3  # in steps, and of the whole way: nearer iterates zigzag, and show no direction
-BESIDE = 0.01  # in units: six digits may leave a variable so far from a bound at which its slope vanishes
 BLOCKED = 0.01  # of a step: if the faces leave less of it, it is not worth a call
 
 
@@ -30,14 +29,15 @@ def poll(claim: Claim[P]) -> list[P]:
     points += claim.probe(np.concatenate(more)) if more else []
     if Format.of(point.values[0] for point in points).is_printed:
         points += _unfelt(claim, lines[1 + len(more) :])
-    return points + _past_the_last_digit(claim, points)
+    points += _past_the_last_digit(claim, points)
+    return points + _off_a_plateau(claim, points)
 
 
 def on_the_bounds(claim: Claim[P]) -> list[P]:
     """For each variable beside a bound, the claimed point with it on that bound: a fixed charge ends there."""
     x, region = claim.point.x, claim.region
     nearer, xs = np.where(x - region.lb < region.ub - x, region.lb, region.ub), []
-    for i in np.flatnonzero((nearer != x) & (np.abs(nearer - x) < max(claim.step, BESIDE))):
+    for i in np.flatnonzero((nearer != x) & (np.abs(nearer - x) < claim.step)):
         lb, ub = region.lb.copy(), region.ub.copy()
         lb[i] = ub[i] = nearer[i]
         if (moved := replace(region, lb=lb, ub=ub).project(x)) is not None:
@@ -74,6 +74,21 @@ def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
         points = _farther(claim, [point.x for point in points if is_level(point)])
         farther += points
     return farther
+
+
+def _off_a_plateau(claim: Claim[P], points: list[P]) -> list[P]:
+    """Ever nearer to each bound that one of `points` has reached with a rise, for as long as the values do not rise.
+
+    A search may step over the whole effect of a variable that starts on its bound, as of a small decay rate.
+    """
+    own, nearer = claim.point, list[P]()
+    bar = own.values[0] + least_change(np.array([point.values[0] for point in (own, *points)]), NEGLIGIBLE)
+    ends = [point.x for point in points if point.values[0] > bar and claim.region.meets_bound(own.x, point.x)]
+    for k in range(1, RUNGS + 1):
+        found = claim.probe(np.array([end + (own.x - end) / RUNG**k for end in ends])) if ends else []
+        ends = [end for end, point in zip(ends, found) if point.values[0] <= bar]
+        nearer += found
+    return nearer
 
 
 def _lines(claim: Claim) -> list[Array]:

@@ -13,7 +13,7 @@ from .._audit.runaway import end_of_fall
 from .._engine import Sample
 from .._linalg import Array, largest
 from .._report.status import Status, Stop
-from .._solvers.leader import FINAL_RADIUS, Conclusion, Leader
+from .._solvers.leader import FINAL_RADIUS, PRINTED_STEP, Conclusion, Leader
 from .._subproblem.polytope import NEARLY_INSIDE
 from .._verdict.remaining_gain import REACH
 
@@ -51,15 +51,15 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         return None
 
     def probe(xs: Array) -> list[Sample]:
-        reaches_bound = ((xs == problem.leader.lb) | (xs == problem.leader.ub)) & (xs != point.x)  # log(0) may raise
-        with problem.environment.probing(largest(xs - point.x) > REACH or reaches_bound.any()):
+        with problem.environment.probing(largest(xs - point.x) > REACH or problem.leader.meets_bound(point.x, xs)):
             return leader.probe(xs, point)
 
     def is_within_reach(x: Array) -> bool:
         """A point that met the linear constraints in earlier units, but for rounding, may break them in these."""
         return problem.is_held_at(x) and bool(problem.lattice.region.holds(x, NEARLY_INSIDE))
 
-    step = min(max(RADII * max(leader.final_radius, FINAL_RADIUS), leader.visible_step(point)), 1.0)
+    visible = max(leader.visible_step(point), PRINTED_STEP * problem.upper.main.is_printed)
+    step = min(max(RADII * max(leader.final_radius, FINAL_RADIUS), visible), 1.0)
     claim = Claim(
         point,
         problem.leader,

@@ -124,6 +124,10 @@ class Polytope:
     def clip(self, z: Array) -> Array:
         return np.minimum(np.maximum(z, self.lb), self.ub)
 
+    def meets_bound(self, z: Array, ends: Array) -> bool:
+        """Whether a move from `z` to one of `ends` brings some variable onto a bound."""
+        return bool((((ends == self.lb) | (ends == self.ub)) & (ends != z)).any())
+
     def faces(self, z: Array, distance: float = ON_FACE) -> Array:
         """The normals of the inequalities that lie within `distance` of `z`."""
         a, b = self.inequalities

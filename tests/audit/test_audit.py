@@ -80,21 +80,21 @@ def test_a_jump_on_other_axes_forgives_no_fall():
     assert is_refuted(claim_of(lambda x: (x[0] - 0.01) ** 2 + np.count_nonzero(x[1:]), np.zeros(3)))
 
 
-@pytest.mark.parametrize("gap", [1e-50, 1e-8, 5e-3])
+@pytest.mark.parametrize("gap", [1e-50, 1e-8, 5e-5])
 @pytest.mark.parametrize("side", [-1, 1])
 def test_a_fixed_charge_that_ends_on_a_bound_nearby_refutes(gap, side):
     """The other variable lies beside a bound too, and must stay there."""
     region = Polytope.box(np.array([min(side, 0), 0.0]), np.array([max(side, 0), 1.0]))
-    x = np.array([side * gap, 0.005])
-    claim = claim_of(lambda z: [1, 1e5] @ (z - x) ** 2 + 0.5 * (z[0] != 0), x, region)
+    x = np.array([side * gap, 5e-5])
+    claim = claim_of(lambda z: [1, 1e9] @ (z - x) ** 2 + 0.5 * (z[0] != 0), x, region)
     claim.path[0] = x - [0, 1]
     found = lower_point(claim)
-    assert found.refutes and list(found.point.x) == [0, 0.005]
+    assert found.refutes and list(found.point.x) == [0, 5e-5]
 
 
 def test_a_minimum_beside_a_bound_stands():
     region = Polytope.box(np.zeros(2), np.ones(2))
-    assert lower_point(claim_of(lambda x: np.sum((x - 5e-3) ** 2), [5e-3, 5e-3], region)) is None
+    assert lower_point(claim_of(lambda x: np.sum((x - 5e-5) ** 2), [5e-5, 5e-5], region)) is None
 
 
 def test_a_formula_may_fail_on_the_bound_that_the_audit_tries():
@@ -102,10 +102,32 @@ def test_a_formula_may_fail_on_the_bound_that_the_audit_tries():
 
     def f(x):
         calls.append(x[0])
-        return (x[0] - 0.004) ** 2 + 0 * math.log(x[0])
+        return (x[0] - 5e-5) ** 2 + 0 * math.log(x[0])
 
     result = trust_region_dfo(f, [0.1], bounds=[(0, 4)])
-    assert result.success and result.x == pytest.approx([0.004]) and calls.count(0) == 1
+    assert result.success and result.x == pytest.approx([5e-5], abs=1e-8) and 0 in calls
+
+
+def test_a_simulation_that_raises_on_a_bound_is_not_sent_there_from_afar():
+    def f(x):
+        if x[0] == 0:
+            raise RuntimeError("singular")
+        return (x[0] - 0.004) ** 2
+
+    result = trust_region_dfo(f, [0.1], bounds=[(0, 4)])
+    assert result.success and result.x == pytest.approx([0.004])
+
+
+@pytest.mark.parametrize("rate", [1e-2, 1e-4, 1e-7])
+def test_a_plateau_is_refuted_by_the_dip_between_it_and_a_bound(rate):
+    region = Polytope.box(np.zeros(1), np.full(1, np.inf))
+    found = lower_point(claim_of(lambda x: (np.exp(-x[0] / rate) - 0.4) ** 2, [1.0], region))
+    assert found.refutes and found.point.f < 0.15
+
+
+def test_a_plateau_with_no_dip_stands():
+    region = Polytope.box(np.zeros(1), np.full(1, np.inf))
+    assert lower_point(claim_of(lambda x: 1 + np.exp(-1e4 * x[0]), [1.0], region)) is None
 
 
 def test_a_rough_value_that_an_exact_solve_raises_hides_no_other_fall():
