@@ -249,6 +249,14 @@ class Stencil:
         line, found, expected, noise = self.bend_along(self.oblique, derivatives)
         return line if (np.abs(expected) > np.maximum(PRECISE * noise, BEND_FACTOR * np.abs(found))).any() else None
 
+    def bend_length(self, derivatives: Derivatives) -> float:
+        """Over which the objective's curvature changes by its own size, by the same call; inf if that is not seen."""
+        if not (np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any():
+            return np.inf
+        line, found, expected, noise = self.bend_along(self.oblique, derivatives)
+        is_seen = min(abs(expected[0]), miss := abs(found[0] - expected[0])) > PRECISE * noise[0]
+        return norm(line) * abs(expected[0]) / (3 * miss) if is_seen else np.inf
+
     def product_error(self, hessians: Hessians, v: Array, first: int) -> Array:
         """(true Hessians - `hessians`) v, a row for each matrix, from the steps after the `first`, moved by `v`."""
         steps = self.steps[first:]

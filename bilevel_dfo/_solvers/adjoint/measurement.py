@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._engine import Sample
 from ..._linalg import DEPENDENT, PARALLEL, Array, largest, norm, normalised, null_space, padded, row_norms, unit_rows
 from ..._models.function import Function
 from ..._models.hessians import Hessians
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
-from ..._models.stencil import Derivatives, take_stencil
+from ..._models.stencil import Derivatives, Stencil, take_stencil
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.remaining_gain import is_near_enough
 from .tangent import Tangent
 
 AT_EDGE = 1e-7  # in units: the error of a step that aims at the edge of a piece, which measured slopes place
+STEADY = 0.01  # in units: a curvature that changes over less asks for a stencil that is five times narrower
 Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
 
@@ -78,10 +80,17 @@ def measure(
     expected = Derivatives(g[None], Hessians(h[None]))
     if (centre := function.sample(np.zeros(len(g)))).failed:
         return Measurement(face, z, g, h, h, noise, is_complete=False)
-    stencil, hessians = take_stencil(function, centre, expected, h).measured(expected.hessians)
-    found = Derivatives(stencil.gradients(hessians), hessians)
+    stencil, found = _differences(function, centre, expected)
+    if (length := stencil.bend_length(found)) < STEADY:  # as where the tangent leaves a curved valley of fl
+        stencil, found = _differences(replace(function, length=length), centre, found)
     h, move = found.hessians.objective, stencil.overstated_bend(found)
     least = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(initial=np.inf)
     g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
     kink = None if move is None else face.basis @ move
     return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, bool(least <= CLEAR * noise))
+
+
+def _differences(function: Function, centre: Sample, expected: Derivatives) -> tuple[Stencil, Derivatives]:
+    stencil = take_stencil(function, centre, expected, expected.hessians.objective)
+    stencil, hessians = stencil.measured(expected.hessians)
+    return stencil, Derivatives(stencil.gradients(hessians), hessians)
