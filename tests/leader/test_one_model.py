@@ -54,6 +54,15 @@ def test_least_squares_agree_with_scipy(name, route):
     assert result.success and result.fun == pytest.approx(2 * best.cost, rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_close_fit_leaves_no_share_of_its_misfit_to_a_short_step(seed):
+    """Ten final radii are worth a twentieth of it."""
+    residuals, true, start = residuals_of("saturation")
+    result = fit("solver", residuals, start * np.random.default_rng(seed).uniform(0.8, 1.2, 2))
+    best = least_squares(residuals, true, x_scale=true, ftol=1e-14, xtol=1e-14)
+    assert result.success and result.fun == pytest.approx(2 * best.cost, rel=2e-3)
+
+
 @pytest.mark.parametrize("route", ["terms", "solver"])
 def test_a_fit_takes_about_one_call_an_iteration(route):
     residuals, _, start = residuals_of("decay")

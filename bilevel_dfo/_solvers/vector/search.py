@@ -31,6 +31,7 @@ FARTHEST = 100.0  # in units: beyond it the units are wrong, or the values fall 
 FEW = 3  # variables, among which a few samples look all round and measure all curvature
 POOR = 0.1  # a ratio of real to predicted gain, below which the model has failed
 BIAS = 10.0  # final radii: how far the error in the slopes may move the minimum
+VALUE_ERROR = 1e-4  # of the objective: a larger gain is forgiven only within a final radius, as in a close fit
 ON_KINK = 0.01  # final radii: `LAST_STEP` across a kink or a constraint, where errors count in full, not squared
 FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evidence
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
@@ -193,7 +194,8 @@ class VectorSearch(Search[S]):
         if not (hessian := ReducedHessian.of(view.shape, function.region, self.best.x + step.move, covariance)).is_firm:
             return None
         least, (gains, directions) = hessian.bends.min(initial=np.inf), hessian.hidden_gains(covariance)
-        allowed = max(least * (BIAS * self._final) ** 2 / 2, CLEAR * view.noise)
+        accurate = least * self._final**2 / 2
+        allowed = max(np.clip(VALUE_ERROR * abs(self.best.f), accurate, BIAS**2 * accurate), CLEAR * view.noise)
         if gains.sum() <= allowed:
             is_known = hessian.uncertainty(self.model, view.price) < FIRM
             return self._last_step(view) if is_known and step.length < AT_RADIUS * view.radius else None
@@ -215,8 +217,9 @@ class VectorSearch(Search[S]):
             return None
         gain = function.merit(centre.values) - function.merit(self.best.values)
         # It has missed the minimum by as large a share of its length as of its gain.
-        is_visible = step.decrease > SIGNIFICANT * view.noise
-        if is_visible and step.length * min(abs(1 - gain / step.decrease), 1) > self._final:
+        miss, is_visible = abs(step.decrease - gain), step.decrease > SIGNIFICANT * view.noise
+        is_off = miss * step.length > self._final * step.decrease or miss > VALUE_ERROR * abs(self.best.f)
+        if is_visible and is_off and step.length > self._final:
             return Retry(view.radius)
         state.evidence = Evidence(0.0, view.noise)
         return None
