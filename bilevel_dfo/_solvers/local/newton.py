@@ -142,7 +142,8 @@ class NewtonSearch(Search[Sample]):
         if is_forgiven and self._merit.ratio(self.best, self._visit(step.move), step) < 1 - SAG:
             self._goal = replace(self._goal, tie=0.0)  # it is straight across the stencil only, as a stiff valley is
         h = free_hessian(self._posed, step, self.function.region, self.best.x)
-        size, error = abs(self.best.f) + self._goal.tie / NO_SLOPE, self._slope_error(step) + self._value_error()
+        size = abs(self.best.f) + self._goal.tie / NO_SLOPE  # of a function for which the tie's slope is none
+        error = self._slope_error(step) + self._value_error()
         state.evidence = weigh_step(self._posed, step, h, size, error, self._goal.accuracy, self._merit)
         if model.is_blurred():
             state.evidence, state.criticality_steps = Evidence(obstacle=Obstacle.NOISE), 0

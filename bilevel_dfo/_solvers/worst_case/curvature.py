@@ -29,13 +29,13 @@ class Curvature:
     def hessian(self, binding: Binding) -> Array:
         return self.shared + sum(force * bend for row, force in binding if (bend := _bend(row)) is not None)
 
-    def learn(self, move: Array, steps: list[tuple[Row, float, Row, float]], is_free: Array) -> None:
+    def learn(self, move: Array, steps: list[tuple[Row, float, Row, float]], is_unpressed: Array) -> None:
         """From each row that held `move`: its multiplier, its successor, and its value at the old p after the move."""
         rests = [
             force * self.learn_peak(move, row, successor, carried, successor.case)
             for row, force, successor, carried in steps
         ]
-        self.learn_fixed(move, is_free * np.sum(rests, axis=0))
+        self.learn_fixed(move, is_unpressed * np.sum(rests, axis=0))
 
     def learn_peak(self, move: Array, row: Row, successor: Row, carried: float, owner: Case) -> Array:
         """Give the peak of `owner` its part of the change in slope from `row` to `successor`; return the rest."""

@@ -161,9 +161,9 @@ class CaseModel:
         if design is self.design and (measured := [case for case in design.cases if case.is_measured]):
             self._sizes = np.max([np.abs(case.slopes[: len(self._sizes)]).max(axis=1) for case in measured], axis=0)  # type: ignore[index]
             rows = [Row.of(case, 0, self._form) for case in measured]
-            self._sizes[0] = largest(self.is_free(rows) * [row.slope(self.n) for row in rows])
+            self._sizes[0] = largest(self.is_unpressed(rows) * [row.slope(self.n) for row in rows])
 
-    def is_free(self, rows: list[Row]) -> Array:
+    def is_unpressed(self, rows: list[Row]) -> Array:
         """For each variable, unless all `rows` press it against its bound.
 
         Such a slope tells nothing of the others, and where a fixed charge begins it is just the jump over the width.

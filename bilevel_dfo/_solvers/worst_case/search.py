@@ -136,7 +136,7 @@ class CaseSearch(Search[Design]):
         steps = [(row, force, trial.successor(row), trial.fixed_value(row)) for row, force in model.binding]
         if norm(move) > LEARNING_WIDTHS * model.width(model.is_central):
             model.measure(design, [successor.case for _, _, successor, _ in steps])
-            model.curvature.learn(move, steps, model.is_free([successor for _, _, successor, _ in steps]))
+            model.curvature.learn(move, steps, model.is_unpressed([successor for _, _, successor, _ in steps]))
         model.binding = [(successor, force) for _, force, successor, _ in steps]
 
     def _prune(self, held: list[Case], decrease: float) -> None:
