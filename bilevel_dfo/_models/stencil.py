@@ -244,18 +244,18 @@ class Stencil:
 
     def overstated_bend(self, derivatives: Derivatives) -> Array | None:
         """A move along which some column bends far less than measured, as after a stencil across a kink. One call."""
-        if not (np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any():
+        if not self._shows_bend(derivatives):
             return None
         line, found, expected, noise = self.bend_along(self.oblique, derivatives)
         return line if (np.abs(expected) > np.maximum(PRECISE * noise, BEND_FACTOR * np.abs(found))).any() else None
 
     def bend_length(self, derivatives: Derivatives) -> float:
         """Over which the objective's curvature changes by its own size, by the same call; inf if that is not seen."""
-        if not (np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any():
+        if not self._shows_bend(derivatives):
             return np.inf
         line, found, expected, noise = self.bend_along(self.oblique, derivatives)
         is_seen = min(abs(expected[0]), miss := abs(found[0] - expected[0])) > PRECISE * noise[0]
-        return norm(line) * abs(expected[0]) / (3 * miss) if is_seen else np.inf
+        return norm(line) * abs(expected[0]) / (3 * miss) if is_seen else np.inf  # by the cubic term of the rise
 
     def product_error(self, hessians: Hessians, v: Array, first: int) -> Array:
         """(true Hessians - `hessians`) v, a row for each matrix, from the steps after the `first`, moved by `v`."""
@@ -275,6 +275,9 @@ class Stencil:
         """The part of a change in the slopes, (k, n), that this stencil can tell from noise."""
         rises = residuals @ self.steps.T
         return np.where(np.abs(rises) > DIFFERENCES * self.errors[:, None], rises, 0) @ self.dual.T
+
+    def _shows_bend(self, derivatives: Derivatives) -> bool:
+        return bool((np.abs(derivatives.hessians.along(self.steps)) > PRECISE * self.errors).any())
 
     def _rises_at(self, moves: Array, hessians: Hessians) -> Array:
         points = self.function.place(self.centre.x + moves)
