@@ -102,6 +102,7 @@ def _nearer(problem: Problem, level: Outputs, z: Array, scale: Array, which: Arr
     - Saturated: the probe has met the whole effect of its variable, as of a decay rate at 0.
     - Drowning: it makes values in which the other variables change no digit. The unit is set below either kind.
     - A clear rise from 0 may hide a dip. The unit changes only if a nearer probe turns downwards, and then spans that.
+      Any parabola does so if its slope is slightly off, which tells nothing once another variable has a sure unit.
     """
     centre, lengths, is_zero = problem.values(level, z[None])[0, 0], scale.copy(), np.abs(z) <= ROUNDOFF * scale
     region = problem.joint_region(z)
@@ -117,10 +118,12 @@ def _nearer(problem: Problem, level: Outputs, z: Array, scale: Array, which: Arr
     if (np.abs(whole) > most).any() and others.any():  # at a minimum of 0, the gentlest variable stands in
         changes = np.abs(rises_at(scale / 2, others))
         most = max(most, DROWNING * changes[changes > 0].min())
+    has_sure_unit = (others & ~which).any()
     for k in range(1, RUNGS + 1):
         was_drowning, rises = np.abs(rises) > most, rises_at(scale / 2 / RUNG**k, which)
         is_saturated = np.abs(rises - whole) < SAME_EFFECT * np.abs(whole)
-        has_turned = is_zero & (rises < 0) & (whole > 0)
+        ordinary = whole / RUNG ** (2 * k - 1) * has_sure_unit  # bounds the fall of a parabola that turns at this rung
+        has_turned = is_zero & (whole > 0) & (rises < -ordinary)
         lengths = np.where(has_turned, scale / RUNG**k, lengths)
         lengths = np.where(is_saturated | was_drowning, scale / RUNG ** (k + 1), lengths)
         may_hide_dip = is_zero & (rises > FELT * abs(centre))

@@ -204,3 +204,17 @@ def test_a_length_of_the_lower_level_is_not_stretched_by_upper_ones_that_were_re
         printed(fu), printed(fl), [20, 20, 0, 0.1], [0.5, 0.5], bounds=bounds, options={"maxfev_l": 2000}
     )
     assert result.success and result.fun == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(("best", "coupling"), [(0.1, -0.3), (0.5, 0.3)])
+def test_the_slight_slope_of_a_parabola_on_its_bound_is_no_dip(best, coupling):
+    """At a minimum of 0, printed values show the follower's least error. That is no reason for a tiny unit."""
+    matrix = np.array([[1, coupling], [coupling, 1.3]])
+
+    def fu(x, y):
+        gap = (x + np.linalg.solve(matrix, y)) / 2 - [0, best]
+        return gap @ matrix @ gap + 0.1 * np.sum(gap**4)
+
+    fl = printed(lambda x, y: 1 + np.sum((y - matrix @ x) ** 2))
+    result = minimize_bilevel(printed(fu), fl, [1, 1], [0, 0], bounds={"upper": [(0, 3)] * 2})
+    assert result.success and result.x == pytest.approx([0, best], abs=1e-3) and result.nfev + result.nfev_l < 350
