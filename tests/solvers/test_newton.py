@@ -31,3 +31,15 @@ def test_steps_follow_a_bent_constraint():
 def test_a_bundle_takes_over_at_a_kink():
     result = trust_region_dfo(lambda x: (x[0] + x[1] - 1) ** 2 + abs(x[0] - x[1]), [1.3, 0.4])
     assert result.success and result.x == pytest.approx([0.5, 0.5], abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_collapsed_radius_does_not_creep_on_under_noise(seed):
+    """The ripple misleads the stencil, and the noise excuses each tiny step, for up to 650 iterations."""
+    rng = np.random.default_rng(seed)
+
+    def rough(x):
+        return 1 + np.sum((x - 0.7) ** 2 + 1e-5 * np.sin(x / 3e-3)) + 1e-7 * rng.normal()
+
+    result = trust_region_dfo(rough, [1, 0.2])
+    assert result.x == pytest.approx([0.7, 0.7], abs=1e-2) and result.nit < 80

@@ -79,7 +79,10 @@ class NewtonSearch(Search[Sample]):
             step = self._step(radius)
         self._adopt(step)
         is_visible = step.length >= max(ULPS * largest(self.best.x), self.function.resolution)
-        if is_visible and step.decrease > self._slope_error(step):
+        # Fresh noise lifts the ratio of so short a step, even uphill, so the radius would never reach its end.
+        is_drowned = self.function.noise.is_random and step.decrease < 2 * self._noise()
+        has_collapsed = is_drowned and step.is_cut and radius < model.width
+        if is_visible and not has_collapsed and step.decrease > self._slope_error(step):
             return step
         state.error = min(step.length, model.width) + self._bias()
         return None
