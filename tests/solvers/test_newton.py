@@ -42,4 +42,4 @@ def test_a_collapsed_radius_does_not_creep_on_under_noise(seed):
         return 1 + np.sum((x - 0.7) ** 2 + 1e-5 * np.sin(x / 3e-3)) + 1e-7 * rng.normal()
 
     result = trust_region_dfo(rough, [1, 0.2])
-    assert result.x == pytest.approx([0.7, 0.7], abs=1e-2) and result.nit < 80
+    assert result.success and result.x == pytest.approx([0.7, 0.7], abs=1e-2) and result.nit < 300

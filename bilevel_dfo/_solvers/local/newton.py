@@ -33,7 +33,7 @@ LEAP_ERROR = 0.01  # of its length
 LINE_GAIN = 20.0  # noise levels: a step that gains less cannot be refined by further values
 MEASURED_ERROR, REMEMBERED_ERROR = 0.02, 0.1  # of a step: the least by which it misses, on each kind of curvature
 ONE_STEP_OFF = 0.1  # of the accuracy's root: an error that one step squares away, even if curvature changes fast
-FUTILE_STEPS = 7  # in a row that do not cut the violation: it is as near to feasible as it gets from here
+FUTILE_STEPS = 7  # in a row that do not cut the violation, or that creep under noise: more would do no better
 PROJECTIONS = 3  # back onto the constraints, after the last step; each squares the violation
 NEARLY_FEASIBLE = 1e-2  # of the accuracy: a distance beyond the constraints that one more projection removes
 REJECTION_COST = 1 / 8  # stencils for each variable, and one: so four rejections in a row pay for a measurement
@@ -79,10 +79,7 @@ class NewtonSearch(Search[Sample]):
             step = self._step(radius)
         self._adopt(step)
         is_visible = step.length >= max(ULPS * largest(self.best.x), self.function.resolution)
-        # Fresh noise lifts the ratio of so short a step, even uphill, so the radius would never reach its end.
-        is_drowned = self.function.noise.is_random and step.decrease < 2 * self._noise()
-        has_collapsed = is_drowned and step.is_cut and radius < model.width
-        if is_visible and not has_collapsed and step.decrease > self._slope_error(step):
+        if is_visible and step.decrease > self._slope_error(step):
             return step
         state.error = min(step.length, model.width) + self._bias()
         return None
@@ -108,7 +105,10 @@ class NewtonSearch(Search[Sample]):
         state, is_accepted = self.state, ratio >= ETA0
         is_growing = step.is_cut and ratio > ETA2  # the radius is, and so will the gains
         is_less_broken = trial.violation < (1 if is_growing else 1 - INFEASIBLE_SHARE) * self.best.violation
-        state.futile_steps = 0 if step.consistent or (is_accepted and is_less_broken) else state.futile_steps + 1
+        # Noise lifts the ratio of a tiny step, even uphill, so a collapsed radius would never reach its end.
+        is_creep = self.function.noise.is_random and step.is_cut and step.decrease < 2 * self._noise()
+        is_futile = is_creep or not (step.consistent or (is_accepted and is_less_broken))
+        state.futile_steps = state.futile_steps + 1 if is_futile else 0
         state.poor_steps = state.poor_steps + 1 if ratio < ETA1 and not trial.failed else 0
         if suspects_kink(state.poor_steps):
             find_kink(self.function, self.best, step.move, self.model.stencil.errors)
