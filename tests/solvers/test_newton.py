@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import NonlinearConstraint, rosen
 
-from bilevel_dfo import trust_region_dfo
+from bilevel_dfo import LowerSolver, minimize_bilevel, trust_region_dfo
 
 
 def test_a_quadratic_takes_few_stencils():
@@ -33,13 +33,15 @@ def test_a_bundle_takes_over_at_a_kink():
     assert result.success and result.x == pytest.approx([0.5, 0.5], abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_collapsed_radius_does_not_creep_on_under_noise(seed):
-    """The ripple misleads the stencil, and the noise excuses each tiny step, for up to 650 iterations."""
-    rng = np.random.default_rng(seed)
+def test_a_search_on_a_composite_does_not_creep_on_under_noise():
+    """Printed answers give the model a ripple. The noise excused each tiny step uphill, up to the cap on iterations."""
+    h = np.array([[0.8341, -0.324, 0.1851], [-0.324, 0.9158, -0.193], [0.1851, -0.193, 0.6431]])
+    m = np.array([[0.7807, 0.249, 0.1106], [0.249, 1.2233, -0.2709], [0.1106, -0.2709, 1.3487]])
 
-    def rough(x):
-        return 1 + np.sum((x - 0.7) ** 2 + 1e-5 * np.sin(x / 3e-3)) + 1e-7 * rng.normal()
+    def fu(x, y):
+        gap = (x + np.linalg.solve(m, y)) / 2 - [1.3728, 4e-4, 0]
+        return 1 + gap @ h @ gap + 1.25 * gap[2] + 0.1 * np.sum(gap**4)
 
-    result = trust_region_dfo(rough, [1, 0.2])
-    assert result.success and result.x == pytest.approx([0.7, 0.7], abs=1e-2) and result.nit < 300
+    follower = LowerSolver(lambda x: np.array([float(f"{v:.6g}") for v in m @ x]))
+    result = minimize_bilevel(fu, follower, [1.1674, 0.969, 0.5553], bounds=[(0, 4.96), (0, 4.6318), (0, 2.8368)])
+    assert result.success and result.fun == pytest.approx(1, abs=1e-5) and result.nfev < 1200

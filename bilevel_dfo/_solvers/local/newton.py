@@ -106,7 +106,7 @@ class NewtonSearch(Search[Sample]):
         is_growing = step.is_cut and ratio > ETA2  # the radius is, and so will the gains
         is_less_broken = trial.violation < (1 if is_growing else 1 - INFEASIBLE_SHARE) * self.best.violation
         # Noise lifts the ratio of a tiny step, even uphill, so a collapsed radius would never reach its end.
-        is_creep = self.function.noise.is_random and step.is_cut and step.decrease < 2 * self._noise()
+        is_creep = is_accepted and step.is_cut and not is_growing and step.decrease < 2 * self._noise()
         is_futile = is_creep or not (step.consistent or (is_accepted and is_less_broken))
         state.futile_steps = state.futile_steps + 1 if is_futile else 0
         state.poor_steps = state.poor_steps + 1 if ratio < ETA1 and not trial.failed else 0
