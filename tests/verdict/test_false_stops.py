@@ -83,3 +83,17 @@ def test_a_variable_without_bounds_may_outgrow_its_unit():
     """Brown's badly scaled function (Moré, Garbow and Hillstrom, 1981)."""
     result = trust_region_dfo(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2, [1, 1])
     assert result.success and result.fun < 1e-8 and result.nfev < 1000
+
+
+@pytest.mark.parametrize(("gap", "weight"), [(0.005, 4), (0.01, 2), (0.02, 4)])
+def test_a_one_sided_slope_does_not_hold_the_leader_on_a_bound(gap, weight):
+    """The stencil on printed values is wider than twice the way from the bound to the minimum."""
+    best = np.array([gap, 1])
+
+    def answer(x):
+        return 0.5 * x + 0.1 * x**2
+
+    fu = printed(lambda x, y: 1 + weight * np.log1p((x - best) ** 2).sum() + np.sum((y - answer(best)) ** 2))
+    fl = printed(lambda x, y: 1 + np.sum((y - answer(x)) ** 2))
+    result = minimize_bilevel(fu, fl, [1, 1], [1, 1], bounds={"upper": [(0, 10)] * 2, "lower": [(0, 10)] * 2})
+    assert result.success and result.fun == pytest.approx(1, abs=3e-5)

@@ -179,6 +179,11 @@ class ReducedModel:
             changed = self.sharpen(self.accuracy_for(step), step.length) or changed
         return changed
 
+    def is_held_by_biased_slope(self, face: Face) -> bool:
+        """No slope off `face` is measured, and on printed values a one-sided difference may have the wrong sign."""
+        is_one_sided = isinstance(self.upper, QuadraticModel) and not self.upper.is_central
+        return is_one_sided and self.branches.noise.is_printed and face.basis.shape != self.tangent.frame[0].shape
+
     def centre(self, in_full: bool) -> None:
         """Measure fu's own curvature again. Steps along the follower's ties need all of it, having no other."""
         if not isinstance(upper := self.upper, QuadraticModel):

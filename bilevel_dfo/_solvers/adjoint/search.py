@@ -207,6 +207,9 @@ class AdjointSearch(Search[Point]):
             step = self._step(RESTART_RADIUS)
         g, leader = upper.gradient(), self._ties.region(self.best)
         face = Face.at(model.tangent, leader, self.best.x, binding_rows(model.model, step), g, model.slope_error())
+        if model.is_held_by_biased_slope(face):
+            model.centre(in_full=False)
+            return self._measure()
         for lagrangian, error in model.lagrangians(g, self._final**2):
             found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))
             if found.is_complete:
