@@ -77,7 +77,7 @@ def test_a_curved_valley_below(steep):
     assert result.fun == pytest.approx(0.5, abs=1e-3) if result.success else "stiff valley in fl" in result.message
 
 
-@pytest.mark.parametrize("x0", [-1.3, -1.25, -1.2, -1.15, -1.1])
+@pytest.mark.parametrize("x0", [-1.3, -1.25, -1.2, -1.16, -1.15, -1.12, -1.1])
 def test_the_slope_is_measured_without_the_bias_of_a_curved_valley_below(x0):
     """The tangent leaves the valley, so its third derivative is a thousand times its second."""
     result = solve_b(lower=lambda x, y: (x[0] - y[0]) ** 2 + 1e3 * (y[1] - y[0] ** 2) ** 2, x0=x0, y0=[-1.2, 1])

@@ -60,11 +60,12 @@ class Measurement:
     kink: Array | None = None  # a move in [x, y] along which the measured curvature does not hold
     is_complete: bool = True  # no direction was lost to failed points
     is_level: bool = False  # along some direction the curvature is lost in noise
+    is_steady: bool = True  # else the curvature changes so fast that one-sided slopes, as at a new iterate, are biased
 
     def holds_at(self, z: Array) -> bool:
         hidden = SIGNIFICANT * self.noise * largest(self.dual)
         change = norm(self.hessian @ self.face.coordinates @ (z - self.z)) - hidden
-        return is_near_enough(self.hessian, largest(z - self.z), change)
+        return self.is_steady and is_near_enough(self.hessian, largest(z - self.z), change)
 
 
 def measure(
@@ -87,7 +88,8 @@ def measure(
     least = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(initial=np.inf)
     g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
     kink = None if move is None else face.basis @ move
-    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, bool(least <= CLEAR * noise))
+    is_level = bool(least <= CLEAR * noise)
+    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, is_level, length >= STEADY)
 
 
 def _differences(function: Function, centre: Sample, expected: Derivatives) -> tuple[Stencil, Derivatives]:
