@@ -311,7 +311,7 @@ def test_a_far_start_finds_the_point_where_kinks_of_fu_and_of_the_answer_meet():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 5, 9])
+@pytest.mark.parametrize("seed", [0, 1, 3, 5, 9])
 def test_lower_solves_that_scatter_over_a_unit_are_no_noise_floor(seed):
     """The answer is y = x, but along the kink six digits hardly show it. The least value is 2."""
     turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(2, 2)))[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._calls.solves import Answer
-from ..._linalg import Array
+from ..._linalg import Array, norm
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import INDIFFERENT
 from ..leader import Watch
@@ -20,6 +20,7 @@ from .own_solves import OwnSolves
 
 SCATTER = 0.01  # of fu's usual change over a unit: solves that scatter by more place its minimum to no tenth of one
 STEEP = 0.75  # the quantile of the slopes to all points that stands for that change, as most lie near the minimum
+ASTRAY = 0.1  # in units: answers that are off by more make those slopes themselves, so no slope excuses them
 
 
 def nested_search(
@@ -37,10 +38,16 @@ def nested_search(
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
+    error, answer = end.evidence.error, end.point.answer
+    if end.evidence.is_settled and branches.follower.noise.matters and not follower.is_probed:
+        follower.probe(end.point)  # solves that hand the model's guesses back bear any model out
+        off = solves.values(answer.x[None], answer.y + follower.errors_like(end.point)[:1])
+        error = max(error, abs(off[0, 0] - end.point.f))
     branches.answer_error = follower.errors_like(end.point)[0]
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
-    is_hidden = end.evidence.error > max(SCATTER * usual, end.evidence.tolerance + INDIFFERENT * abs(end.point.f))
-    return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
+    is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
+    is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
+    return solves.points[answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
 def _on_values(solves: OwnSolves, branches: Branches, goal: Goal, watch: Watch) -> tuple[Point, Evidence]:
