@@ -236,6 +236,10 @@ class AdjointSearch(Search[Point]):
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += NO_SLOPE * model.model.steepness_along(step.move, f) * step.length + model.upper.value_error()
         shortfall = model.upper.shortfall() if isinstance(model.upper, Bundle) else 0.0
-        evidence = weigh_step(model.model, step, found.hessian, f, error, self._final, model.merit, shortfall=shortfall)
+        # A step squares the error only where the curvature was measured, and not in a direction that it has set free.
+        aside = (step.move - found.face.basis @ found.face.coordinates @ step.move)[: len(self.best.x)]
+        is_released = norm(aside) > self._final and not len(binding_rows(model.model, step))
+        h = np.empty((0, 0)) if is_released else found.hessian
+        evidence = weigh_step(model.model, step, h, f, error, self._final, model.merit, shortfall=shortfall)
         is_hidden = self._is_noisy and found.is_level and evidence.is_settled
         return Evidence(obstacle=Obstacle.NOISE) if is_hidden else evidence
