@@ -99,7 +99,7 @@ def test_a_one_sided_slope_does_not_hold_the_leader_on_a_bound(gap, weight):
     assert result.success and result.fun == pytest.approx(1, abs=3e-5)
 
 
-@pytest.mark.parametrize("seed", [50, 79, 102])
+@pytest.mark.parametrize("seed", [23, 50, 79, 102])
 def test_steep_curvature_along_a_constraint_forgives_no_step_that_leaves_it(seed):
     """A curved valley runs beside the constraint, which is just slack at the minimum, 0."""
     rng = np.random.default_rng(seed)

@@ -30,6 +30,7 @@ class Face:
     basis: Array  # columns in [x, y]
     coordinates: Array  # rows that give u for a move along it
     region: Polytope  # the u at which the follower keeps its active set
+    binding: int  # the constraints and kinks that were taken to hold the leader
 
     @classmethod
     def at(cls, tangent: Tangent, leader: Polytope, x: Array, binding: Array, g: Array, slope_error: float) -> Face:
@@ -46,7 +47,7 @@ class Face:
         free = free @ null_space(a[on][forces > slope_error] @ free, PARALLEL)
         kept = row_norms(a @ free) > PARALLEL
         region = Polytope.everywhere(free.shape[1]).cut((a @ free)[kept], b[kept])
-        return cls(basis @ free, free.T @ coordinates, region)
+        return cls(basis @ free, free.T @ coordinates, region, len(binding))
 
 
 @dataclass(frozen=True)
