@@ -38,16 +38,15 @@ def nested_search(
     end = ResponseDescent(follower, final_radius, rng).run(
         follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
     )
-    error, answer = end.evidence.error, end.point.answer
-    if end.evidence.is_settled and branches.follower.noise.matters and not follower.is_probed:
+    if is_untested := end.evidence.is_settled and branches.follower.noise.matters and not follower.is_probed:
         follower.probe(end.point)  # solves that hand the model's guesses back bear any model out
-        off = solves.values(answer.x[None], answer.y + follower.errors_like(end.point)[:1])
-        error = max(error, abs(off[0, 0] - end.point.f))
-    branches.answer_error = follower.errors_like(end.point)[0]
+    branches.answer_error, error = follower.errors_like(end.point)[0], end.evidence.error
+    if is_untested:  # so the evidence lacks what the probe has shown
+        error = max(error, follower.sensitivity(end.point, branches.answer_error[None])[0])
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
     is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
     is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
-    return solves.points[answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
+    return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
 def _on_values(solves: OwnSolves, branches: Branches, goal: Goal, watch: Watch) -> tuple[Point, Evidence]:

@@ -39,7 +39,7 @@ class Answers(VectorFunction[Solved]):
         self._follower.note_error(error, point.answer.tol)
 
     def sensitivity(self, centre: Solved, errors: Array) -> float:
-        return self.merit.noise(self._composite.sensitivity(errors))
+        return self.merit.noise(self._follower.sensitivity(self._composite.centre, errors))
 
     def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> tuple[Step, Shape | None]:
         """Roughly; and again with measured curvature, if the step may be the last."""

@@ -40,7 +40,7 @@ class Composite:
         # A straight patch is fitted at its anchor, so it may miss fu at a centre that it holds.
         self.misses = {p: abs(r[0] - centre.f) for p, r in zip(patches, rows) if p.is_straight and centre in p.members}
         is_equality = self._problem.upper.sides()[1]
-        self.errors = self.sensitivity(follower.errors_like(centre))
+        self.errors = follower.sensitivity(centre, follower.errors_like(centre))
         margins = [(SIGNIFICANT * self.errors[1:] - self._leeway(patch)) * ~is_equality for patch in self.patches]
         self._shifts = padded(np.array(margins), before=1) - np.nan_to_num(gaps + np.abs(gaps))
         self._shifts[1:, 1:][:, is_equality] = -np.inf  # an equality has no highest piece
@@ -51,15 +51,11 @@ class Composite:
         is_level = (np.abs([point.values[1:] for point in patch.members or patch.seed]) <= most).all(axis=0)
         return is_level * np.minimum(np.maximum(MAGNIFIED * self.errors[1:], 2 * self.centre.values[1:]), most)
 
-    def sensitivity(self, errors: Array) -> Array:
-        """How much each of the centre's values changes if its answer is off by one of `errors`."""
-        answer = self.centre.answer
-        table = self._follower.solves.values(np.tile(answer.x, (len(errors), 1)), answer.y + errors)
-        return np.sqrt(np.mean(np.nan_to_num(table - answer.values) ** 2, axis=0))
-
     def bend(self, patch: Patch, merit: Merit) -> float:
         """The curvature that the merit owes to that of the response on `patch`."""
-        return 0.0 if patch.misfit is None else merit.noise(self.sensitivity(patch.misfit[None])) / patch.width**2
+        if patch.misfit is None:
+            return 0.0
+        return merit.noise(self._follower.sensitivity(self.centre, patch.misfit[None])) / patch.width**2
 
     def rows(self, patch: Patch, xs: Array, with_entries: bool = False) -> Array:
         solves = self._follower.solves

@@ -130,6 +130,12 @@ class SolverFollower:
         signs[0] = 1
         return signs * shape
 
+    def sensitivity(self, point: Solved, errors: Array) -> Array:
+        """How much each of the values at `point` changes if its answer is off by one of `errors`."""
+        answer = point.answer
+        table = self.solves.values(np.tile(answer.x, (len(errors), 1)), answer.y + errors)
+        return np.sqrt(np.mean(np.nan_to_num(table - answer.values) ** 2, axis=0))
+
     def note_error(self, error: Array, tol: float) -> None:
         """An answer that was solved at `tol` proved to be off by `error`."""
         if (size := self.size(error)) > max(self._floor, self._rate * tol):
