@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._engine import Sample, Step
 from .._linalg import GRID_STEPS, ON_FACE, TINY, Array, irregular, largest, norm, normalised, row_norms
@@ -143,7 +144,8 @@ class Bundle:
         missed = np.where(self.function.noise.kinked(len(allowed)), least, misses[self._nearest(trial.x)])
         if (missed <= allowed + CLEAR * self.errors).all() or not self.add(trial, 0.0, DEPTH * norm(step.move)):
             return False
-        return bool((np.abs(self.patches[-1].at(trial.x)[0] - trial.values) < least / 2).any())
+        is_repeat = self._twins(self._z)[-1, :-1].any()  # `prune` would drop it, and the same step be tried again
+        return not is_repeat and bool((np.abs(self.patches[-1].at(trial.x)[0] - trial.values) < least / 2).any())
 
     def _irregular(self, n: int) -> Array:
         """A new direction each time, with no entry near 0."""
@@ -309,20 +311,20 @@ class Bundle:
     def prune(self, at: Sample) -> None:
         """Drop the patches that a nearer one repeats, and the farthest idle ones if there are many."""
         distances = np.array([patch.distance(at.x) for patch in self.patches])
-        gradients = self._gradients_at(at.x)
-        keep, order = np.ones(len(distances), bool), np.argsort(distances, kind="stable")
+        keep, order, is_twin = np.ones(len(distances), bool), np.argsort(distances, kind="stable"), self._twins(at.x)
         for rank, i in enumerate(order):
             nearer = order[:rank][keep[order[:rank]]]
-            twins = nearer[row_norms(gradients[nearer] - gradients[i]) < SAME_PIECE * norm(gradients[i])]
+            twins = nearer[is_twin[i, nearer]]
             keep[i] = not len(twins) and (self.weights[i].any() or len(nearer) <= PATCHES * (len(at.x) + 1))
             self.weights[twins[:1]] += self.weights[i]
         self._keep(keep)
 
-    def _gradients_at(self, z: Array) -> Array:
-        """A row for each patch. Each column counts by its own size, so that a steep constraint hides no kink."""
+    def _twins(self, z: Array) -> Array:
+        """Which patches have the same slopes. Each column counts by its size, so a steep constraint hides no kink."""
         gradients = np.array([patch.at(z)[1] for patch in self.patches])
         sizes = np.abs(gradients).max(axis=(0, 2), keepdims=True)
-        return (gradients / np.maximum(sizes, TINY)).reshape(len(gradients), -1)
+        rows = (gradients / np.maximum(sizes, TINY)).reshape(len(gradients), -1)
+        return cdist(rows, rows) < SAME_PIECE * row_norms(rows)[:, None]
 
     def _keep(self, keep: Array) -> None:
         self.patches, self.weights = [p for p, kept in zip(self.patches, keep) if kept], self.weights[keep]

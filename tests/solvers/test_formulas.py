@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from bilevel_dfo._engine import Sample
+from bilevel_dfo._engine import Sample, Step
+from bilevel_dfo._models.bundle import Bundle
 from bilevel_dfo._models.function import Function
 from bilevel_dfo._models.kinks import find_kink, ripple_of
 from bilevel_dfo._models.noise import Noise
@@ -35,6 +36,19 @@ def function_of(f, n, calls=None):
 
 def model_at(function, x):
     return QuadraticModel.at(function, function.sample(np.array(x, float)))
+
+
+@pytest.mark.parametrize(("slope", "is_news"), [(1, True), (1e5, False)])
+def test_a_piece_is_news_only_if_the_bundle_keeps_it(slope, is_news):
+    """A kink that is slight beside the slope is pruned at once. As news, it had one step tried again and again."""
+    function = function_of(lambda z: slope * z[0] + abs(z[1]), 2)
+    at, step = function.sample(np.array([0.0, 0.5])), Step(np.array([0.0, -1.0]), 1.0, 1.0)
+    bundle = Bundle(function, at)
+    function.noise.note_kink(0)
+    bundle.model(at, np.eye(2))
+    assert bundle.gains_piece(function.sample(at.x + step.move), step, 0.0, Merit()) == is_news
+    bundle.prune(at)
+    assert len(bundle.patches) == 1 + is_news
 
 
 def test_a_quadratic_model_moves_for_one_call():
