@@ -7,6 +7,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize_scalar
 
 from benchmarks.problems.smd import smd
 from bilevel_dfo import LowerSolver, minimize_bilevel
+from bilevel_dfo._solvers.adjoint.search import AdjointSearch
 
 
 def cost(result):
@@ -239,3 +240,23 @@ def test_noise_that_was_measured_far_away_is_measured_again():
     upper = noisy(lambda x, y: 0.0, 1.0, 0)
     result = solve_b(lambda x, y: fu(x, y) + upper(x, y) * 0.1 * (x[0] < -0.1), x0=-0.4, y0=-0.4)
     assert_solved(result, 0.5, 0.5)
+
+
+def test_steps_onto_unknown_pieces_of_fu_take_no_lower_solve(monkeypatch):
+    """The same runs, with and without trying each step on fu alone."""
+
+    def lower_calls(seed):
+        rng = np.random.default_rng(seed)
+        pull, goal = rng.normal(size=(8, 4)), rng.normal(size=8)
+        result = minimize_bilevel(
+            lambda x, y: 0.02 * x @ x + np.abs(y - goal).sum(),
+            lambda x, y: (r := y - pull @ x) @ r + 0.1 * (y**4).sum(),
+            np.ones(4),
+            np.zeros(8),
+        )
+        assert result.success
+        return result.nfev_l
+
+    spared = sum(map(lower_calls, range(3)))
+    monkeypatch.setattr(AdjointSearch, "_on_known_pieces", lambda self, step, radius: step)
+    assert spared < 0.9 * sum(map(lower_calls, range(3)))

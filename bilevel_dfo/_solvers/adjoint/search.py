@@ -59,6 +59,8 @@ class AdjointSearch(Search[Point]):
         step, short = self._step(radius), self._final**0.5  # a Newton step of this length leaves the final error
         if state.evidence_at is not self.best and step.length > short and model.refine(step):
             step = self._step(radius)
+        if not self._is_proven and (state.evidence_at is self.best or step.length > short):
+            step = self._on_known_pieces(step, radius)
         if state.evidence_at is self.best:  # the model was just measured
             return step if step.decrease > 0 and step.length > 0 else None
         is_stalled = state.rejections > 0 or state.gain <= model.noise()
@@ -170,6 +172,15 @@ class AdjointSearch(Search[Point]):
     def _step(self, radius: float) -> Step:
         """Step 3."""
         return self._model.step(radius, self._ties.region(self.best))
+
+    def _on_known_pieces(self, step: Step, radius: float) -> Step:
+        """Among undeclared kinks, a call of fu alone may show a step to be wrong, and spare its lower solve."""
+        model, z = self._model, self.best.response.z
+        for _ in range(len(z) if isinstance(model.upper, Bundle) else 0):
+            if not (step.decrease > 0 and model.gains_piece(model.upper.function.sample(z + step.move), step, 0.0)):
+                break
+            step, self.state.evidence_at = self._step(radius), None
+        return step
 
     def _move(self, step: Step, trial: Point, ratio: float) -> None:
         model, state = self._model, self.state
