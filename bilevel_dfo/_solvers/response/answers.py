@@ -39,11 +39,11 @@ class Answers(VectorFunction[Solved]):
         self._follower.note_error(error, point.answer.tol)
 
     def sensitivity(self, centre: Solved, errors: Array) -> float:
-        return self.merit.noise(self._follower.sensitivity(self._composite.centre, errors))
+        return self.merit.noise(self._follower.sensitivity(centre, errors))
 
     def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> tuple[Step, Shape | None]:
         """Roughly; and again with measured curvature, if the step may be the last."""
-        self._composite = composite = Composite([self._as_patch(model, centre)], centre)
+        composite = Composite([self._as_patch(model, centre)], centre)
         step, end = self._proposer.descend(composite, [], radius, STEP_SHARE * min(radius, self._length))
         if end is not None and step.length < LAST_STEP * self._final:
             step, end = self._proposer.descend(composite, [], radius, None)
