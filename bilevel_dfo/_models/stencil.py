@@ -249,11 +249,13 @@ class Stencil:
         line, found, expected, noise = self.bend_along(self.oblique, derivatives)
         return line if (np.abs(expected) > np.maximum(PRECISE * noise, BEND_FACTOR * np.abs(found))).any() else None
 
-    def bend_length(self, derivatives: Derivatives) -> float:
-        """Over which the objective's curvature changes by its own size, by the same call; inf if that is not seen."""
+    def bend_length(self, derivatives: Derivatives) -> float | None:
+        """Over which the objective's curvature changes by its own size, by the same call; None if that call fails."""
         if not self._shows_bend(derivatives):
             return np.inf
         line, found, expected, noise = self.bend_along(self.oblique, derivatives)
+        if np.isnan(found[0]):
+            return None
         is_seen = min(abs(expected[0]), miss := abs(found[0] - expected[0])) > PRECISE * noise[0]
         return norm(line) * abs(expected[0]) / (3 * miss) if is_seen else np.inf  # by the cubic term of the rise
 

@@ -12,6 +12,7 @@ from bilevel_dfo._models.quadratic import QuadraticModel
 from bilevel_dfo._models.secant import rank_one_update, secant_update
 from bilevel_dfo._problem.rescaling import even_factors
 from bilevel_dfo._problem.units import Guess, agreed_lengths
+from bilevel_dfo._solvers.adjoint.measurement import Face
 from bilevel_dfo._solvers.adjoint.sensitivity import Conditions
 from bilevel_dfo._solvers.adjoint.subproblem import ResponseRegion
 from bilevel_dfo._solvers.adjoint.tangent import Tangent
@@ -49,6 +50,12 @@ def test_a_piece_is_news_only_if_the_bundle_keeps_it(slope, is_news):
     assert bundle.gains_piece(function.sample(at.x + step.move), step, 0.0, Merit()) == is_news
     bundle.prune(at)
     assert len(bundle.patches) == 1 + is_news
+
+
+@pytest.mark.parametrize(("rows", "is_released"), [([], True), ([0], False), ([1], True), ([0, 1], False)])
+def test_a_face_is_released_by_a_step_that_drops_or_swaps_its_constraint(rows, is_released):
+    axes = np.eye(3)
+    assert Face(axes[:, 1:], axes[1:], Polytope.everywhere(2), axes[:1]).is_released(axes[rows]) == is_released
 
 
 def test_a_quadratic_model_moves_for_one_call():

@@ -20,6 +20,7 @@ from .tangent import Tangent
 
 AT_EDGE = 1e-7  # in units: the error of a step that aims at the edge of a piece, which measured slopes place
 STEADY = 0.01  # in units: a curvature that changes over less asks for a stencil that is five times narrower
+RELEASED = 1e-3  # the share of a normal that lies outside the span of the others: less is the error of its slopes
 Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
 
@@ -30,7 +31,7 @@ class Face:
     basis: Array  # columns in [x, y]
     coordinates: Array  # rows that give u for a move along it
     region: Polytope  # the u at which the follower keeps its active set
-    binding: int  # the constraints and kinks that were taken to hold the leader
+    binding: Array  # the normals of the constraints and kinks that were taken to hold the leader
 
     @classmethod
     def at(cls, tangent: Tangent, leader: Polytope, x: Array, binding: Array, g: Array, slope_error: float) -> Face:
@@ -47,7 +48,11 @@ class Face:
         free = free @ null_space(a[on][forces > slope_error] @ free, PARALLEL)
         kept = row_norms(a @ free) > PARALLEL
         region = Polytope.everywhere(free.shape[1]).cut((a @ free)[kept], b[kept])
-        return cls(basis @ free, free.T @ coordinates, region, len(binding))
+        return cls(basis @ free, free.T @ coordinates, region, binding)
+
+    def is_released(self, binding: Array) -> bool:
+        """Whether a step that only the `binding` rows hold is free of something that held the face."""
+        return largest(self.binding @ null_space(binding, PARALLEL)) > RELEASED
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,9 @@ class Measurement:
     kink: Array | None = None  # a move in [x, y] along which the measured curvature does not hold
     is_complete: bool = True  # no direction was lost to failed points
     is_level: bool = False  # along some direction the curvature is lost in noise
-    is_steady: bool = True  # else the curvature changes so fast that one-sided slopes, as at a new iterate, are biased
+    is_steady: bool = (
+        True  # else the curvature may change so fast that one-sided slopes, as at a new iterate, are biased
+    )
 
     def holds_at(self, z: Array) -> bool:
         hidden = SIGNIFICANT * self.noise * largest(self.dual)
@@ -83,14 +90,16 @@ def measure(
     if (centre := function.sample(np.zeros(len(g)))).failed:
         return Measurement(face, z, g, h, h, noise, is_complete=False)
     stencil, found = _differences(function, centre, expected)
-    if (length := stencil.bend_length(found)) < STEADY:  # as where the tangent leaves a curved valley of fl
+    length = stencil.bend_length(found)
+    is_steady = length is not None and length >= STEADY
+    if length is not None and not is_steady:  # as where the tangent leaves a curved valley of fl
         stencil, found = _differences(replace(function, length=length), centre, found)
     h, move = found.hessians.objective, stencil.overstated_bend(found)
     least = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(initial=np.inf)
     g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
     kink = None if move is None else face.basis @ move
     is_level = bool(least <= CLEAR * noise)
-    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, is_level, length >= STEADY)
+    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, is_level, is_steady)
 
 
 def _differences(function: Function, centre: Sample, expected: Derivatives) -> tuple[Stencil, Derivatives]:

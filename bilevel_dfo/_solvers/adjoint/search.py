@@ -248,8 +248,7 @@ class AdjointSearch(Search[Point]):
         error += NO_SLOPE * model.model.steepness_along(step.move, f) * step.length + model.upper.value_error()
         shortfall = model.upper.shortfall() if isinstance(model.upper, Bundle) else 0.0
         # A step squares the error only where the curvature was measured, and not in a direction that it has set free.
-        is_released = len(binding_rows(model.model, step)) < found.face.binding
-        h = np.empty((0, 0)) if is_released else found.hessian
+        h = np.empty((0, 0)) if found.face.is_released(binding_rows(model.model, step)) else found.hessian
         evidence = weigh_step(model.model, step, h, f, error, self._final, model.merit, shortfall=shortfall)
         is_hidden = self._is_noisy and found.is_level and evidence.is_settled
         return Evidence(obstacle=Obstacle.NOISE) if is_hidden else evidence
