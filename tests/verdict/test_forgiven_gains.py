@@ -156,3 +156,28 @@ def test_a_kink_in_fu_beside_which_no_patch_can_be_had(monkeypatch):
 
     result = minimize_bilevel(fu, lambda x, y: np.sum((y - x) ** 2), [0.3, -1], [0, 0], options={"maxfev_l": 3000})
     assert tries and result.fun < fu(None, [0.3, -1]) and (result.fun < 1e-4 or not result.success)
+
+
+def kinked_over_a_smooth_follower(seed):
+    """fu, fl, the starts and the minimum, whose value is 1. Sums of `abs` meet there, on a quartic."""
+    rng = np.random.default_rng(seed)
+    solution, pull, kinks = rng.uniform(-1, 1, 4), 0.6 * rng.normal(size=(2, 4)), rng.normal(size=(3, 6))
+    tilt = rng.uniform(-0.6, 0.6, 3)
+
+    def fu(x, y):
+        d = x - solution
+        across = kinks @ np.append(d, y)
+        return 1 + d @ d + 0.1 * (d**4).sum() + np.abs(across).sum() + tilt @ across
+
+    def fl(x, y):
+        r = y - pull @ (x - solution) - 0.2 * (np.sin(x[0]) - np.sin(solution[0]))
+        return r @ r + 0.1 * (r**4).sum()
+
+    return fu, fl, solution + rng.uniform(-1.5, 1.5, 4), np.zeros(2), solution
+
+
+@pytest.mark.parametrize("seed", [4, 67, 78, 91, 99])
+def test_a_measurement_that_serves_again_rests_on_near_patches(seed):
+    fu, fl, x0, y0, _ = kinked_over_a_smooth_follower(seed)
+    result = minimize_bilevel(fu, fl, x0, y0)
+    assert result.success and result.fun < 1 + 5e-5

@@ -120,10 +120,10 @@ class AdjointSearch(Search[Point]):
             return None
         state.fruitless += 1
         is_reusable = is_near and model.measured is not state.belied and state.fruitless <= FRUITLESS
-        if is_reusable and not model.sharpen(self._final**2):
+        if is_reusable and not (model.sharpen(self._final**2) or self._renews_bundle()):
             self.best.response.evidence = state.lower_evidence
         else:
-            self._step(max(radius, self._final))
+            self._step(max(radius, self._final))  # for its multipliers, which weigh the models that follow
             model.confirm_follower()
             model.measured = None if model.follower_has_kinks else self._measure()
         state.lower_evidence = self.best.response.evidence
@@ -211,12 +211,11 @@ class AdjointSearch(Search[Point]):
             model.retake_upper()
         if self.state.fruitless > 1 and not noise.matters:
             model.centre(in_full=True)  # what was learned off the face has misled the last steps
-        step, upper = self._step(RESTART_RADIUS), model.upper
         for _ in range(RENEWALS):
-            if not (isinstance(upper, Bundle) and self._improves(upper, step)):
+            if not self._renews_bundle():
                 break
-            step = self._step(RESTART_RADIUS)
-        g, leader = upper.gradient(), self._ties.region(self.best)
+        step = self._step(RESTART_RADIUS)
+        g, leader = model.upper.gradient(), self._ties.region(self.best)
         face = Face.at(model.tangent, leader, self.best.x, binding_rows(model.model, step), g, model.slope_error())
         if model.is_held_by_biased_slope(face):
             model.centre(in_full=False)
@@ -233,8 +232,11 @@ class AdjointSearch(Search[Point]):
         model.adopt(found)
         return found
 
-    def _improves(self, bundle: Bundle, step: Step) -> bool:
-        """Give it the piece that the iterate lies on, or else nearer patches; say whether it lacked either."""
+    def _renews_bundle(self) -> bool:
+        """Give a bundle the piece that the iterate lies on, or else nearer patches; say whether it lacked either."""
+        if not isinstance(bundle := self._model.upper, Bundle):
+            return False
+        step = self._step(RESTART_RADIUS)
         at, unseen = self._model.at, max(self._model.noise() + bundle.value_error(), bundle.slope * self._final / CLEAR)
         return bundle.adds_own_piece(at, step, unseen) or bundle.renew(at, step, self._final)
 
