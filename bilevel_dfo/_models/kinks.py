@@ -26,6 +26,7 @@ SMOOTH_DECAY = 0.1  # two halvings cut the unevenness by 16 where a function is 
 JUMP_GROWTH = 5.0  # at a jump, or in noise, three multiply it by 8
 BEHIND = 0.25  # of the move: the line starts so far back, since the last step may have ended on the kink
 SHORTEST = 2e-3  # in units: a shorter line leaves no room to zoom in
+SHORTENED = 1.0, 0.1, 0.01  # shares of a line on which calls fail; the last still spans an exact function's stencil
 DIP = 0.01  # of the rises along the edges: curvature takes a stencil's width of them, and a kink its jump in slope
 RIPPLE_REACH, RIPPLE_POINTS = 0.3, 13  # in units: a line that crosses many kinks, if there are many; and points on it
 BETWEEN, CLOSE = 0.618, 1e-4  # of that line: an irregular place, and a distance that most likely holds no kink
@@ -44,8 +45,7 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
     if function.noise.is_presumed:  # noise is uneven too
         function.measure_noise(at)
     move = move * max(1.0, SHORTEST / max(norm(move), TINY))
-    back, ahead = function.region.room(at.x, np.array([-move, move]))
-    t = np.linspace(-min(BEHIND, back), min(1.0, ahead), POINTS)
+    t = _line(function, at, move)
     ends = t[[0, -1]]
     column: int | None = None
     jumps: list[float] = []
@@ -69,6 +69,16 @@ def find_kink(function: Function, at: Sample, move: Array, errors: Array) -> boo
     if column is None or is_at_an_end or not is_steady:
         return False
     return _note_kink(function, at, column)
+
+
+def _line(function: Function, at: Sample, move: Array) -> Array:
+    """Even multiples of `move`, which stop short of the faces, and of where calls fail."""
+    back, ahead = function.region.room(at.x, np.array([-move, move]))
+    for share in SHORTENED:
+        t = share * np.linspace(-min(BEHIND, back), min(1.0, ahead), POINTS)
+        if np.isfinite(function.near(at, function.place(at.x + t[:, None] * move))).all():
+            break
+    return t
 
 
 def dips_in_corner(stencil: Stencil) -> bool:

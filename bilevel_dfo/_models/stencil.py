@@ -233,14 +233,12 @@ class Stencil:
 
     def bend_along(self, step: Array, derivatives: Derivatives) -> tuple[Array, Array, Array, Array]:
         """A long multiple of `step`; for each matrix, the rise there above the tangent, its model, and its noise."""
-        room = float(self.function.region.room(self.centre.x, step))
-        reach = far_factor(norm(step), room)
-        point = self.function.place((self.centre.x + reach * step)[None])
-        line = point[0] - self.centre.x
-        found = self.function.near(self.centre, point)[0] - self.base - derivatives.gradients @ line
-        hessians = derivatives.hessians
-        expected = quadratic_forms(hessians.matrices, line[None])[0] / 2
-        return line, hessians.gather(found), expected, reach**2 * hessians.gather_errors(self.errors)
+        line = step * far_factor(norm(step), float(self.function.region.room(self.centre.x, step)))
+        far, hessians = Stencil.take(self.function, self.centre, line[None], self.errors), derivatives.hessians
+        line, rise = (far.steps[0], far.rises[0]) if len(far.steps) else (line, np.nan)
+        found, expected = rise - derivatives.gradients @ line, quadratic_forms(hessians.matrices, line[None])[0] / 2
+        noise = (norm(line) / norm(step)) ** 2 * hessians.gather_errors(self.errors)
+        return line, hessians.gather(found), expected, noise
 
     def overstated_bend(self, derivatives: Derivatives) -> Array | None:
         """A move along which some column bends far less than measured, as after a stencil across a kink. One call."""

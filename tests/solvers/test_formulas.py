@@ -191,3 +191,11 @@ def test_a_curvature_that_has_all_but_vanished_gives_no_adjoint():
     """Its length would overflow, and leave a direction of zeros."""
     tangent = Tangent(conditions_of([[0.0, 1e-160]], np.empty((0, 2)), NONE), 1)
     assert tangent.adjoint(np.ones(2)).tolist() == [0]
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_stencil_sees_its_kink_although_calls_fail_nearby(side):
+    """The check of its curvature, and the line on which the kink is sought, both reach beyond 1e-3."""
+    function = function_of(lambda z: np.nan if side * z[0] > 1e-3 else 1 + abs(z[0] - 1e-7) + z[0] / 2, 1)
+    model_at(function, [0.0])
+    assert function.noise.has_kinks

@@ -181,3 +181,23 @@ def test_a_measurement_that_serves_again_rests_on_near_patches(seed):
     fu, fl, x0, y0, _ = kinked_over_a_smooth_follower(seed)
     result = minimize_bilevel(fu, fl, x0, y0)
     assert result.success and result.fun < 1 + 5e-5
+
+
+def beside_failures(seed):
+    """The same, pressed against a bent constraint, just beyond which fu fails."""
+    fu, fl, x0, y0, solution = kinked_over_a_smooth_follower(seed)
+    normal = (solution - x0) / np.linalg.norm(solution - x0)
+
+    def excess(x):
+        return normal @ (x - solution) + 0.05 * np.sum((x - solution) ** 2)
+
+    def failing(x, y):
+        return np.nan if excess(x) > 1e-3 else fu(x, y) - normal @ (x - solution)
+
+    return minimize_bilevel(failing, fl, x0, y0, constraints={"upper": NonlinearConstraint(excess, -np.inf, 0)})
+
+
+@pytest.mark.parametrize("seed", [33, 58, 103])
+def test_a_far_patch_gives_no_evidence_where_the_curvature_changes(seed):
+    result = beside_failures(seed)
+    assert result.success and result.fun < 1 + 5e-5
