@@ -133,9 +133,12 @@ def test_the_last_step_takes_all_of_the_gain_that_was_forgiven():
     assert result.success and result.fun < 1e-4
 
 
-@pytest.mark.parametrize("seed", [0, 1, 8])
+@pytest.mark.parametrize("seed", [0, 1, 4, 8, 15])
 def test_lower_solves_that_scatter_fu_widely_are_no_floor_to_stop_at(seed):
-    """Six digits of 300 place the follower to about 0.03, and a kinked fu feels that in full."""
+    """Six digits of 300 place the follower to about 0.03, and a kinked fu feels that in full.
+
+    Nor is that scatter a tie, which would hide it; nor does a lower solve creep on within it until the budget ends.
+    """
     rng = np.random.default_rng(seed)
     goal, turn = rng.uniform(0.5, 1.5, 2), np.linalg.qr(rng.normal(size=(2, 2)))[0]
 

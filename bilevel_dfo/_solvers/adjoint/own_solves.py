@@ -81,16 +81,23 @@ def _favourite(branches: Branches, at: Point) -> Array | None:
 def _along_tie(branches: Branches, point: Point, favourite: Array) -> Point:
     """The follower's answer, moved towards `favourite` for as long as fl stays level."""
     answer, problem = point.response, branches.problem
-    way = nearest_step(problem.follower_region(answer.x), answer.y, favourite - answer.y)
-    level, low, high = np.maximum(answer.values, [-np.inf, *0 * answer.values[1:]]), 0.0, 1.0
+    region = problem.follower_region(answer.x)
+    if not (way := nearest_step(region, answer.y, favourite - answer.y)).any():
+        return point
+    level = np.maximum(answer.values, [-np.inf, *0 * answer.values[1:]])
     level[0] += (error := CLEAR * branches.follower.noise.level(answer.values, 1.0)[0])
-    shortest = max(SHORTEST_TIE, SIGNIFICANT * error**0.5)  # and so would a rise that is lost in the noise
-    for share in (shortest / max(norm(way), shortest), 1.0, *[None] * BISECTIONS):
-        share = share or (low + high) / 2
-        is_tied = (problem.lower_at(answer.x, (answer.y + share * way)[None])[0] <= level).all()
-        low, high = (share, high) if is_tied else (low, share)
-        if low == 1 or low == 0:
-            break
+
+    def is_tied(share: float) -> bool:
+        return bool((problem.lower_at(answer.x, (answer.y + share * way)[None])[0] <= level).all())
+
+    # Over a shorter move any minimum is level within the noise. So this one may go past `favourite`, or else backwards.
+    least = max(SHORTEST_TIE, SIGNIFICANT * error**0.5) / norm(way)
+    ahead, back = region.room(answer.y, np.array([way, -way]))
+    if not is_tied(least if least <= max(ahead, 1.0) else -min(least, back)):
+        return point
+    low, high = 1.0 if is_tied(1.0) else least * (least < 1), 1.0
+    for _ in range(BISECTIONS * (low < high)):
+        low, high = (middle, high) if is_tied(middle := (low + high) / 2) else (low, middle)
     y = answer.y + low * way
     moved = branches.judge([replace(answer, y=y, values=problem.lower_at(answer.x, y[None])[0])])[0]
     return replace(moved, rivals=point.rivals) if moved.is_below(point, 0.0) else point

@@ -44,7 +44,9 @@ class BundleSearch(Search[Sample]):
                 break
         if evidence.is_settled:
             self.evidence = self._evidence(self._step(REACH)) if step.length > AT_RADIUS * radius else evidence
-        return step if step.decrease > 0 and step.length > 0 else None
+        # Noise lifts the ratio of a tiny step, so without evidence to end the search its radius would never collapse.
+        least = 0.0 if evidence.is_settled else self._merit.noise(bundle.errors)
+        return step if step.decrease > least and step.length > 0 else None
 
     def criticality_step(self, radius: float) -> Retry | None:
         """A radius that has collapsed says that the patches were too far away, or that one more column has a kink."""
