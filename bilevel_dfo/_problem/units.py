@@ -53,11 +53,13 @@ def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool, known:
     unsure = guess.is_unsure
     lengths = _measured(problem, z, guess, probed if problem.has_vector else unsure)  # step 2
     is_faint = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
+    stretch = guess.stretch(lengths)
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
     is_unfelt = np.zeros_like(unsure)
     if is_faint.any() and looks_printed(problem, z):  # step 3
         lengths, is_unfelt = faint_lengths(problem, z, lengths, is_faint, guess.highest)
-    guessed = np.where(lengths / guess.scale > guess.plain / lengths, guess.plain, guess.scale)  # step 4: the nearer
+    is_chance = (stretch * lengths) ** 2 > guess.plain * guess.scale  # step 4: the nearer guess
+    guessed = np.where(is_chance, guess.plain, guess.scale)
     is_off = unsure & ((lengths >= slack * guessed) | (lengths <= guessed / SLACK))
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
     scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guessed)
@@ -123,6 +125,11 @@ class Guess:
         highest = np.where(is_large & ~is_vague, plain, np.minimum(quarter, LARGEST))
         is_unsure = (span > 0) & (is_small | is_large | is_vague)
         return cls(size, scale, plain, lowest, highest, is_small, is_large, is_unsure, np.isinf(span))
+
+    def stretch(self, lengths: Array) -> float:
+        """Lengths are known only up to a common factor: that by which the guesses for ordinary starts exceed theirs."""
+        ratios = (self.scale / lengths)[~self.is_small & agree(lengths, self.scale)]
+        return max(float(np.median(ratios)), 1.0) if len(ratios) else 1.0
 
     def on_printed_values(self) -> Guess:
         """There a search would not notice a unit that is too small, so each that no range has set is in doubt."""

@@ -9,6 +9,7 @@ from common import Recorder, printed
 from scipy.optimize import NonlinearConstraint
 
 from bilevel_dfo import LowerSolver, ReducedObjective, minimize_bilevel, minimize_robust, trust_region_dfo
+from bilevel_dfo._problem import rescaling, units
 
 TIMES = np.linspace(0, 4, 6)
 
@@ -187,3 +188,18 @@ def test_the_units_are_reviewed_after_a_refuted_claim_too(monkeypatch):
     objective = ridges(rng := np.random.default_rng(26), np.array([1, 1, 1, 60]))
     result = trust_region_dfo(objective, [*-rng.uniform(0.1, 0.6, 3), -1])
     assert result.fun < 1.02
+
+
+def test_a_start_that_is_small_by_chance_gets_the_unit_of_the_others(monkeypatch):
+    """Little is on offer, so all lengths are short. With a unit of 0.008, a robust claim was once 0.5 too high."""
+    chosen, slopes = [], np.array([1.4, 2.0, 1.7, 0.34])
+
+    def choose_units(*args):
+        chosen.append(units.choose_units(*args))
+        return chosen[-1]
+
+    start = np.array([0.1, 0.008, 0.1, 0.1])
+    monkeypatch.setattr(rescaling, "choose_units", choose_units)
+    result = trust_region_dfo(printed(lambda x: 20 + slopes @ (x - start) + 0.3 * np.sum((x - start) ** 2)), start)
+    assert np.ptp(chosen[0].scale) == 0
+    assert result.success and result.fun == pytest.approx(20 - slopes @ slopes / 1.2, abs=1e-3)
