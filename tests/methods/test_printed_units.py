@@ -191,15 +191,17 @@ def test_the_units_are_reviewed_after_a_refuted_claim_too(monkeypatch):
 
 
 def test_a_start_that_is_small_by_chance_gets_the_unit_of_the_others(monkeypatch):
-    """Little is on offer, so all lengths are short. With a unit of 0.008, a robust claim was once 0.5 too high."""
-    chosen, slopes = [], np.array([1.4, 2.0, 1.7, 0.34])
+    """Little is on offer along the axes, so all lengths are short. A unit of 0.008 once led to a false claim."""
+    chosen, slopes, start = [], np.array([1.4, 2.0, 1.7, -0.34]), np.array([0.1, 0.008, 0.1, 0.1])
 
     def choose_units(*args):
         chosen.append(units.choose_units(*args))
         return chosen[-1]
 
-    start = np.array([0.1, 0.008, 0.1, 0.1])
+    def fun(x):
+        return 2 + slopes @ (x - start) + 0.3 * np.sum((x - start) ** 2)
+
     monkeypatch.setattr(rescaling, "choose_units", choose_units)
-    result = trust_region_dfo(printed(lambda x: 20 + slopes @ (x - start) + 0.3 * np.sum((x - start) ** 2)), start)
+    result = trust_region_dfo(printed(fun), start, bounds=[(low, None) for low in start])
     assert np.ptp(chosen[0].scale) == 0
-    assert result.success and result.fun == pytest.approx(20 - slopes @ slopes / 1.2, abs=1e-3)
+    assert result.success and result.fun == pytest.approx(2 - 0.34**2 / 1.2, abs=1e-4)
