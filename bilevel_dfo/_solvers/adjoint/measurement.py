@@ -66,9 +66,7 @@ class Measurement:
     kink: Array | None = None  # a move in [x, y] along which the measured curvature does not hold
     is_complete: bool = True  # no direction was lost to failed points
     is_level: bool = False  # along some direction the curvature is lost in noise
-    is_steady: bool = (
-        True  # else the curvature may change so fast that one-sided slopes, as at a new iterate, are biased
-    )
+    is_steady: bool = True  # else the curvature may change fast enough to bias one-sided slopes, as at a new iterate
 
     def holds_at(self, z: Array) -> bool:
         hidden = SIGNIFICANT * self.noise * largest(self.dual)
