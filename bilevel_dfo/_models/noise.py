@@ -22,7 +22,7 @@ _POSITIONS = np.array([0, 61, 157, 256, 29, 107, 203, 231]) / DIVISIONS
 NEARBY = 0.2  # in units: how far a measure of the noise is taken to hold, when a verdict rests on it
 HARMLESS = 1e-11  # of what the objective does over a unit: such noise leaves a minimum placed to the final radius
 COARSEST = 1e-3  # of a value: larger steps are those of the function, not of its rounding
-SMOOTH_BEYOND = 1e-2  # of the roughness on a line: if the next line has less, a kink made it
+SMOOTH_BEYOND = 1e-2  # of the roughness on a line: if one farther out has less, a kink made it
 FEW = 4  # points: one more than a parabola takes, and so the fewest that show any roughness
 NEXT_TERM = 1e-9  # of the rise along the shortest line: what the first term that the fit lacks may leave
 NEAR_ZERO = 1e-4  # in units: a value that is 0 by chance is taken to have the size that it has so far away
@@ -150,9 +150,7 @@ class Noise:
             if len(t) < FEW:
                 continue
             found, gaps = _roughness(t, table), np.diff(np.sort(table, axis=0), axis=0)
-            # Repeated values mean that the line is too short to show a coarse rounding, or that the function is flat.
-            is_resolved = np.count_nonzero(gaps, axis=0) >= min(len(t) - 1, FEW)
-            smallest = np.where(gaps > 0, gaps, np.inf).min(axis=0)
+            is_resolved, smallest = _is_resolved(table), np.where(gaps > 0, gaps, np.inf).min(axis=0)
             quantum = np.where(is_resolved & (span == SPANS[0]), quantum, np.minimum(quantum, smallest))
             coarse = np.where(gaps.any(axis=0), np.minimum(DEVIATION * quantum, COARSEST * np.abs(at.values)), 0)
             found = np.where(is_resolved, np.minimum(found, 0.5 * quantum), coarse) * unknown
@@ -163,10 +161,9 @@ class Noise:
                 self._recognise_entries(table, found)
                 has_entries = table.shape[1] > 1 + len(self._is_equality())
                 self._is_stepped = not (has_entries or gaps[:, 0].any())
-            if span < SPANS[-1] and (found * is_resolved).any():  # a kink is rough too, but the line beyond it is not
-                t, beyond = _along(evaluate, at, line, len(_POSITIONS), first=2.0)
-                rough = _roughness(t, beyond) if len(t) > FEW + 1 else found
-                if (is_kink := is_resolved & (rough < SMOOTH_BEYOND * found))[0]:
+            if (found * (is_resolved | (span > SPANS[0]))).any():  # a kink is rough too, as where a plateau ends
+                rough = _roughness_farther(evaluate, at, line, span / SPANS[0])
+                if (is_kink := rough < SMOOTH_BEYOND * found)[0]:
                     self._recognise_format(table[:, 0], rough[0])
                 found[is_kink] = 0
             floor[unknown] = found[unknown]
@@ -202,6 +199,19 @@ def _along(
     table = evaluate(at.x + (first + t[:, None]) * line)
     good = np.isfinite(table[:, 0])
     return t[good], table[good]
+
+
+def _is_resolved(table: Array) -> Array:
+    """Repeated values mean that a line is too short to show a coarse rounding, or that the function is flat."""
+    return np.count_nonzero(np.diff(np.sort(table, axis=0), axis=0), axis=0) >= min(len(table) - 1, FEW)
+
+
+def _roughness_farther(evaluate: Callable[[Array], Array], at: Sample, line: Array, times: float) -> Array:
+    """On the shortest line, put beyond `line` or at the end of one so many `times` as long; inf if that tells none."""
+    t, table = _along(evaluate, at, line / times, len(_POSITIONS), first=max(times - 1, 2.0))
+    if len(t) <= FEW + 1:
+        return np.full(table.shape[1], np.inf)
+    return np.where(_is_resolved(table) | (times == 1), _roughness(t, table), np.inf)
 
 
 def _roughness(t: Array, table: Array) -> Array:

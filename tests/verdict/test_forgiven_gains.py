@@ -204,3 +204,16 @@ def beside_failures(seed):
 def test_a_far_patch_gives_no_evidence_where_the_curvature_changes(seed):
     result = beside_failures(seed)
     assert result.success and result.fun < 1 + 5e-5
+
+
+@pytest.mark.parametrize(("x0", "y0"), [(0.3, 0.2), (0.7, 0.5), (1.7, 0.9), (-0.4, -0.1)])
+def test_the_end_of_a_plateau_is_no_noise(x0, y0):
+    """The follower is indifferent within 0.4 of x / 2. Its values repeat there, as coarsely rounded ones do."""
+    result = minimize_bilevel(
+        lambda x, y: (x[0] - 1) ** 2 + y[0] - x[0] / 2 + 0.4,
+        lambda x, y: 1 + max(abs(y[0] - x[0] / 2) - 0.4, 0),
+        x0,
+        y0,
+        bounds={"upper": [(-3, 3)], "lower": [(-5, 5)]},
+    )
+    assert result.success and result.fun < 1e-6 and "noise" not in result.message
