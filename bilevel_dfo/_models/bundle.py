@@ -245,6 +245,10 @@ class Bundle:
         """Of the Lagrangian, at the point of the last model."""
         return np.sum([w @ patch.at(self._z)[1] for w, patch in zip(self.weights, self.patches)], axis=0)
 
+    def weighted_slopes(self) -> Array:
+        """The terms of `gradient`, a row for each patch and column."""
+        return np.concatenate([w[:, None] * patch.at(self._z)[1] for w, patch in zip(self.weights, self.patches)])
+
     def hessian(self) -> Array:
         if not self.weights.any():
             return self.patches[-1].hessians.objective
