@@ -30,6 +30,7 @@ SHORTENED = 1.0, 0.1, 0.01  # shares of a line on which calls fail; the last sti
 DIP = 0.01  # of the rises along the edges: curvature takes a stencil's width of them, and a kink its jump in slope
 RIPPLE_REACH, RIPPLE_POINTS = 0.3, 13  # in units: a line that crosses many kinks, if there are many; and points on it
 BETWEEN, CLOSE = 0.618, 1e-4  # of that line: an irregular place, and a distance that most likely holds no kink
+STRAIGHT_SHARE = 0.25  # of that line: a few large kinks leave more of it straight, as the ends of two dead zones do
 SMOOTH, STRAIGHTER = 20.0, 5.0  # a ripple scatters so much less than it bends, and is so much straighter between kinks
 
 
@@ -140,5 +141,5 @@ def ripple_of(function: Function, y: Array) -> float:
     spread, close = np.split(values, [len(t)])
     parabola, own = np.polyfit(t, spread, 2), np.diff(close, 2)[0] / CLOSE**2
     scatter = float(np.std(np.polyval(parabola, t) - spread))
-    usual = np.median(np.diff(spread, 2)) / (t[1] - t[0]) ** 2  # a few large kinks do not raise it
+    usual = np.quantile(np.diff(spread, 2), STRAIGHT_SHARE) / (t[1] - t[0]) ** 2
     return scatter if SMOOTH * scatter < parabola[0] and STRAIGHTER * abs(own) < usual else 0.0

@@ -36,9 +36,10 @@ def best_of_tie(branches: Branches, point: Point) -> Point:
     if np.array_equal(y := tie.walk(upper, answer.y), answer.y):
         return point
     moved = branches.judge([replace(answer, y=y, values=tie.lower.evaluate(y[None])[0])])[0]
-    if moved.response.f > answer.f + answer.value_error():  # the walk has left the tie, by the error of the slopes
+    highest = answer.f + answer.value_error() + tie.error
+    if moved.response.f > highest:  # the walk has left the tie, by the error of the slopes
         moved = branches.move(replace(point, rivals=()), answer.x, 0, y)
-    is_better = moved.is_below(point, 0.0) and moved.response.f <= answer.f + answer.gap()
+    is_better = moved.is_below(point, 0.0) and moved.response.f <= highest
     return replace(moved, rivals=point.rivals) if is_better else point
 
 
@@ -59,7 +60,8 @@ class Tie:
         slope_error = CLEAR * largest(model.errors) / max(model.width, TINY) + NO_SLOPE * largest(slopes)
         pressed = faces[fit_multipliers(faces, slopes[0])[0] > slope_error]
         free = null_space(np.vstack([pressed, region.equalities[0]]), PARALLEL)
-        _, sizes, rows = np.linalg.svd(np.vstack([slopes, model.width * model.hessian()]) @ free)
+        is_here = not warm.offset  # a flat minimum's model was measured beside it, and rules out no direction
+        _, sizes, rows = np.linalg.svd(is_here * np.vstack([slopes, model.width * model.hessian()]) @ free)
         error = CLEAR * lower.noise.level(lower.evaluate(y[None])[0], 1.0)[0] + NO_SLOPE * largest(slopes)
         return cls(lower, free @ rows[np.count_nonzero(sizes > slope_error) :].T, error, slope_error)
 

@@ -60,7 +60,7 @@ class CaseSearch(Search[Design]):
         model, state = self.model, self.state
         if self._is_over():
             return None
-        self._arrive()
+        self._arrive()  # step 4 of the last pass
         step = model.step(radius)  # steps 1 and 2
         model.decrease = step.decrease
         share = SMALL_GAIN if state.small_failures > 1 else (NEEDLESS_STEP * model.final_radius) ** 2

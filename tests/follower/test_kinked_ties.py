@@ -1,0 +1,57 @@
+"""A follower with undeclared kinks and many equally good answers, of which the leader gets its favourite."""
+
+import numpy as np
+import pytest
+from common import printed
+
+from bilevel_dfo import minimize_bilevel
+
+BOUNDS = {"upper": [(-3, 3)], "lower": [(-5, 5)] * 2}
+
+
+def bowl(x, y):
+    return (x[0] - 1) ** 2 + (y[0] - 2) ** 2 + y[1] ** 2
+
+
+def slope(x, y):
+    return (x[0] - 1) ** 2 + y[0] + 1 + (y[1] - 2) ** 2
+
+
+def median(x, y):
+    return abs(y[0] - 1) + abs(y[0] + 1) + abs(y[1] - x[0])
+
+
+@pytest.mark.parametrize(
+    ("fu", "fl", "best"),
+    [
+        (bowl, lambda x, y: abs(y[0] + y[1] - x[0]), 1 / 3),
+        (bowl, lambda x, y: abs(y[0] - x[0]), 1 / 2),
+        (slope, median, 1 / 2),
+    ],
+    ids=["valley", "ignored", "median"],
+)
+def test_a_tie_along_a_kink(fu, fl, best):
+    result = minimize_bilevel(fu, fl, 0.3, [0.5, 0.7], bounds=BOUNDS)
+    assert result.success and result.fun == pytest.approx(best, abs=1e-6)
+
+
+def test_the_end_of_a_tie_on_printed_values():
+    result = minimize_bilevel(slope, printed(median), 0.3, [0.5, 0.7], bounds=BOUNDS)
+    assert result.success and result.fun == pytest.approx(1 / 2, abs=1e-2)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 10, 12])
+def test_the_leader_takes_a_vertex_of_two_dead_zones(seed):
+    """Their four ends can pass for the many kinks of a sample average."""
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.normal(size=(2, 2)))[0] if seed % 3 else np.eye(2)
+    pull, widths = rng.normal(size=(2, 2)) / 2, rng.uniform(0.2, 0.8, 2)
+    prices, solution = rng.uniform(0.5, 2, 2) * rng.choice([-1, 1], 2), rng.uniform(-1, 1, 2)
+    result = minimize_bilevel(
+        lambda x, y: np.sum((x - solution) ** 2) + prices @ (turn @ y - pull @ x) + np.abs(prices) @ widths,
+        lambda x, y: 1 + np.maximum(np.abs(turn @ y - pull @ x) - widths, 0).sum(),
+        solution + 0.7 * rng.normal(size=2),
+        rng.uniform(-1, 1, 2),
+        bounds={"upper": [(-3, 3)] * 2, "lower": [(-6, 6)] * 2},
+    )
+    assert result.success and abs(result.fun) < 1e-4
