@@ -72,10 +72,6 @@ class QuadraticModel:
     def gradient(self) -> Array:
         return self.weights @ self.derivatives.gradients
 
-    def weighted_slopes(self) -> Array:
-        """The terms of `gradient` that the constraints add."""
-        return self.multipliers[:, None] * self.derivatives.gradients[self.form.limits]
-
     def hessian(self) -> Array:
         return self.form.hessian(self.weights, self.derivatives.gradients, self.derivatives.hessians)
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..._engine import FINAL_SHARE
-from ..._linalg import PARALLEL, TINY, Array, largest, norm, null_space
+from ..._linalg import PARALLEL, Array, largest, norm, null_space
+from ..._models.bundle import Bundle
 from ..._models.function import Function
 from ..._models.noise import CLEAR, NO_SLOPE, SIGNIFICANT
 from ..._models.stencil import Stencil, even_steps
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
-from ..local.goal import Goal, WarmStart
+from ..local.goal import ROUGH, Goal
 from ..local.solve import solve_locally
 from .branches import Branches, Point
 
@@ -22,81 +24,118 @@ FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 FAVOURITE_ACCURACY = 1e-8  # in units: it becomes part of the answer, of which the leader takes differences
 SHORTEST_TIE = 1e-4  # in units: over less, the error of an answer at a smooth minimum would pass for a tie
 EDGES = 3  # that a walk may meet, for each direction of the tie but one; the next answer starts where it ends
+WALL = 0.1  # of the steepest slope of fl: curvature makes less over the shortest tie, and an edge more
 PAST_EDGE = 10.0  # widths between an edge and the stencil that measures its normal
 BISECTIONS = 40  # which find the end of a tie to rounding
 
 
-def best_of_tie(branches: Branches, point: Point) -> Point:
-    """`point`, or a better one for the leader at which fl is as low."""
-    answer, problem = point.response, branches.problem
-    if point.failed or answer.warm is None:
-        return point
-    tie = Tie.at(branches.follower.function(answer.x), answer.y, answer.warm)
-    upper = problem.in_y(problem.upper, problem.upper.new_noise(), answer.x)
-    if np.array_equal(y := tie.walk(upper, answer.y), answer.y):
-        return point
-    moved = branches.judge([replace(answer, y=y, values=tie.lower.evaluate(y[None])[0])])[0]
-    highest = answer.f + answer.value_error() + tie.error
-    if moved.response.f > highest:  # the walk has left the tie, by the error of the slopes
-        moved = branches.move(replace(point, rivals=()), answer.x, 0, y)
-    is_better = moved.is_below(point, 0.0) and moved.response.f <= highest
-    return replace(moved, rivals=point.rivals) if is_better else point
+class TieBreaker:
+    def __init__(self, branches: Branches, start: Point) -> None:
+        self._branches, self._start = branches, start
+
+    def best(self, point: Point) -> Point:
+        """`point`, or a better one for the leader at which fl is as low."""
+        branches, answer = self._branches, point.response
+        if point.failed:
+            return point
+        lower, bundle = branches.follower.function(answer.x), answer.warm.bundle if answer.warm else None
+        tie = Tie(lower, CLEAR * lower.noise.level(answer.values, 1.0)[0])
+        if bundle is None or not bundle.weights.any():
+            y = tie.along(answer.y, nearest_step(lower.region, answer.y, self._favourite - answer.y))
+        else:
+            tie = tie.among_kinks(bundle)
+            y = tie.walk(self._upper(answer.x), answer.y, tie.directions(answer.y, bundle))
+        if np.array_equal(y, answer.y):
+            return point
+        moved = branches.judge([replace(answer, y=y, values=lower.evaluate(y[None])[0])])[0]
+        highest = answer.f + answer.value_error() + tie.error
+        if moved.response.f > highest:  # the walk has left the tie, by the error of the slopes
+            moved = branches.move(replace(point, rivals=()), answer.x, 0, y)
+        is_better = moved.is_below(point, 0.0) and moved.response.f <= highest
+        return replace(moved, rivals=point.rivals) if is_better else point
+
+    @cached_property
+    def _favourite(self) -> Array:
+        """Without kinks a tie is mostly a flat minimum, which one fixed aim crosses alike at every x."""
+        upper, y = self._upper(self._start.x), self._start.response.y
+        return _lowest(upper, upper.region.around(y, FAVOURITE_REACH), y, ROUGH)
+
+    def _upper(self, x: Array) -> Function:
+        problem = self._branches.problem
+        return problem.in_y(problem.upper, problem.upper.new_noise(), x)
+
+
+def _lowest(upper: Function, region: Polytope, y: Array, accuracy: float) -> Array:
+    goal = Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False)
+    return y if (end := solve_locally(replace(upper, region=region), y, None, goal, None)) is None else end.best.x
 
 
 @dataclass(frozen=True)
 class Tie:
-    """The directions in which the follower's model is level. Real values of fl tell how far that holds."""
+    """The points round an answer at which real values of fl are level."""
 
     lower: Function
-    directions: Array  # columns
-    error: float  # a rise of fl that counts as none
-    slope_error: float  # of the model, and so the slope that fl may have along its directions
+    error: float  # a rise that counts as none
+    slope_error: float = 0.0  # of a model's directions, along which fl may then rise slightly
+    wall: float = np.inf  # the least slope beyond an edge
 
-    @classmethod
-    def at(cls, lower: Function, y: Array, warm: WarmStart) -> Tie:
-        """No piece, constraint or face that holds the answer `y` has a slope along them, and there is no curvature."""
-        model, region = warm.bundle or warm, lower.region
-        slopes, faces = np.vstack([model.gradient(), model.weighted_slopes()]), region.faces(y)
-        slope_error = CLEAR * largest(model.errors) / max(model.width, TINY) + NO_SLOPE * largest(slopes)
-        pressed = faces[fit_multipliers(faces, slopes[0])[0] > slope_error]
+    def among_kinks(self, bundle: Bundle) -> Tie:
+        least = NO_SLOPE * largest(bundle.weighted_slopes())  # an answer lies off its kinks by about that over a unit
+        slope_error = CLEAR * largest(bundle.errors) / bundle.width + least
+        return Tie(self.lower, self.error + least, slope_error, max(WALL * bundle.slope, slope_error))
+
+    def directions(self, y: Array, bundle: Bundle) -> Array:
+        """Columns without curvature, along which no piece, constraint or face that holds the answer has a slope."""
+        region = self.lower.region
+        pressed = (faces := region.faces(y))[fit_multipliers(faces, bundle.gradient())[0] > self.slope_error]
         free = null_space(np.vstack([pressed, region.equalities[0]]), PARALLEL)
-        is_here = not warm.offset  # a flat minimum's model was measured beside it, and rules out no direction
-        _, sizes, rows = np.linalg.svd(is_here * np.vstack([slopes, model.width * model.hessian()]) @ free)
-        error = CLEAR * lower.noise.level(lower.evaluate(y[None])[0], 1.0)[0] + NO_SLOPE * largest(slopes)
-        return cls(lower, free @ rows[np.count_nonzero(sizes > slope_error) :].T, error, slope_error)
+        _, sizes, rows = np.linalg.svd(np.vstack([bundle.weighted_slopes(), bundle.width * bundle.hessian()]) @ free)
+        level = rows[np.count_nonzero(sizes > self.slope_error) :] @ free.T
+        return level[[not self._is_curved(y, direction) for direction in level]].T
+
+    def _is_curved(self, y: Array, direction: Array) -> bool:
+        """Narrow patches may miss a curvature. It rises on both sides, but less steeply than an edge."""
+        if self._is_long_enough(y, direction):
+            return False
+        rises = [self.lower.sample(y + move).f - self.lower.sample(y).f for move in self._short_moves(y, direction)]
+        return max(rises) < self.wall * self._shortest
 
     @property
     def _shortest(self) -> float:
         """Over less, any minimum is level within the error."""
         return max(SHORTEST_TIE, SIGNIFICANT * self.error**0.5)
 
-    def walk(self, upper: Function, y: Array) -> Array:
+    def along(self, y: Array, way: Array) -> Array:
+        """The last point of the tie on `way`."""
+        return y + self._level_share(y, way) * way if way.any() and self._is_long_enough(y, way) else y
+
+    def walk(self, upper: Function, y: Array, directions: Array) -> Array:
         """Kelley's cutting planes: head for the minimum of `upper`, and cut off each edge of the tie that is met."""
-        if not self.directions.size:
+        if not directions.size:
             return y
-        across, most = null_space(self.directions.T).T, EDGES * (self.directions.shape[1] - 1)
+        across, most = null_space(directions.T).T, EDGES * (directions.shape[1] - 1)
         plane = replace(Polytope.everywhere(len(y)), a_eq=across, b_eq=across @ y)
         region = upper.region.around(y, FAVOURITE_REACH) & plane
-        goal = Goal(FAVOURITE_ACCURACY, FINAL_SHARE * FAVOURITE_ACCURACY, 1.0, confirm=False)
         for edges in range(most + 1):
-            end = solve_locally(replace(upper, region=region), y, None, goal, None)
-            if end is None or norm(way := end.best.x - y) < FAVOURITE_ACCURACY:
+            if norm(way := _lowest(upper, region, y, FAVOURITE_ACCURACY) - y) < FAVOURITE_ACCURACY:
                 break
             share = self._level_share(y, way) if edges or self._is_long_enough(y, way) else 0.0
             y = y + share * way
             if share == 1 or edges == most:
                 break
             normal, slack = self._edge(region, y, way)
-            if not normal @ way > self.slope_error * norm(way):  # it has met curvature, and no edge
+            if not norm(normal) > self.wall:  # it has met curvature, and no edge
                 break
             region = region.cut(normal[None], normal @ y + slack)
         return y
 
     def _is_long_enough(self, y: Array, way: Array) -> bool:
         """Whether fl is level for the shortest length along `way`; or against it, since an edge may be near."""
+        return not len(moves := self._short_moves(y, way)) or any(self._is_level(y, move) for move in moves)
+
+    def _short_moves(self, y: Array, way: Array) -> Array:
         moves = np.outer([1, -1], self._shortest * way / norm(way))
-        moves = moves[self.lower.region.room(y, moves) >= 1]
-        return not len(moves) or any(self._is_level(y, move) for move in moves)
+        return moves[self.lower.region.room(y, moves) >= 1]
 
     def _level_share(self, y: Array, way: Array) -> float:
         low, high = float(self._is_level(y, way)), 1.0

@@ -11,7 +11,7 @@ from ..._linalg import ON_FACE, Array, norm
 from ..._problem.problem import Problem
 from ..._subproblem.polytope import Polytope
 from .branches import Branches, Point
-from .level_set import best_of_tie
+from .level_set import TieBreaker
 
 NEIGHBOURS = 50  # recent points, among which a lower solve takes the nearest to start from
 
@@ -29,7 +29,7 @@ class OwnSolves(Solver):
             statement, problem.upper, problem.lower, problem.environment, problem.scale[:nu], problem.origin[:nu]
         )
         self.points: dict[Answer, Point] = {}
-        self.start = start
+        self.start, self._ties = start, TieBreaker(branches, start)
         self._keep(self.reduced.to_user(start.x), start)
 
     @property
@@ -46,7 +46,7 @@ class OwnSolves(Solver):
 
     def _keep(self, x: Array, point: Point) -> None:
         """`point` was solved for the user's `x`. It lies elsewhere if the follower has no answer there."""
-        point = best_of_tie(self._branches, point)
+        point = self._ties.best(point)
         if point.failed or norm(point.x - self.reduced.from_user(x)) > ON_FACE:
             answer = Answer(x, 0.0, np.empty(0), np.nan, np.array([np.nan]))
         else:
