@@ -112,7 +112,11 @@ class Bundle:
 
     def _noise_at(self, at: Sample) -> Array:
         """It was measured on the columns, and the entries may have all of it."""
-        columns, terms = self._whole.columns(at), self.slope * (norm(at.x) + NEAR_ORIGIN)
+        columns = self._whole.columns(at)
+        terms = np.full(len(columns), self.slope * (norm(at.x) + NEAR_ORIGIN))
+        if self.patches:  # a steep objective does not round a gentle constraint, whose penalty would magnify that
+            slopes = np.abs([patch.derivatives.gradients for patch in self.patches]).max(axis=(0, 2))
+            terms[: len(slopes)] *= np.where(slopes > 0, slopes / max(slopes.max(), TINY), 1.0)
         return self._whole.composition(at).errors(columns, self.function.noise.level(columns, terms))
 
     def add(self, at: Sample, offset: Array | float, room: float, is_clear: bool = False) -> bool:

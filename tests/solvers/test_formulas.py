@@ -199,3 +199,14 @@ def test_a_stencil_sees_its_kink_although_calls_fail_nearby(side):
     function = function_of(lambda z: np.nan if side * z[0] > 1e-3 else 1 + abs(z[0] - 1e-7) + z[0] / 2, 1)
     model_at(function, [0.0])
     assert function.noise.has_kinks
+
+
+def test_a_steep_objective_adds_no_error_to_a_gentle_constraint():
+    """Times its penalty, that error once forgave a gain of a hundredth."""
+
+    def evaluate(points):
+        return np.array([[1e6 * abs(z[0] - 49), z[0] - 50.5] for z in points])
+
+    function = Function(evaluate, Polytope.everywhere(1), Noise(lambda: np.zeros(1, bool)))
+    bundle = Bundle(function, at := function.sample(np.array([50.0])))
+    assert bundle.add(at, 0.0, 0.01) and bundle.errors[1] < 1e-12 < bundle.errors[0]
