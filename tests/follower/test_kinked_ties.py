@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from common import printed
+from scipy.optimize import NonlinearConstraint
 
 from bilevel_dfo import minimize_bilevel
 
@@ -55,3 +56,10 @@ def test_the_leader_takes_a_vertex_of_two_dead_zones(seed):
         bounds={"upper": [(-3, 3)] * 2, "lower": [(-6, 6)] * 2},
     )
     assert result.success and abs(result.fun) < 1e-4
+
+
+def test_the_error_of_printed_slopes_excuses_no_broken_constraint():
+    limit = NonlinearConstraint(lambda x, y: 0.01 * (y[0] ** 2 - 1), -np.inf, 0)
+    fl = printed(lambda x, y: 1 + abs(y[1] - x[0]))
+    result = minimize_bilevel(slope, fl, 0.3, [0.5, 0.7], bounds=BOUNDS, constraints={"lower": limit})
+    assert result.success and result.fun == pytest.approx(1 / 2, abs=1e-3)

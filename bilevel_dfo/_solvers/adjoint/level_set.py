@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._engine import FINAL_SHARE
+from ..._engine import FEASIBLE, FINAL_SHARE
 from ..._linalg import PARALLEL, Array, largest, norm, null_space
 from ..._models.bundle import Bundle
 from ..._models.function import Function
@@ -147,10 +147,10 @@ class Tie:
     def _is_level(self, y: Array, move: Array) -> bool:
         """A line that is slightly off the tie rises slightly too, but evenly. No constraint may be broken further."""
         here, there = self.lower.sample(y), self.lower.sample(y + move)
-        rises = there.values - np.append(here.f, np.maximum(here.values[1:], 0))
-        if not (rises <= self.error + self.slope_error * norm(move)).all():
+        is_feasible = (there.values[1:] <= np.maximum(here.values[1:], FINAL_SHARE * FEASIBLE)).all()
+        if not (is_feasible and (excess := there.f - here.f - self.error) <= self.slope_error * norm(move)):
             return False
-        return bool(rises[0] <= self.error or rises[0] <= self.error + 2 * (self.lower.sample(y + move / 2).f - here.f))
+        return bool(excess <= 0 or excess <= 2 * (self.lower.sample(y + move / 2).f - here.f))
 
     def _edge(self, region: Polytope, y: Array, way: Array) -> tuple[Array, float]:
         """The slopes of fl just past the tie's end at `y`, and how far their plane lies below fl at `y`.
