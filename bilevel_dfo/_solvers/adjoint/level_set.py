@@ -24,7 +24,7 @@ FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 FAVOURITE_ACCURACY = 1e-8  # in units: it becomes part of the answer, of which the leader takes differences
 SHORTEST_TIE = 1e-4  # in units: over less, the error of an answer at a smooth minimum would pass for a tie
 EDGES = 3  # that a walk may meet, for each direction of the tie but one; the next answer starts where it ends
-WALL = 0.1  # of the steepest slope of fl: curvature makes less over the shortest tie, and an edge more
+CURVED = 0.375  # of a rise, at half the distance: between the quarter of a parabola and the half of a kink
 PAST_EDGE = 10.0  # widths between an edge and the stencil that measures its normal
 BISECTIONS = 40  # which find the end of a tie to rounding
 
@@ -51,7 +51,7 @@ class TieBreaker:
         highest = answer.f + answer.value_error() + tie.error
         if moved.response.f > highest:  # the walk has left the tie, by the error of the slopes
             moved = branches.move(replace(point, rivals=()), answer.x, 0, y)
-        is_better = moved.is_below(point, 0.0) and moved.response.f <= highest
+        is_better = not moved.failed and moved.rank < point.rank and moved.response.f <= highest
         return replace(moved, rivals=point.rivals) if is_better else point
 
     @cached_property
@@ -77,12 +77,10 @@ class Tie:
     lower: Function
     error: float  # a rise that counts as none
     slope_error: float = 0.0  # of a model's directions, along which fl may then rise slightly
-    wall: float = np.inf  # the least slope beyond an edge
 
     def among_kinks(self, bundle: Bundle) -> Tie:
         least = NO_SLOPE * largest(bundle.weighted_slopes())  # an answer lies off its kinks by about that over a unit
-        slope_error = CLEAR * largest(bundle.errors) / bundle.width + least
-        return Tie(self.lower, self.error + least, slope_error, max(WALL * bundle.slope, slope_error))
+        return Tie(self.lower, self.error + least, CLEAR * largest(bundle.errors) / bundle.width + least)
 
     def directions(self, y: Array, bundle: Bundle) -> Array:
         """Columns without curvature, along which no piece, constraint or face that holds the answer has a slope."""
@@ -94,11 +92,12 @@ class Tie:
         return level[[not self._is_curved(y, direction) for direction in level]].T
 
     def _is_curved(self, y: Array, direction: Array) -> bool:
-        """Narrow patches may miss a curvature. It rises on both sides, but less steeply than an edge."""
+        """Narrow patches may miss a curvature. It rises on both sides, and less evenly than between two edges."""
         if self._is_long_enough(y, direction):
             return False
-        rises = [self.lower.sample(y + move).f - self.lower.sample(y).f for move in self._short_moves(y, direction)]
-        return max(rises) < self.wall * self._shortest
+        moves, f = self._short_moves(y, direction), self.lower.sample(y).f
+        whole, half = (sum(self.lower.sample(y + share * move).f - f for move in moves) for share in (1.0, 0.5))
+        return half < CURVED * whole
 
     @property
     def _shortest(self) -> float:
@@ -124,7 +123,7 @@ class Tie:
             if share == 1 or edges == most:
                 break
             normal, slack = self._edge(region, y, way)
-            if not norm(normal) > self.wall:  # it has met curvature, and no edge
+            if not norm(normal) > self.slope_error:  # no edge can be had
                 break
             region = region.cut(normal[None], normal @ y + slack)
         return y
