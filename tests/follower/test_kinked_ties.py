@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from common import printed
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import NonlinearConstraint, minimize_scalar
 
 from bilevel_dfo import minimize_bilevel
 
@@ -63,3 +63,32 @@ def test_the_error_of_printed_slopes_excuses_no_broken_constraint():
     fl = printed(lambda x, y: 1 + abs(y[1] - x[0]))
     result = minimize_bilevel(slope, fl, 0.3, [0.5, 0.7], bounds=BOUNDS, constraints={"lower": limit})
     assert result.success and result.fun == pytest.approx(1 / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("start", [(1.5, -1, 2), (-2, 0, 0), (2, 1, 1)])
+def test_a_tie_that_a_slight_kink_bounds(start):
+    """Two opposite pieces hold the answer, and leave a plane level. The other two leave only a line of it."""
+    result = minimize_bilevel(
+        lambda x, y: (x[0] - 1) ** 2 + (y[0] - 2) ** 2 + y[1] ** 2 + (y[2] - 1) ** 2,
+        lambda x, y: max(abs(y[0] - x[0]), 0.05 * abs(y[1] - y[2])),
+        0.3,
+        start,
+        bounds={"upper": [(-3, 3)], "lower": [(-5, 5)] * 3},
+    )
+    assert result.success and result.fun == pytest.approx(1, abs=1e-5)
+
+
+def test_a_tie_restores_a_coupling_constraint():
+    limit = {"coupling": NonlinearConstraint(lambda x, y: y[1] - x[0] ** 2, 1, np.inf)}
+    result = minimize_bilevel(bowl, lambda x, y: abs(y[0] - x[0]), 0.3, [0.5, 0], bounds=BOUNDS, constraints=limit)
+    best = minimize_scalar(lambda x: bowl([x], [x, 1 + x * x]))
+    assert result.success and result.fun == pytest.approx(best.fun, abs=1e-5)
+
+
+def test_failures_of_fu_within_a_tie_allow_no_false_claim():
+    def fu(x, y):
+        return np.nan if y[1] + 0.2 * y[2] > 1.2 else (x[0] - 1) ** 2 + y[0] + (y[1] - 3) ** 2 + 5 * (y[2] - 1) ** 2
+
+    bounds = {"upper": [(-3, 3)], "lower": [(-5, 5)] * 3}
+    result = minimize_bilevel(fu, lambda x, y: abs(y[0] - x[0]), 0.3, [0.5, 0, -2], bounds=bounds)
+    assert not result.success or result.fun == pytest.approx(3 / 4 + 4 / 1.008, abs=1e-4)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from ..._engine import FEASIBLE, FINAL_SHARE
-from ..._linalg import PARALLEL, Array, largest, norm, null_space
+from ..._engine import FEASIBLE, FINAL_SHARE, Ending
+from ..._linalg import PARALLEL, Array, largest, norm, null_space, padded
 from ..._models.bundle import Bundle
 from ..._models.function import Function
 from ..._models.noise import CLEAR, NO_SLOPE, SIGNIFICANT
@@ -23,6 +24,8 @@ from .branches import Branches, Point
 FAVOURITE_REACH = 10.0  # in units, for an fu that falls for ever in y
 FAVOURITE_ACCURACY = 1e-8  # in units: it becomes part of the answer, of which the leader takes differences
 SHORTEST_TIE = 1e-4  # in units: over less, the error of an answer at a smooth minimum would pass for a tie
+# A coupling constraint that the tie keeps at 0 for every x would seem to hold the leader, with a huge multiplier.
+INSIDE = 0.1 * FEASIBLE  # so a walk ends this far within it
 EDGES = 3  # that a walk may meet, for each direction of the tie but one; the next answer starts where it ends
 CURVED = 0.375  # of a rise, at half the distance: between the quarter of a parabola and the half of a kink
 PAST_EDGE = 10.0  # widths between an edge and the stencil that measures its normal
@@ -32,6 +35,11 @@ BISECTIONS = 40  # which find the end of a tie to rounding
 class TieBreaker:
     def __init__(self, branches: Branches, start: Point) -> None:
         self._branches, self._start = branches, start
+        self._blocked: set[bytes] = set()
+
+    def was_blocked(self, point: Point) -> bool:
+        """Whether failed calls of fu have ended the walk at its x, so that they may hide a better answer."""
+        return point.x.tobytes() in self._blocked
 
     def best(self, point: Point) -> Point:
         """`point`, or a better one for the leader at which fl is as low."""
@@ -44,30 +52,47 @@ class TieBreaker:
             y = tie.along(answer.y, nearest_step(lower.region, answer.y, self._favourite - answer.y))
         else:
             tie = tie.among_kinks(bundle)
-            y = tie.walk(self._upper(answer.x), answer.y, tie.directions(answer.y, bundle))
+            y = tie.walk(
+                partial(self._lowest, answer.x, FAVOURITE_ACCURACY), answer.y, tie.directions(answer.y, bundle)
+            )
         if np.array_equal(y, answer.y):
             return point
         moved = branches.judge([replace(answer, y=y, values=lower.evaluate(y[None])[0])])[0]
         highest = answer.f + answer.value_error() + tie.error
         if moved.response.f > highest:  # the walk has left the tie, by the error of the slopes
             moved = branches.move(replace(point, rivals=()), answer.x, 0, y)
-        is_better = not moved.failed and moved.rank < point.rank and moved.response.f <= highest
+        is_better = not moved.failed and self._rank(moved) < self._rank(point) and moved.response.f <= highest
         return replace(moved, rivals=point.rivals) if is_better else point
+
+    def _rank(self, point: Point) -> tuple[float, float]:
+        allowed = np.where(self._branches.problem.upper.sides()[1], FEASIBLE, -INSIDE / 2)
+        return float(np.maximum(point.values[1:] - allowed, 0).sum()), point.f
 
     @cached_property
     def _favourite(self) -> Array:
         """Without kinks a tie is mostly a flat minimum, which one fixed aim crosses alike at every x."""
-        upper, y = self._upper(self._start.x), self._start.response.y
-        return _lowest(upper, upper.region.around(y, FAVOURITE_REACH), y, ROUGH)
+        x, y = self._start.x, self._start.response.y
+        return self._lowest(x, ROUGH, self._branches.problem.follower_region(x).around(y, FAVOURITE_REACH), y)
 
-    def _upper(self, x: Array) -> Function:
-        problem = self._branches.problem
-        return problem.in_y(problem.upper, problem.upper.new_noise(), x)
+    def _lowest(self, x: Array, accuracy: float, region: Polytope, y: Array) -> Array:
+        """The minimum of fu at `x` within `region`, from `y`."""
+        problem, goal = self._branches.problem, Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False)
+        upper = replace(problem.in_y(problem.upper, problem.upper.new_noise(), x), region=region)
+        upper = _tightened(upper, INSIDE * ~problem.upper.sides()[1])
+        if (end := solve_locally(upper, y, None, goal, None)) is None or end.ending is Ending.BLOCKED:
+            self._blocked.add(x.tobytes())
+        return y if end is None else end.best.x
 
 
-def _lowest(upper: Function, region: Polytope, y: Array, accuracy: float) -> Array:
-    goal = Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False)
-    return y if (end := solve_locally(replace(upper, region=region), y, None, goal, None)) is None else end.best.x
+def _tightened(function: Function, margins: Array) -> Function:
+    """With `margins` added to its constraints."""
+
+    def raised(evaluate: Callable[[Array], Array], points: Array) -> Array:
+        table = evaluate(points)
+        return table + padded(margins, before=1, after=table.shape[1] - 1 - len(margins))
+
+    terms = function.terms and (function.terms[0], partial(raised, function.terms[1]))
+    return replace(function, evaluate=partial(raised, function.evaluate), terms=terms)
 
 
 @dataclass(frozen=True)
@@ -108,15 +133,15 @@ class Tie:
         """The last point of the tie on `way`."""
         return y + self._level_share(y, way) * way if way.any() and self._is_long_enough(y, way) else y
 
-    def walk(self, upper: Function, y: Array, directions: Array) -> Array:
-        """Kelley's cutting planes: head for the minimum of `upper`, and cut off each edge of the tie that is met."""
+    def walk(self, lowest: Callable[[Polytope, Array], Array], y: Array, directions: Array) -> Array:
+        """Kelley's cutting planes: head for the `lowest` point of fu, and cut off each edge of the tie that is met."""
         if not directions.size:
             return y
         across, most = null_space(directions.T).T, EDGES * (directions.shape[1] - 1)
         plane = replace(Polytope.everywhere(len(y)), a_eq=across, b_eq=across @ y)
-        region = upper.region.around(y, FAVOURITE_REACH) & plane
+        region = self.lower.region.around(y, FAVOURITE_REACH) & plane
         for edges in range(most + 1):
-            if norm(way := _lowest(upper, region, y, FAVOURITE_ACCURACY) - y) < FAVOURITE_ACCURACY:
+            if norm(way := lowest(region, y) - y) < FAVOURITE_ACCURACY:
                 break
             share = self._level_share(y, way) if edges or self._is_long_enough(y, way) else 0.0
             y = y + share * way

@@ -46,7 +46,9 @@ def nested_search(
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
     is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
     is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
-    return solves.points[end.point.answer], Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
+    if solves.ties.was_blocked(point := solves.points[end.point.answer]):
+        return point, Evidence(obstacle=Obstacle.FAILURES)
+    return point, Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
 
 def _on_values(solves: OwnSolves, branches: Branches, goal: Goal, watch: Watch) -> tuple[Point, Evidence]:

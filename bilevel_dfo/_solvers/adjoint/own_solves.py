@@ -29,7 +29,7 @@ class OwnSolves(Solver):
             statement, problem.upper, problem.lower, problem.environment, problem.scale[:nu], problem.origin[:nu]
         )
         self.points: dict[Answer, Point] = {}
-        self.start, self._ties = start, TieBreaker(branches, start)
+        self.start, self.ties = start, TieBreaker(branches, start)
         self._keep(self.reduced.to_user(start.x), start)
 
     @property
@@ -46,7 +46,7 @@ class OwnSolves(Solver):
 
     def _keep(self, x: Array, point: Point) -> None:
         """`point` was solved for the user's `x`. It lies elsewhere if the follower has no answer there."""
-        point = self._ties.best(point)
+        point = self.ties.best(point)
         if point.failed or norm(point.x - self.reduced.from_user(x)) > ON_FACE:
             answer = Answer(x, 0.0, np.empty(0), np.nan, np.array([np.nan]))
         else:
