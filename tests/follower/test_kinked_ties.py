@@ -92,3 +92,16 @@ def test_failures_of_fu_within_a_tie_allow_no_false_claim():
     bounds = {"upper": [(-3, 3)], "lower": [(-5, 5)] * 3}
     result = minimize_bilevel(fu, lambda x, y: abs(y[0] - x[0]), 0.3, [0.5, 0, -2], bounds=bounds)
     assert not result.success or result.fun == pytest.approx(3 / 4 + 4 / 1.008, abs=1e-4)
+
+
+def test_a_tie_whose_edge_is_a_curved_lower_constraint():
+    """The tie is a disc. Its point nearest to (2, 1) lies 5^0.5 - 1 away."""
+    result = minimize_bilevel(
+        lambda x, y: (x[0] - 1) ** 2 + y[0] + (y[1] - 2) ** 2 + (y[2] - 1) ** 2,
+        lambda x, y: abs(y[0] - x[0]),
+        0.3,
+        [0.5, 0, -0.8],
+        bounds={"upper": [(-3, 3)], "lower": [(-5, 5)] * 3},
+        constraints={"lower": NonlinearConstraint(lambda x, y: y[1] ** 2 + y[2] ** 2, -np.inf, 1)},
+    )
+    assert result.success and result.fun == pytest.approx(3 / 4 + (5**0.5 - 1) ** 2, abs=1e-5)

@@ -9,10 +9,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._engine import FEASIBLE, FINAL_SHARE, Ending
-from ..._linalg import PARALLEL, Array, largest, norm, null_space, padded
+from ..._linalg import PARALLEL, Array, largest, norm, null_space
 from ..._models.bundle import Bundle
 from ..._models.function import Function
-from ..._models.noise import CLEAR, NO_SLOPE, SIGNIFICANT
+from ..._models.noise import CLEAR, NO_SLOPE, SIGNIFICANT, Noise
 from ..._models.stencil import Stencil, even_steps
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
@@ -76,23 +76,33 @@ class TieBreaker:
 
     def _lowest(self, x: Array, accuracy: float, region: Polytope, y: Array) -> Array:
         """The minimum of fu at `x` within `region`, from `y`."""
-        problem, goal = self._branches.problem, Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False)
-        upper = replace(problem.in_y(problem.upper, problem.upper.new_noise(), x), region=region)
-        upper = _tightened(upper, INSIDE * ~problem.upper.sides()[1])
+        upper, goal = (
+            replace(_aim(self._branches, x), region=region),
+            Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False),
+        )
         if (end := solve_locally(upper, y, None, goal, None)) is None or end.ending is Ending.BLOCKED:
             self._blocked.add(x.tobytes())
         return y if end is None else end.best.x
 
 
-def _tightened(function: Function, margins: Array) -> Function:
-    """With `margins` added to its constraints."""
+def _aim(branches: Branches, x: Array) -> Function:
+    """fu at `x`, under the constraints of both levels, of which the inequalities are tightened."""
+    problem, lower = branches.problem, branches.follower.function(x)
+    own, added = problem.upper.sides()[1], problem.lower.sides()[1]
+    is_equality = np.append(own, added)
+    upper = problem.in_y(problem.upper, Noise(lambda: is_equality), x)
 
-    def raised(evaluate: Callable[[Array], Array], points: Array) -> Array:
-        table = evaluate(points)
-        return table + padded(margins, before=1, after=table.shape[1] - 1 - len(margins))
+    def constrained(evaluate: Callable[[Array], Array], ys: Array) -> Array:
+        first, entries = np.split(evaluate(ys), [1 + len(own)], axis=1)
+        table = np.hstack([first, lower.evaluate(ys)[:, 1:] if len(added) else first[:, :0], entries])
+        table[:, 1 : 1 + len(is_equality)] += INSIDE * ~is_equality
+        return np.where(np.isnan(table).any(axis=1, keepdims=True), np.nan, table)
 
-    terms = function.terms and (function.terms[0], partial(raised, function.terms[1]))
-    return replace(function, evaluate=partial(raised, function.evaluate), terms=terms)
+    terms = upper.terms and (
+        replace(upper.terms[0], constraints=len(is_equality)),
+        partial(constrained, upper.terms[1]),
+    )
+    return replace(upper, evaluate=partial(constrained, upper.evaluate), terms=terms, known_gradients=None)
 
 
 @dataclass(frozen=True)
