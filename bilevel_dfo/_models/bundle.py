@@ -314,10 +314,13 @@ class Bundle:
         distance = patch.distance(z)
         error = patch.roughness * distance * (1 + distance / max(NEARER * patch.stencil.width, TINY))
         is_too_rough = error > accuracy * max(self._bend, LEAST_BEND * self.slope) or not accuracy
-        # One check across a stencil says little of a place far off, if others have seen the curvature change.
-        has_changed = any(p.roughness * p.stencil.width**2 > PRECISE * largest(self.errors) for p in self.patches)
-        is_too_far = distance > FARTHEST and (has_changed or len(self._shapes) > 1)
-        return distance > NEARER * nearest and (is_too_rough or is_too_far)
+        return distance > NEARER * nearest and (is_too_rough or (distance > FARTHEST and self._curvature_varies))
+
+    @property
+    def _curvature_varies(self) -> bool:
+        """Then one check across a stencil says little of a place far off."""
+        noise = PRECISE * largest(self.errors)
+        return len(self._shapes) > 1 or any(p.roughness * p.stencil.width**2 > noise for p in self.patches)
 
     def prune(self, at: Sample) -> None:
         """Drop the patches that a nearer one repeats, and the farthest idle ones if there are many."""

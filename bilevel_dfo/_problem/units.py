@@ -53,7 +53,7 @@ def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool, known:
     unsure = guess.is_unsure
     lengths = _measured(problem, z, guess, probed if problem.has_vector else unsure)  # step 2
     is_faint = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
-    stretch = guess.stretch(lengths)
+    stretch = _stretch(lengths, guess.scale, ~guess.is_small & agree(lengths, guess.scale))
     lengths = np.where(unsure, np.where(np.isinf(lengths), guess.plain, lengths), guess.scale)
     is_unfelt = np.zeros_like(unsure)
     if is_faint.any() and looks_printed(problem, z):  # step 3
@@ -90,10 +90,15 @@ def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     trial = np.where(np.isfinite(upper), upper, guess.scale)
     lower = axis_lengths(problem, problem.lower, z, trial, again, limits)
     agreed = agreed_lengths(upper, lower, guess.plain)
-    if (is_shared := np.isfinite(upper + lower)).any():  # a level's lengths are known only up to a common factor
-        stretched = np.minimum(lower * max(np.median((agreed / lower)[is_shared]), 1.0), guess.highest)
+    if (is_shared := np.isfinite(upper + lower)).any():
+        stretched = np.minimum(lower * _stretch(lower, agreed, is_shared), guess.highest)
         agreed = np.where(~guess.is_large & np.isinf(upper) & np.isfinite(lower), stretched, agreed)
     return np.where(may_be_offset & (SLACK * lower < upper), lower, agreed)
+
+
+def _stretch(lengths: Array, wanted: Array, which: Array) -> float:
+    """A level's lengths are known only up to a common factor: that by which `wanted` exceeds those of `which`."""
+    return max(float(np.median(wanted[which] / lengths[which])), 1.0) if which.any() else 1.0
 
 
 @dataclass(frozen=True)
@@ -125,11 +130,6 @@ class Guess:
         highest = np.where(is_large & ~is_vague, plain, np.minimum(quarter, LARGEST))
         is_unsure = (span > 0) & (is_small | is_large | is_vague)
         return cls(size, scale, plain, lowest, highest, is_small, is_large, is_unsure, np.isinf(span))
-
-    def stretch(self, lengths: Array) -> float:
-        """Lengths are known only up to a common factor: that by which the guesses for ordinary starts exceed theirs."""
-        ratios = (self.scale / lengths)[~self.is_small & agree(lengths, self.scale)]
-        return max(float(np.median(ratios)), 1.0) if len(ratios) else 1.0
 
     def on_printed_values(self) -> Guess:
         """There a search would not notice a unit that is too small, so each that no range has set is in doubt."""

@@ -4,18 +4,13 @@ import numpy as np
 import pytest
 
 from bilevel_dfo import minimize_bilevel
-from bilevel_dfo._problem import rescaling, units
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_lower_level_shows_the_offsets_of_variables_in_which_fu_is_gentle(seed, monkeypatch):
+def test_the_lower_level_shows_the_offsets_of_variables_in_which_fu_is_gentle(seed, chosen):
     """Every true unit is 1. The tolerance grows with the square of a unit, so one of 100 forgave real gains."""
-    rng, chosen = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
     turn, solution, base = np.linalg.qr(rng.normal(size=(3, 3)))[0], *10 ** rng.uniform(2, 7, (2, 3))
-
-    def choose_units(*args):
-        chosen.append(units.choose_units(*args))
-        return chosen[-1]
 
     def fu(x, y):
         return [1, 50, 2500] @ (turn @ (y - base)) ** 2 + np.sum(solution - x) + np.sum(y - base)
@@ -23,6 +18,5 @@ def test_the_lower_level_shows_the_offsets_of_variables_in_which_fu_is_gentle(se
     def fl(x, y):
         return np.sum((y - base - (x - solution)) ** 2)
 
-    monkeypatch.setattr(rescaling, "choose_units", choose_units)
     result = minimize_bilevel(fu, fl, solution + rng.uniform(0.5, 1.5, 3), base + 0.2)
     assert result.success and result.fun < 1e-6 and chosen[0].scale.max() < 30

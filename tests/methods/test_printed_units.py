@@ -9,7 +9,6 @@ from common import Recorder, printed
 from scipy.optimize import NonlinearConstraint
 
 from bilevel_dfo import LowerSolver, ReducedObjective, minimize_bilevel, minimize_robust, trust_region_dfo
-from bilevel_dfo._problem import rescaling, units
 
 TIMES = np.linspace(0, 4, 6)
 
@@ -190,18 +189,13 @@ def test_the_units_are_reviewed_after_a_refuted_claim_too(monkeypatch):
     assert result.fun < 1.02
 
 
-def test_a_start_that_is_small_by_chance_gets_the_unit_of_the_others(monkeypatch):
+def test_a_start_that_is_small_by_chance_gets_the_unit_of_the_others(chosen):
     """Little is on offer along the axes, so all lengths are short. A unit of 0.008 once led to a false claim."""
-    chosen, slopes, start = [], np.array([1.4, 2.0, 1.7, -0.34]), np.array([0.1, 0.008, 0.1, 0.1])
-
-    def choose_units(*args):
-        chosen.append(units.choose_units(*args))
-        return chosen[-1]
+    slopes, start = np.array([1.4, 2.0, 1.7, -0.34]), np.array([0.1, 0.008, 0.1, 0.1])
 
     def fun(x):
         return 2 + slopes @ (x - start) + 0.3 * np.sum((x - start) ** 2)
 
-    monkeypatch.setattr(rescaling, "choose_units", choose_units)
     result = trust_region_dfo(printed(fun), start, bounds=[(low, None) for low in start])
     assert np.ptp(chosen[0].scale) == 0
     assert result.success and result.fun == pytest.approx(2 - 0.34**2 / 1.2, abs=1e-4)

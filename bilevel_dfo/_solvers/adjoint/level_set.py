@@ -76,10 +76,8 @@ class TieBreaker:
 
     def _lowest(self, x: Array, accuracy: float, region: Polytope, y: Array) -> Array:
         """The minimum of fu at `x` within `region`, from `y`."""
-        upper, goal = (
-            replace(_aim(self._branches, x), region=region),
-            Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False),
-        )
+        upper = replace(_aim(self._branches, x), region=region)
+        goal = Goal(accuracy, FINAL_SHARE * accuracy, 1.0, confirm=False)
         if (end := solve_locally(upper, y, None, goal, None)) is None or end.ending is Ending.BLOCKED:
             self._blocked.add(x.tobytes())
         return y if end is None else end.best.x
