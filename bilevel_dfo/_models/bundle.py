@@ -247,7 +247,7 @@ class Bundle:
 
     def gradient(self) -> Array:
         """Of the Lagrangian, at the point of the last model."""
-        return np.sum([w @ patch.at(self._z)[1] for w, patch in zip(self.weights, self.patches)], axis=0)
+        return self.weighted_slopes().sum(axis=0)
 
     def weighted_slopes(self) -> Array:
         """The terms of `gradient`, a row for each patch and column."""

@@ -22,6 +22,13 @@ def fit_multipliers(rows: Array, g: Array) -> tuple[Array, float]:
     return np.zeros(len(rows)), norm(g)
 
 
+def holding_rows(region: Polytope, z: Array, g: Array, least: float) -> Array:
+    """The normals of the equalities, and of the faces at `z` that `g` presses by more than `least`."""
+    faces = region.faces(z)
+    forces = fit_multipliers(faces @ region.hull, g @ region.hull)[0]
+    return np.concatenate([faces[forces > least], region.equalities[0]])
+
+
 def projected_gradient(region: Polytope, z: Array, g: Array) -> float:
     """A measure that vanishes just where `z` is stationary. Variables beyond those of `g` move at no cost."""
     n, g = len(g), padded(g, after=len(z) - len(g))

@@ -16,7 +16,7 @@ from ..._models.noise import CLEAR, NO_SLOPE, SIGNIFICANT, Noise
 from ..._models.stencil import Stencil, even_steps
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.polytope import Polytope
-from ..._subproblem.stationarity import fit_multipliers
+from ..._subproblem.stationarity import holding_rows
 from ..local.goal import ROUGH, Goal
 from ..local.solve import solve_locally
 from .branches import Branches, Point
@@ -117,9 +117,7 @@ class Tie:
 
     def directions(self, y: Array, bundle: Bundle) -> Array:
         """Columns without curvature, along which no piece, constraint or face that holds the answer has a slope."""
-        region = self.lower.region
-        pressed = (faces := region.faces(y))[fit_multipliers(faces, bundle.gradient())[0] > self.slope_error]
-        free = null_space(np.vstack([pressed, region.equalities[0]]), PARALLEL)
+        free = null_space(holding_rows(self.lower.region, y, bundle.gradient(), self.slope_error), PARALLEL)
         _, sizes, rows = np.linalg.svd(np.vstack([bundle.weighted_slopes(), bundle.width * bundle.hessian()]) @ free)
         level = rows[np.count_nonzero(sizes > self.slope_error) :] @ free.T
         return level[[not self._is_curved(y, direction) for direction in level]].T

@@ -13,7 +13,7 @@ from ..._models.kinks import dips_in_corner
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.stencil import Stencil
 from ..._subproblem.directions import nearest_step
-from ..._subproblem.stationarity import fit_multipliers
+from ..._subproblem.stationarity import holding_rows
 from ..._verdict.evidence import Evidence, Obstacle
 from ..._verdict.remaining_gain import REACH
 from .model import FORGIVEN, NEEDLESS_STEP, CaseModel
@@ -86,11 +86,8 @@ class GainEstimate:
         is_piece = np.array([row.j in model.goals for row, _ in model.binding])
         steepness, kinks = largest(slopes[is_piece]), slopes[is_piece] - slopes[is_piece][0]
         normals = np.concatenate([slopes[~is_piece], kinks[row_norms(kinks) > PARALLEL * steepness]])
-        normals = padded(normals, after=len(z) - n)
-        faces = region.faces(z)
-        forces = fit_multipliers(faces @ region.hull, padded(g, after=len(z) - n) @ region.hull)[0]
-        rows = np.concatenate([normals, faces[forces > WEAK_FACE * steepness], region.equalities[0]])
-        free = null_space(normalised(rows), PARALLEL)[:n]
+        held = holding_rows(region, z, padded(g, after=len(z) - n), WEAK_FACE * steepness)
+        free = null_space(normalised(np.concatenate([padded(normals, after=len(z) - n), held])), PARALLEL)[:n]
         if len(z) == n or not free.size:
             return free, g
         shadow, sizes, _ = np.linalg.svd(free, full_matrices=False)
