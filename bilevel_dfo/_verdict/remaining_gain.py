@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._audit.claim import RADII
 from .._engine import Step
 from .._linalg import PARALLEL, TINY, Array, largest, normalised, null_space
 from .._models.noise import CLEAR
@@ -20,8 +21,9 @@ FLAT = 1e-12  # a curvature below this share of the largest is rounding
 SHORTFALL = 0.1  # the share that counts as gain, of what pieces measured beside a point miss it by. Much is their error
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
 SLIGHT_CHANGE = 0.03  # of the least curvature, or of a tolerance: what a step may change it by, unseen in its gain
-TRUSTED_SLOPE = 0.3  # of the least curvature: a larger change in the gradient may have changed that too
-WORST_MISS = 3.0  # times a step's decrease: a value that is farther off is noise, and counts as this
+VALUE_ERROR = 1e-4  # of the objective: a larger gain is forgiven only if x is as accurate as asked, as in a close fit
+# Beside the floor of a curved valley, the least curvature is the gradient over the valley's radius.
+TRUSTED_SLOPE = 0.1  # of it: the change in the gradient that it outlasts. At 0.3, 1% of such claims were false
 NO_KINK = 1e-3  # pieces whose gradients differ by a smaller share make no kink
 
 
@@ -54,11 +56,15 @@ def is_near_enough(h: Array, distance: float, change: float) -> bool:
     return distance <= FRESH and change <= TRUSTED_SLOPE * curvature_range(h)[0]
 
 
-def is_borne_out(evidence: Evidence, step: Step, ratio: float) -> bool:
-    """Whether the last step has squared the error, as the tolerance counts on: then it gains what was predicted."""
-    # This is of the merit, where infeasible evidence is of the violation.
-    missed = step.decrease * min(abs(1 - ratio), WORST_MISS)
-    return not evidence.is_feasible or missed <= CLEAR * evidence.error + SLIGHT_CHANGE * evidence.tolerance
+def is_borne_out(evidence: Evidence, step: Step, ratio: float, value: float, accuracy: float) -> bool:
+    """Whether the last step has squared the error, as the tolerance counts on; or else what it has left is slight.
+
+    It misses the minimum by as large a share of its length as of its gain. But twice the gain shows no minimum at all.
+    """
+    share = min(abs(1 - ratio), 1.0)  # of the merit, where infeasible evidence is of the violation
+    slight = CLEAR * evidence.error + min(SLIGHT_CHANGE * evidence.tolerance, VALUE_ERROR * abs(value))
+    is_placed = ratio < 2 and share * step.length <= RADII * accuracy
+    return not evidence.is_feasible or is_placed or share * step.decrease <= slight
 
 
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:

@@ -22,7 +22,9 @@ from bilevel_dfo._solvers.local.newton import missed_share
 from bilevel_dfo._solvers.vector.uncertainty import ReducedHessian, uncovered
 from bilevel_dfo._subproblem.merit import Merit
 from bilevel_dfo._subproblem.polytope import Polytope
-from bilevel_dfo._verdict.remaining_gain import forgiven
+from bilevel_dfo._subproblem.stationarity import holding_rows
+from bilevel_dfo._verdict.evidence import Evidence
+from bilevel_dfo._verdict.remaining_gain import forgiven, is_borne_out
 
 NONE = np.empty(0)
 
@@ -50,6 +52,27 @@ def test_a_piece_is_news_only_if_the_bundle_keeps_it(slope, is_news):
     assert bundle.gains_piece(function.sample(at.x + step.move), step, 0.0, Merit()) == is_news
     bundle.prune(at)
     assert len(bundle.patches) == 1 + is_news
+
+
+@pytest.mark.parametrize(
+    ("length", "ratio", "value", "expected"),
+    [
+        (1e-3, 1.001, 0.0, True),  # it has squared the error
+        (1e-3, 0.5, 0.0, False),
+        (1e-3, 0.5, 100.0, True),  # what it has missed is slight beside the value too
+        (1e-5, -5.0, 0.0, True),  # the minimum lies within the step
+        (1e-5, 4.0, 0.0, False),  # but here it may lie anywhere beyond
+    ],
+)
+def test_a_wide_tolerance_alone_does_not_bear_a_last_step_out(length, ratio, value, expected):
+    evidence, step = Evidence(gain=1e-3, error=1e-12, tolerance=0.1), Step(np.array([length]), length, 1e-3)
+    assert is_borne_out(evidence, step, ratio, value, accuracy=1e-5) == expected
+
+
+@pytest.mark.parametrize(("g", "count"), [([1.0, 1.0], 1), ([2.0, 1.0], 2), ([1.0, 2.0], 1)])
+def test_a_force_that_an_equality_bears_presses_no_face(g, count):
+    region = Polytope(np.zeros(2), np.full(2, np.inf), np.empty((0, 2)), NONE, np.ones((1, 2)), np.ones(1))
+    assert len(holding_rows(region, np.array([0.0, 1.0]), np.array(g), 1e-9)) == count
 
 
 @pytest.mark.parametrize(("rows", "is_released"), [([], True), ([0], False), ([1], True), ([0, 1], False)])

@@ -97,19 +97,3 @@ def test_a_one_sided_slope_does_not_hold_the_leader_on_a_bound(gap, weight):
     fl = printed(lambda x, y: 1 + np.sum((y - answer(x)) ** 2))
     result = minimize_bilevel(fu, fl, [1, 1], [1, 1], bounds={"upper": [(0, 10)] * 2, "lower": [(0, 10)] * 2})
     assert result.success and result.fun == pytest.approx(1, abs=3e-5)
-
-
-@pytest.mark.parametrize("seed", [23, 50, 79, 102])
-def test_steep_curvature_along_a_constraint_forgives_no_step_that_leaves_it(seed):
-    """A curved valley runs beside the constraint, which is just slack at the minimum, 0."""
-    rng = np.random.default_rng(seed)
-    turn, normal = np.linalg.qr(rng.normal(size=(2, 2)))[0], rng.normal(size=2)
-
-    def fu(x, y):
-        return np.array([1, 1e4]) @ (turn @ [y[0] - 1, y[1] - 1 + 2 * (y[0] - 1) ** 2]) ** 2
-
-    beside = NonlinearConstraint(lambda x, y: normal @ (y - 1), -np.inf, 1e-3)
-    result = minimize_bilevel(
-        fu, lambda x, y: np.sum(np.cosh(y - x)), rng.normal(size=2), [0, 0], constraints={"coupling": beside}
-    )
-    assert result.success and result.fun < 2e-5

@@ -194,9 +194,10 @@ class AdjointSearch(Search[Point]):
 
     def _ends_with(self, step: Step, trial: Point, ratio: float) -> bool:
         """The last step is a real lower solve, and so a test of the measured model."""
-        is_negligible = step.decrease <= self._model.model.steepness * self._final**UNSEEN
         is_outside = ratio >= ETA0 and step.consistent and trial.violation > FEASIBLE**UNSEEN  # a step squares it
-        is_end = (trial.failed or is_negligible or is_borne_out(self.state.evidence, step, ratio)) and not is_outside
+        is_end = (
+            trial.failed or is_borne_out(self.state.evidence, step, ratio, self.best.f, self._final)
+        ) and not is_outside
         if ratio >= ETA0 and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
         if not is_end:
@@ -215,8 +216,10 @@ class AdjointSearch(Search[Point]):
             if not self._renews_bundle():
                 break
         step = self._step(RESTART_RADIUS)
+        # A face that is pressed here need not be at the end of the step, as where it crosses a stiff valley.
+        doubt = model.slope_error() + norm(model.tangent.reduced(model.model.h @ step.move))
         g, leader = model.upper.gradient(), self._ties.region(self.best)
-        face = Face.at(model.tangent, leader, self.best.x, binding_rows(model.model, step), g, model.slope_error())
+        face = Face.at(model.tangent, leader, self.best.x, binding_rows(model.model, step), g, doubt)
         if model.is_held_by_biased_slope(face):
             model.centre(in_full=False)
             return self._measure()

@@ -7,7 +7,7 @@ import numpy as np
 from ..._engine import AT_RADIUS, ETA0, FEASIBLE, Next, Retry, Sample, Search, Step
 from ..._linalg import Array, convexified, largest, norm
 from ..._models.bundle import RENEWALS, Bundle
-from ..._models.kinks import CLEARANCE, find_kink
+from ..._models.kinks import find_kink
 from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._models.stencil import LONG
 from ..._subproblem.merit import Merit, TrustRegion, is_reweighed
@@ -104,5 +104,5 @@ class BundleSearch(Search[Sample]):
         gain = merit(self.best.values) - merit(trial.values)
         is_gaining = gain > max(self.evidence.tolerance, PRECISE * merit.noise(errors))
         is_outside = step.consistent and end.violation > FEASIBLE + SIGNIFICANT * largest(errors[1:])
-        is_unseen = step.length < CLEARANCE * self._bundle.width  # no patch fits beyond it
-        return (is_unseen or is_borne_out(self.evidence, step, ratio)) and not (is_gaining or is_outside)
+        accuracy = self._bundle.width  # no patch fits beyond a step of a few widths
+        return is_borne_out(self.evidence, step, ratio, self.best.f, accuracy) and not (is_gaining or is_outside)

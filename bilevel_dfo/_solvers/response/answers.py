@@ -42,10 +42,11 @@ class Answers(VectorFunction[Solved]):
         return self.merit.noise(self._follower.sensitivity(centre, errors))
 
     def minimise(self, model: ResponseModel, centre: Solved, radius: float) -> tuple[Step, Shape | None]:
-        """Roughly; and again with measured curvature, if the step may be the last."""
+        """Roughly; and again with measured curvature, if so short a step, or so small a gain, may be the last."""
         composite = Composite([self._as_patch(model, centre)], centre)
         step, end = self._proposer.descend(composite, [], radius, STEP_SHARE * min(radius, self._length))
-        if end is not None and step.length < LAST_STEP * self._final:
+        may_be_last = step.length < LAST_STEP * self._final or step.decrease <= self._proposer.least_gain(composite)
+        if end is not None and may_be_last:
             step, end = self._proposer.descend(composite, [], radius, None)
             end = end if end is not None and end.evidence.is_settled else None
         self._length = max(step.length, self._final)

@@ -22,7 +22,7 @@ from .composite import Composite
 from .follower import FINAL_RADII, Solved
 from .patch import Patch
 from .patch_set import TOL_FACTOR, PatchSet
-from .proposal import GAIN_REACH, STEP_SHARE, Proposal, Proposer
+from .proposal import EVIDENCE_SHARE, GAIN_REACH, STEP_SHARE, Proposal, Proposer
 
 STALE = 0.05  # a step this short, against its distance from a stencil, is ruled by the error in the slopes
 EDGE_REACH = 3e-3  # in units: over this distance an edge or a kink bends by less than the usual final radius
@@ -272,7 +272,7 @@ class PiecewiseSearch(Search[Solved]):
         if (last := self._solve_at(step.move[None])[0]).failed:
             return False
         gain = before - self._merit(last.values)
-        is_off = not is_borne_out(evidence, step, gain / step.decrease)
+        is_off = not is_borne_out(evidence, step, gain / step.decrease, self.best.f, EVIDENCE_SHARE * self._final)
         if gain > SIGNIFICANT * noise and (is_off or gain > evidence.tolerance):
             self._move_to(last)
             return True

@@ -26,7 +26,7 @@ from .patch import Patch
 GAIN_REACH = 0.01  # in units: the least distance over which a gain is bounded
 LEAST_RADIUS = 1e-10  # in units: the smallest radius of a search on a composite
 STEP_SHARE = 0.05  # of a step: how well a composite is minimised, and how much of the gain a loose answer may hide
-FINE = 0.2  # of the final radius: the first of those, for evidence
+EVIDENCE_SHARE = 0.2  # of the final radius: the first of those, for evidence
 BINDING = 0.1  # of a step's decrease: a patch that comes so near the highest has a say in it
 SOFT = 0.25  # the quantile of the curvatures that were seen, which stands for the least
 LOOSE = 0.5  # of a step: how wide loose solves may make a stencil
@@ -84,7 +84,7 @@ class Proposer:
 
     def _goal(self, radius: float, accuracy: float | None) -> Goal:
         finest = min(LEAST_RADIUS, FINAL_SHARE * radius)
-        return Goal(accuracy or FINE * self._final, finest, radius, confirm=accuracy is None)
+        return Goal(accuracy or EVIDENCE_SHARE * self._final, finest, radius, confirm=accuracy is None)
 
     def _minimise(self, composite: Composite, edges: list[Edge], goal: Goal) -> tuple[Function, Solution | None]:
         x, count = composite.centre.x, len(composite.patches)

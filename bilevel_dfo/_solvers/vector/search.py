@@ -18,11 +18,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._audit.claim import RADII
 from ..._engine import AT_RADIUS, ETA0, Next, Retry, S, Search, Step, StepRules, trust_region
 from ..._linalg import PARALLEL, TINY, ULPS, Array, largest, norm
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.response import COARSE_WIDTH, Prior, ResponseModel, alike, likeliest, model_size
 from ..._verdict.evidence import Evidence
+from ..._verdict.remaining_gain import VALUE_ERROR, is_borne_out
 from .interface import LAST_STEP, Shape, VectorFunction, usual_change
 from .uncertainty import ReducedHessian, away_from, uncovered
 
@@ -31,7 +33,6 @@ FARTHEST = 100.0  # in units: beyond it the units are wrong, or the values fall 
 FEW = 3  # variables, among which a few samples look all round and measure all curvature
 POOR = 0.1  # a ratio of real to predicted gain, below which the model has failed
 BIAS = 10.0  # final radii: how far the error in the slopes may move the minimum
-VALUE_ERROR = 1e-4  # of the objective: a larger gain is forgiven only within a final radius, as in a close fit
 ON_KINK = 0.01  # final radii: `LAST_STEP` across a kink or a constraint, where errors count in full, not squared
 FIRM = 0.5  # the largest share by which the curvature may be in doubt, for evidence
 KINKED = 0.15  # of the slope: with a larger `Prior.kinks`, no width makes the model good. SVMs have 0.4, fits 0.01
@@ -216,12 +217,10 @@ class VectorSearch(Search[S]):
         if state.lost:
             return None
         gain = function.merit(centre.values) - function.merit(self.best.values)
-        # It has missed the minimum by as large a share of its length as of its gain.
-        miss, is_visible = abs(step.decrease - gain), step.decrease > SIGNIFICANT * view.noise
-        is_off = miss * step.length > self._final * step.decrease or miss > VALUE_ERROR * abs(self.best.f)
-        if is_visible and is_off and step.length > self._final:
+        evidence, ratio = Evidence(0.0, view.noise), gain / max(step.decrease, TINY)
+        if not is_borne_out(evidence, step, ratio, centre.f, self._final / RADII):  # within one final radius
             return Retry(view.radius)
-        state.evidence = Evidence(0.0, view.noise)
+        state.evidence = evidence
         return None
 
     def _rough_end(self, view: _View) -> Retry | None:

@@ -1,0 +1,61 @@
+"""A stiff curved valley runs beside a constraint, which is just slack at its minimum, 0."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
+
+from bilevel_dfo import LowerSolver, minimize_bilevel
+
+
+class Valley:
+    def __init__(self, seed):
+        rng = np.random.default_rng(seed)
+        self.turn, self.normal = np.linalg.qr(rng.normal(size=(2, 2)))[0], rng.normal(size=2)
+        self.start, self.side = rng.normal(size=2), LinearConstraint(self.normal, -np.inf, 1e-3 + self.normal.sum())
+
+    def fu(self, x, y):
+        return np.array([1, 1e4]) @ self.turned(y) ** 2
+
+    def turned(self, y):
+        return self.turn @ [y[0] - 1, y[1] - 1 + 2 * (y[0] - 1) ** 2]
+
+    def over_fl(self, **constraints):
+        return minimize_bilevel(
+            self.fu, lambda x, y: np.sum(np.cosh(y - x)), self.start, [0, 0], constraints=constraints
+        )
+
+    def gain_near(self, x):
+        """By SciPy's SLSQP. The constraint makes other local minima too."""
+        near = [(value - 0.02, value + 0.02) for value in x]
+        end = minimize(lambda x: self.fu(x, x), x, method="SLSQP", bounds=near, constraints=self.side, tol=1e-14)
+        return self.fu(x, x) - end.fun
+
+
+@pytest.mark.parametrize("seed", [23, 50, 79, 102, 87, 167, 202])
+def test_steep_curvature_along_a_constraint_forgives_no_step_that_leaves_it(seed):
+    valley = Valley(seed)
+    result = valley.over_fl(coupling=NonlinearConstraint(lambda x, y: valley.normal @ (y - 1), -np.inf, 1e-3))
+    assert result.success and result.fun < 2e-5
+
+
+@pytest.mark.parametrize("seed", [118, 160, 165, 294])
+def test_a_face_that_the_step_may_free_is_not_taken_to_hold(seed):
+    """The slope across the valley pressed on it, and was gone one step later."""
+    valley = Valley(seed)
+    result = valley.over_fl(upper=valley.side)
+    assert result.success and valley.gain_near(result.x) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [52, 135, 272, 314, 356])
+def test_curvature_from_the_wall_does_not_serve_on_the_floor(seed):
+    valley = Valley(seed)
+    result = valley.over_fl(upper=valley.side)
+    assert result.success and valley.gain_near(result.x) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [125, 516, 686, 831])
+def test_a_rough_search_on_the_model_that_gains_nothing_is_no_evidence(seed):
+    valley = Valley(seed)
+    solver = LowerSolver(lambda x: np.array([1, 1e2]) * valley.turned(x))
+    result = minimize_bilevel(lambda x, y: y @ y, solver, valley.start, constraints={"upper": valley.side})
+    assert result.success and valley.gain_near(result.x) < 1e-4
