@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 from bilevel_dfo import minimize_bilevel
 
@@ -20,3 +21,20 @@ def test_the_lower_level_shows_the_offsets_of_variables_in_which_fu_is_gentle(se
 
     result = minimize_bilevel(fu, fl, solution + rng.uniform(0.5, 1.5, 3), base + 0.2)
     assert result.success and result.fun < 1e-6 and chosen[0].scale.max() < 30
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_kinked_follower_is_followed_along_an_equality_that_an_offset_rounds(seed):
+    """The models' points were rounded off the equality, and so seemed to fail. The minimum is 0, at the offset."""
+    rng = np.random.default_rng(seed)
+    offset, normal = rng.uniform(1e7, 3e7, 3), rng.normal(size=3)
+
+    def fu(x, y):
+        return np.sum((x - offset) ** 2) + y[0] ** 2
+
+    def fl(x, y):
+        return abs(y[0] - np.sum(x - offset)) + 0.1 * y[0] ** 2
+
+    plane = LinearConstraint(normal, normal @ offset, normal @ offset)
+    result = minimize_bilevel(fu, fl, offset + rng.normal(size=3), [0.5], constraints={"upper": plane})
+    assert result.success and result.fun < 1e-6

@@ -47,7 +47,8 @@ class OwnSolves(Solver):
     def _keep(self, x: Array, point: Point) -> None:
         """`point` was solved for the user's `x`. It lies elsewhere if the follower has no answer there."""
         point = self.ties.best(point)
-        if point.failed or norm(point.x - self.reduced.from_user(x)) > ON_FACE:
+        rounding = ON_FACE + norm(self.reduced.resolution)  # a large origin rounds x off the leader's faces
+        if point.failed or norm(point.x - self.reduced.from_user(x)) > rounding:
             answer = Answer(x, 0.0, np.empty(0), np.nan, np.array([np.nan]))
         else:
             answer = Answer(x, 0.0, point.response.y, point.response.f, point.values)
@@ -56,6 +57,10 @@ class OwnSolves(Solver):
     def values(self, xs: Array, ys: Array, with_entries: bool = False) -> Array:
         problem, rows = self._branches.problem, []
         for x, y in zip(map(self.reduced.from_user, xs), ys):
-            inside = problem.follower_region(x).project(y)
-            rows.append(np.concatenate([x, y if inside is None else inside]))
+            x = _within(problem.leader, x)  # the user's values have rounded it
+            rows.append(np.concatenate([x, _within(problem.follower_region(x), y)]))
         return problem.values(problem.upper, np.reshape(rows, (-1, len(problem.z0))), with_entries)
+
+
+def _within(region: Polytope, z: Array) -> Array:
+    return z if (nearest := region.project(z)) is None else nearest
