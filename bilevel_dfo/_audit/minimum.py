@@ -32,6 +32,7 @@ ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move fa
 # The others forgive nothing. They follow a long fall so far that the review of the units sees its variable grow.
 LOOKS = (1, 0.3), (10, 0.03), (300, 0.0), (1e4, 0.0), (3e5, 0.0)
 WITHIN = 7.0  # roots of the step: that share for a parabola whose minimum lies four steps away. No more is forgiven
+KEPT_SLOPE = 0.5  # of a fall: where it has kept so much, a parabola has yet to reach its minimum
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
@@ -123,23 +124,30 @@ class _Audit(Generic[P]):
         return self._claim.probe((self._x + mix.x[1:] @ [point.x - self._x for point in self._polled])[None])
 
     def _followed(self, point: P) -> P | None:
-        """`point` or a lower one beyond it; None if the values soon rise far more steeply than they fell."""
-        claim, move = self._claim, point.x - self._x
+        """`point` or a lower one beyond it; None if the fall soon fades, and turns into a far steeper rise."""
+        claim, first, move = self._claim, point, point.x - self._x
         if norm(move) < claim.step / RADII:  # within the accuracy that was asked for
             return None
         for times, gentle in LOOKS:
             reach, fallen = times * np.sqrt(claim.step), max(norm(point.x - self._x), claim.step)
             if reach <= 2 * fallen:
                 continue
-            far = claim.probe((self._x + nearest_step(claim.region, self._x, move * reach / norm(move)))[None])[0]
-            if not (_has_values(far) and _has_values(far := claim.exact(far))):
+            if not (_has_values(far := self._along(move, reach)) and _has_values(far := claim.exact(far))):
                 break
             if not self._is_lower(far):
                 fall, rise = self._own[0] - self._value(point), abs(self._value(far) - self._own[0])
-                share = min(gentle, WITHIN * np.sqrt(claim.step))
-                return point if fall / fallen > share * rise / reach else None
+                if fall / fallen > min(gentle, WITHIN * np.sqrt(claim.step)) * rise / reach:
+                    return point
+                # A wall rises steeply too, however far off it stands. But a fall towards one keeps its slope.
+                point = self._along(move, np.sqrt(fallen * reach)) if point is first else point
+                is_kept = self._is_lower(point) and self._slope(point) < KEPT_SLOPE * self._slope(first)
+                return next(self._confirmed([point]), None) if is_kept else None
             point = min(point, far, key=self._value)
         return point
+
+    def _along(self, move: Array, reach: float) -> P:
+        step = nearest_step(self._claim.region, self._x, move * reach / norm(move))
+        return self._claim.probe((self._x + step)[None])[0]
 
     def _is_noise(self, point: P) -> bool:
         """Whether the values next to `point` scatter by so much that its gain, or its feasibility, is luck."""

@@ -20,10 +20,10 @@ INDIFFERENT = 1e-6  # unless it is below this share of the value, as where a fol
 FLAT = 1e-12  # a curvature below this share of the largest is rounding
 SHORTFALL = 0.1  # the share that counts as gain, of what pieces measured beside a point miss it by. Much is their error
 INFEASIBLE_SHARE = 1e-2  # a violation that no step cuts by this share is as low as it gets
-SLIGHT_CHANGE = 0.03  # of the least curvature, or of a tolerance: what a step may change it by, unseen in its gain
+SLIGHT_MISS = 0.03  # of a tolerance: what a last step may miss by, where the value forgives it too
 VALUE_ERROR = 1e-4  # of the objective: a larger gain is forgiven only if x is as accurate as asked, as in a close fit
 # Beside the floor of a curved valley, the least curvature is the gradient over the valley's radius.
-TRUSTED_SLOPE = 0.1  # of it: the change in the gradient that it outlasts. At 0.3, 1% of such claims were false
+TRUSTED_SLOPE = 0.1  # of it: a gradient too small to have made it. At 0.35, ten times as many such claims were false
 NO_KINK = 1e-3  # pieces whose gradients differ by a smaller share make no kink
 
 
@@ -59,23 +59,25 @@ def is_near_enough(h: Array, distance: float, change: float) -> bool:
 def is_borne_out(evidence: Evidence, step: Step, ratio: float, value: float, accuracy: float) -> bool:
     """Whether the last step has squared the error, as the tolerance counts on; or else what it has left is slight.
 
-    It misses the minimum by as large a share of its length as of its gain. But twice the gain shows no minimum at all.
+    It misses the minimum by as large a share of its length as of its gain; and by more, if the real curvature, which is
+    2 - `ratio` times the model's, is less.
     """
     share = min(abs(1 - ratio), 1.0)  # of the merit, where infeasible evidence is of the violation
-    slight = CLEAR * evidence.error + min(SLIGHT_CHANGE * evidence.tolerance, VALUE_ERROR * abs(value))
-    is_placed = ratio < 2 and share * step.length <= RADII * accuracy
+    slight = CLEAR * evidence.error + min(SLIGHT_MISS * evidence.tolerance, VALUE_ERROR * abs(value))
+    is_placed = share * step.length <= RADII * accuracy * min(2 - ratio, 1.0)
     return not evidence.is_feasible or is_placed or share * step.decrease <= slight
 
 
 def forgiven(h: Array, steepness: float, accuracy: float) -> float:
     """The gain of a step that leaves an error of `accuracy`, where `h` is the Hessian in the free directions.
 
-    A Newton step squares the error. But a Hessian changes by its own size over a unit, so in a stiff valley its least
-    curvature can be believed only if the gradient is below that curvature, which needs gain < least^2 / largest.
+    A Newton step squares the error. But in a stiff valley the least curvature can be believed only if the gradient is
+    below `TRUSTED_SLOPE` times it, and across the valley the gain is gradient^2 / (2 largest).
     Where there is no curvature, only a move of `accuracy` is forgiven.
     """
     least, most = curvature_range(h)
-    newton, straight = 2 * least * min(accuracy, SLIGHT_CHANGE * least / most) if most else 0.0, steepness * accuracy
+    newton = min(2 * least * accuracy, (TRUSTED_SLOPE * least) ** 2 / (2 * most)) if most else 0.0
+    straight = steepness * accuracy
     if most <= FLAT**0.5 * steepness:
         return straight
     return newton if np.linalg.matrix_rank(h, FLAT * most, hermitian=True) == len(h) else min(newton, straight)

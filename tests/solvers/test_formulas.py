@@ -61,7 +61,8 @@ def test_a_piece_is_news_only_if_the_bundle_keeps_it(slope, is_news):
         (1e-3, 0.5, 0.0, False),
         (1e-3, 0.5, 100.0, True),  # what it has missed is slight beside the value too
         (1e-5, -5.0, 0.0, True),  # the minimum lies within the step
-        (1e-5, 4.0, 0.0, False),  # but here it may lie anywhere beyond
+        (1e-5, 1.999, 0.0, False),  # but here it lies a thousand steps beyond
+        (1e-5, 4.0, 0.0, False),
     ],
 )
 def test_a_wide_tolerance_alone_does_not_bear_a_last_step_out(length, ratio, value, expected):

@@ -5,7 +5,7 @@ import pytest
 from common import assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from bilevel_dfo import Status, minimize_bilevel, minimize_robust, trust_region_dfo
+from bilevel_dfo import LowerSolver, Status, minimize_bilevel, minimize_robust, trust_region_dfo
 
 
 def copy_second(x, y):
@@ -97,3 +97,16 @@ def test_a_one_sided_slope_does_not_hold_the_leader_on_a_bound(gap, weight):
     fl = printed(lambda x, y: 1 + np.sum((y - answer(x)) ** 2))
     result = minimize_bilevel(fu, fl, [1, 1], [1, 1], bounds={"upper": [(0, 10)] * 2, "lower": [(0, 10)] * 2})
     assert result.success and result.fun == pytest.approx(1, abs=3e-5)
+
+
+@pytest.mark.parametrize("steepness", [1e4, 1e6])
+@pytest.mark.parametrize(("start", "reach"), [(5, 100), (5, 1000), (20, 1000), (90, 1000)])
+def test_a_steep_wall_far_off_does_not_end_a_gentle_fall(start, reach, steepness):
+    """The first stencil crosses the kink at 0, so the model has the wall everywhere. The audit's far look does too."""
+    result = minimize_bilevel(
+        lambda x, y: steepness * y[0] ** 2 + 0.1 * (x[0] - 1) ** 2,
+        LowerSolver(lambda x: np.maximum(-x, 0)),
+        [start],
+        bounds=[(-reach, reach)],
+    )
+    assert result.success and result.x[0] == pytest.approx(1, abs=0.03)

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
-from bilevel_dfo import LowerSolver, minimize_bilevel
+from bilevel_dfo import LowerSolver, minimize_bilevel, minimize_robust
 
 
 class Valley:
-    def __init__(self, seed):
-        rng = np.random.default_rng(seed)
+    def __init__(self, seed, steepness=1e4):
+        rng, self.steepness = np.random.default_rng(seed), steepness
         self.turn, self.normal = np.linalg.qr(rng.normal(size=(2, 2)))[0], rng.normal(size=2)
         self.start, self.side = rng.normal(size=2), LinearConstraint(self.normal, -np.inf, 1e-3 + self.normal.sum())
 
     def fu(self, x, y):
-        return np.array([1, 1e4]) @ self.turned(y) ** 2
+        return np.array([1, self.steepness]) @ self.turned(y) ** 2
 
     def turned(self, y):
         return self.turn @ [y[0] - 1, y[1] - 1 + 2 * (y[0] - 1) ** 2]
@@ -23,6 +23,12 @@ class Valley:
         return minimize_bilevel(
             self.fu, lambda x, y: np.sum(np.cosh(y - x)), self.start, [0, 0], constraints=constraints
         )
+
+    def gain_on_floor(self, x):
+        """From the value at `x` to the lowest feasible one on the floor nearby, by brute force."""
+        u = np.outer(self.turned(x)[0] + np.linspace(-0.02, 0.02, 81), self.turn[0])
+        floor = 1 + u - np.outer(2 * u[:, 0] ** 2, [0, 1])
+        return self.fu(x, x) - min((self.fu(z, z) for z in floor if self.normal @ z <= self.side.ub), default=np.inf)
 
     def gain_near(self, x):
         """By SciPy's SLSQP. The constraint makes other local minima too."""
@@ -59,3 +65,23 @@ def test_a_rough_search_on_the_model_that_gains_nothing_is_no_evidence(seed):
     solver = LowerSolver(lambda x: np.array([1, 1e2]) * valley.turned(x))
     result = minimize_bilevel(lambda x, y: y @ y, solver, valley.start, constraints={"upper": valley.side})
     assert result.success and valley.gain_near(result.x) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [3, 5, 13, 15])
+def test_a_very_steep_wall_lends_the_floor_no_curvature(seed):
+    valley = Valley(seed, 1e7)
+    result = minimize_bilevel(
+        valley.fu, lambda x, y: np.sum((y - x) ** 2), valley.start / 10 + 1, [0, 0],
+        constraints={"upper": valley.side}, options={"maxfev_l": 3000},
+    )  # fmt: skip
+    assert not result.success or valley.gain_on_floor(result.x) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [5, 17, 27, 33])
+def test_nor_does_it_in_a_robust_problem(seed):
+    valley = Valley(seed, 1e7)
+    result = minimize_robust(
+        lambda x, p: valley.fu(x, x) - (p[0] - 0.2 * x[0]) ** 2, valley.start / 10 + 1, [0],
+        bounds={"lower": [(-1, 1)]}, constraints={"upper": valley.side}, options={"maxfev": 3000},
+    )  # fmt: skip
+    assert not result.success or valley.gain_on_floor(result.x) < 1e-4

@@ -278,6 +278,11 @@ class ReducedModel:
         """The error that one-sided differences and noise leave in the gradient."""
         return self._bias() + SIGNIFICANT * self.noise() / max(self.width, TINY)
 
+    def slope_change(self, step: Step) -> float:
+        """The most by which `step` may change the gradient in any direction, by the Cauchy-Schwarz inequality."""
+        basis, h = self.tangent.frame[0], self.model.h
+        return float(np.sqrt(curvature_range(basis.T @ h @ basis)[1] * abs(step.move @ h @ step.move)))
+
     def _bias(self) -> float:
         """That of the follower's second differences along the adjoint."""
         return self.width * self.model.steepness * (self.width if self._is_central else 1.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._engine import ETA0, ETA1, FEASIBLE, RESTART_RADIUS, Next, Retry, Sample, Search, Step
-from ..._linalg import Array, largest, norm
+from ..._linalg import Array, largest, norm, row_norms
 from ..._models.bundle import RENEWALS, Bundle
 from ..._models.kinks import KINK_SUSPICION, suspects_kink
 from ..._models.noise import CLEAR, NO_SLOPE, PRECISE, SEEN_THROUGH, SIGNIFICANT
@@ -195,9 +195,8 @@ class AdjointSearch(Search[Point]):
     def _ends_with(self, step: Step, trial: Point, ratio: float) -> bool:
         """The last step is a real lower solve, and so a test of the measured model."""
         is_outside = ratio >= ETA0 and step.consistent and trial.violation > FEASIBLE**UNSEEN  # a step squares it
-        is_end = (
-            trial.failed or is_borne_out(self.state.evidence, step, ratio, self.best.f, self._final)
-        ) and not is_outside
+        is_as_predicted = is_borne_out(self.state.evidence, step, ratio, self.best.f, self._final)
+        is_end = (trial.failed or is_as_predicted) and not is_outside
         if ratio >= ETA0 and coincide(trial.response, self.best.response, step.length):
             trial.response.evidence = self.best.response.evidence
         if not is_end:
@@ -216,8 +215,8 @@ class AdjointSearch(Search[Point]):
             if not self._renews_bundle():
                 break
         step = self._step(RESTART_RADIUS)
-        # A face that is pressed here need not be at the end of the step, as where it crosses a stiff valley.
-        doubt = model.slope_error() + norm(model.tangent.reduced(model.model.h @ step.move))
+        doubt = model.slope_error() + model.slope_change(step)  # a smaller force may be gone at the end of the step
+        step = replace(step, multipliers=step.multipliers * (step.multipliers * row_norms(model.model.a) > doubt))
         g, leader = model.upper.gradient(), self._ties.region(self.best)
         face = Face.at(model.tangent, leader, self.best.x, binding_rows(model.model, step), g, doubt)
         if model.is_held_by_biased_slope(face):

@@ -99,6 +99,8 @@ class GainEstimate:
         reach = min(PROBE * model.width(True), LONGEST_PROBE)
         is_on_kink = any(peak.sides for case in self._held() for peak in case.peaks.values())
         reach = max(reach, RIDGE_PROBE * is_on_kink)
+        # Along the axes of the learned curvature: a probe up the wall of a curved valley overstates that of its floor.
+        free = free @ np.linalg.eigh(free.T @ model.curvature.hessian(model.binding) @ free)[1]
         moves, changes = [], []
         for direction in free.T:  # downhill, where a kink would hide a gain
             if (probe := self._probe_along(-reach * np.copysign(1.0, g @ direction) * direction)) is None:
