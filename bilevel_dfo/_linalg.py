@@ -75,6 +75,11 @@ def null_space(rows: Array, tol: float = DEPENDENT) -> Array:
     return np.hstack([basis, lifted])
 
 
+def principal_axes(h: Array, basis: Array) -> Array:
+    """The orthonormal columns `basis`, turned so that `h` is diagonal in them."""
+    return basis @ np.linalg.eigh(basis.T @ h @ basis)[1]
+
+
 def dual_basis(steps: Array) -> Array:
     """The pseudo-inverse of independent rows whose lengths may differ by many orders."""
     if not len(steps):

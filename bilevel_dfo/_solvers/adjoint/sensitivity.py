@@ -9,7 +9,19 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..._engine import Sample
-from ..._linalg import DEPENDENT, ON_FACE, PARALLEL, TINY, Array, largest, norm, null_space, padded, row_norms
+from ..._linalg import (
+    DEPENDENT,
+    ON_FACE,
+    PARALLEL,
+    TINY,
+    Array,
+    largest,
+    norm,
+    null_space,
+    padded,
+    principal_axes,
+    row_norms,
+)
 from ..._models.hessians import Hessians, quadratic_forms
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
@@ -270,7 +282,7 @@ class Sensitivity:
         k = np.where(np.abs(k) * self._width**2 <= noise / CLEAR, 0, k)
         if not free.shape[1]:
             return k
-        axes = free @ np.linalg.eigh(free.T @ k[:, self._nu :] @ free)[1]
+        axes = principal_axes(k[:, self._nu :], free)
         widths = self._widths(axes.T)[:, None]
         u, values, vt = np.linalg.svd(widths * (axes.T @ k) * self._width, full_matrices=False)
         lost = values <= noise * np.sqrt(k.shape[1]) + PARALLEL * values[0]

@@ -112,8 +112,8 @@ class NewtonSearch(Search[Sample]):
         state.poor_steps = state.poor_steps + 1 if ratio < ETA1 and not trial.failed else 0
         if suspects_kink(state.poor_steps):
             find_kink(self.function, self.best, step.move, self.model.stencil.errors)
-        is_as_predicted = is_borne_out(state.evidence, step, ratio, self.best.f, self._goal.accuracy)
-        if state.evidence.is_settled and not (trial.failed or is_as_predicted):
+        tests_evidence = state.evidence.is_settled and not trial.failed
+        if tests_evidence and not is_borne_out(state.evidence, step, ratio, self.best.f, self._goal.accuracy):
             state.evidence = replace(state.evidence, tolerance=0.0)
         is_accurate = is_accepted and self._move(step, trial, ratio)
         if not (is_accepted or trial.failed or state.measured_at is self.best.x):

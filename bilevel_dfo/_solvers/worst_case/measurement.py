@@ -8,7 +8,18 @@ from __future__ import annotations
 import numpy as np
 
 from ..._engine import Sample, Step
-from ..._linalg import PARALLEL, Array, dual_basis, largest, norm, normalised, null_space, padded, row_norms
+from ..._linalg import (
+    PARALLEL,
+    Array,
+    dual_basis,
+    largest,
+    norm,
+    normalised,
+    null_space,
+    padded,
+    principal_axes,
+    row_norms,
+)
 from ..._models.kinks import dips_in_corner
 from ..._models.noise import CLEAR, SIGNIFICANT
 from ..._models.stencil import Stencil
@@ -100,7 +111,7 @@ class GainEstimate:
         is_on_kink = any(peak.sides for case in self._held() for peak in case.peaks.values())
         reach = max(reach, RIDGE_PROBE * is_on_kink)
         # Along the axes of the learned curvature: a probe up the wall of a curved valley overstates that of its floor.
-        free = free @ np.linalg.eigh(free.T @ model.curvature.hessian(model.binding) @ free)[1]
+        free = principal_axes(model.curvature.hessian(model.binding), free)
         moves, changes = [], []
         for direction in free.T:  # downhill, where a kink would hide a gain
             if (probe := self._probe_along(-reach * np.copysign(1.0, g @ direction) * direction)) is None:
