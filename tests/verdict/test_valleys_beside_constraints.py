@@ -85,3 +85,20 @@ def test_nor_does_it_in_a_robust_problem(seed):
         bounds={"lower": [(-1, 1)]}, constraints={"upper": valley.side}, options={"maxfev": 3000},
     )  # fmt: skip
     assert not result.success or valley.gain_on_floor(result.x) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_follower_that_is_quadratic_in_y_is_not_taken_to_be_linear_in_x(seed):
+    """It bends the leader's valley. With the mixed derivatives of the start, every step ran into the wall."""
+    rng = np.random.default_rng(seed)
+    turn, weights = np.linalg.qr(rng.normal(size=(3, 3)))[0], 10 ** rng.uniform(-0.5, 0.5, 3)
+
+    def fu(x, y):
+        return 4e3 * ((turn @ x)[1] - y[1]) ** 2 + (y[0] - 1) ** 2 + y[2] ** 2
+
+    def fl(x, y):
+        along, _, aside = turn @ x
+        return weights @ (y - [along, along**2, aside]) ** 2
+
+    result = minimize_bilevel(fu, fl, rng.uniform(-2, 2, 3), np.zeros(3), options={"maxfev_l": 4000})
+    assert result.success and result.fun < 1e-6

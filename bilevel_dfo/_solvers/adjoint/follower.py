@@ -36,7 +36,6 @@ class LowerSolution(Response):
     is_confirmed: bool = False
     mixed: Hessians | None = None  # the block (nl, nu) of the second derivatives of the lower values
     tie: float = 0.0  # a slope that was taken for none
-    is_mixed_constant: bool = False  # they were found unchanged after a step
 
     @property
     def is_predictable(self) -> bool:
@@ -109,7 +108,7 @@ class Follower:
         shift = None if old.mixed is None else old.mixed @ (x - old.x)
         answer = self.solve(x, guess, old.warm, accuracy, tie=tie, distance=norm(x - old.x), shift=shift)
         is_linear = answer.warm is not None and not answer.warm.axes.any()
-        return replace(answer, mixed=old.mixed, is_mixed_constant=old.is_mixed_constant, tie=tie * is_linear)
+        return replace(answer, mixed=old.mixed, tie=tie * is_linear)
 
     def _tie(self, old: LowerSolution, distance: float) -> float:
         """The slope that counts as none. The leader can aim at a tie no better than it knows the mixed derivatives."""

@@ -35,7 +35,7 @@ from .follower import Follower, LowerSolution
 NO_FORCE, NO_SHARE = 5.0, 1e-9  # times the error of a slope, and of the gradient: a smaller multiplier is none
 FLAT_ERROR = 3e-3  # of the offset from which a flat minimum was approached: how well it is placed
 STIFFER = 1e3  # times its curvature: directions that have more are placed so much better
-CONSTANT = 1e-3  # mixed derivatives that change by less than this share per unit of x are not measured again
+CONSTANT = 1e-3  # mixed derivatives that foresee a change in the slopes to this share are not measured again
 LEAST_SHARE = 0.01  # of a move: a part in x that is smaller tells nothing of the mixed derivatives
 LEAST_ROOM = 0.1  # of a probe's width: with less, noise would rule it
 
@@ -66,7 +66,6 @@ class Sensitivity:
         self._problem, self.answer, self._warm = follower.problem, answer, answer.warm
         own, nu = answer.warm.stencil, len(answer.x)
         self._nu, self._own_steps = nu, len(own.steps)
-        self._distance = 0.0 if previous is None else norm(answer.x - previous.answer.x)  # since they were remembered
         centre = Sample(np.concatenate([answer.x, own.centre.x]), own.centre.values)
         function = self._problem.function(self._problem.lower, follower.noise, centre.x)
         self._form = function.composition(centre)
@@ -78,7 +77,7 @@ class Sensitivity:
             self._set_mixed(answer.mixed.in_basis(in_y.basis).matrices)
         # The slopes of fl in x serve only to measure its mixed derivatives.
         self._spans_x = False
-        if previous is None or len(own.base) > 1 or not (own.is_assumed or answer.is_mixed_constant):
+        if previous is None or len(own.base) > 1 or not self._foresees(previous):
             self._extend_to_x()
             if previous is not None and not answer.warm.offset:
                 self._match_secant(previous)
@@ -115,14 +114,25 @@ class Sensitivity:
         """A copy of the rows that belong to y."""
         return self._hessians.with_matrices(self._hessians.matrices[:, self._nu :, columns].copy())
 
+    def _unexplained(self, previous: Sensitivity) -> Array:
+        """The part of the change in the slopes in y since `previous` that the second derivatives miss."""
+        change = self._warm.derivatives.gradients - previous._warm.derivatives.gradients
+        move = self.stencil.centre.x - previous.stencil.centre.x
+        return self._warm.stencil.credible(change - (self._hessians @ move)[:, self._nu :])
+
+    def _foresees(self, previous: Sensitivity) -> bool:
+        """Whether they miss next to none of what x has done. An fl that is quadratic in y need not be linear in x."""
+        own, move = self._warm.stencil, self.answer.x - previous.answer.x
+        if not own.is_assumed and (norm(move) <= self._width or own.function.noise.matters):
+            return False  # a miss would not show
+        return norm(self._unexplained(previous)[0]) <= CONSTANT * norm((self._block(slice(self._nu)) @ move)[0])
+
     def _match_secant(self, previous: Sensitivity) -> None:
         """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
         nu, move = self._nu, self.stencil.centre.x - previous.stencil.centre.x
         dx = move[:nu]
         if norm(dx) > max(self._width, LEAST_SHARE * norm(move)):
-            change = self._warm.derivatives.gradients - previous._warm.derivatives.gradients
-            residuals = self._warm.stencil.credible(change - (self._hessians @ move)[:, nu:])
-            residuals = residuals @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
+            residuals = self._unexplained(previous) @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
             residuals = self._hessians.gather(residuals.T).T
             self._set_mixed(self._hessians.matrices[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
 
@@ -218,11 +228,6 @@ class Sensitivity:
         hessians, mixed = self._block(slice(nu, None)), self._block(slice(nu))
         derivatives = Derivatives(self._warm.stencil.gradients(hessians), hessians)
         self._warm = replace(self._warm, derivatives=derivatives)
-        # Over a short move any derivative looks constant.
-        if self._distance > self._width and self._spans_x and (old := self.answer.mixed) is not None:
-            allowed = CONSTANT * min(self._distance, 1.0) * largest(old.matrices)
-            self.answer.is_mixed_constant = largest(mixed.matrices - old.in_basis(mixed.basis).matrices) <= allowed
-        self._distance = 0.0
         self.answer.warm, self.answer.mixed = self._warm, mixed
 
     def answer_errors(self) -> Array:
