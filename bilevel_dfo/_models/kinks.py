@@ -135,11 +135,17 @@ def ripple_of(function: Function, y: Array) -> float:
     """If the curvature of `function` is made of many small kinks, as in a sample average: its scatter. Else 0."""
     line = longer_step(function.region, y, RIPPLE_REACH * irregular(len(y)) / norm(irregular(len(y))))
     t = np.linspace(-min(1.0, float(function.region.room(y, -line))), 1, RIPPLE_POINTS)
-    points = y + np.append(t, BETWEEN + CLOSE * np.array([-1, 0, 1]))[:, None] * line
-    if not np.isfinite(values := function.evaluate(function.place(points))[:, 0]).all():
+
+    def along(t: Array) -> Array:
+        return function.evaluate(function.place(y + t[:, None] * line))[:, 0]
+
+    if not np.isfinite(spread := along(t)).all():
         return 0.0
-    spread, close = np.split(values, [len(t)])
-    parabola, own = np.polyfit(t, spread, 2), np.diff(close, 2)[0] / CLOSE**2
+    parabola, usual = np.polyfit(t, spread, 2), np.quantile(np.diff(spread, 2), STRAIGHT_SHARE) / (t[1] - t[0]) ** 2
     scatter = float(np.std(np.polyval(parabola, t) - spread))
-    usual = np.quantile(np.diff(spread, 2), STRAIGHT_SHARE) / (t[1] - t[0]) ** 2
-    return scatter if SMOOTH * scatter < parabola[0] and STRAIGHTER * abs(own) < usual else 0.0
+    if not (SMOOTH * scatter < parabola[0] and usual > 0):
+        return 0.0
+    noise = function.noise.level(np.polyval(parabola, [BETWEEN]))[0]
+    close = np.clip(np.sqrt(PRECISE * noise / usual), CLOSE, t[1] - t[0])  # nearer printed values are always straight
+    own = np.diff(along(BETWEEN + close * np.array([-1, 0, 1])), 2)[0] / close**2
+    return scatter if STRAIGHTER * abs(own) < usual else 0.0

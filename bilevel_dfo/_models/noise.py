@@ -25,6 +25,7 @@ COARSEST = 1e-3  # of a value: larger steps are those of the function, not of it
 SMOOTH_BEYOND = 1e-2  # of the roughness on a line: if one farther out has less, a kink made it
 FEW = 4  # points: one more than a parabola takes, and so the fewest that show any roughness
 NEXT_TERM = 1e-9  # of the rise along the shortest line: what the first term that the fit lacks may leave
+CONVERGING = 1e-2  # of the scatter: two more terms leave less of noise on one line in 10,000
 NEAR_ZERO = 1e-4  # in units: a value that is 0 by chance is taken to have the size that it has so far away
 SMALLER = 10.0  # the factor by which f must have fallen, to show whether its noise falls with it
 
@@ -217,7 +218,14 @@ def _roughness_farther(evaluate: Callable[[Array], Array], at: Sample, line: Arr
 def _roughness(t: Array, table: Array) -> Array:
     """The scatter round a cubic, or a parabola on few points, if rounding and the next term do not explain it."""
     rises = table - table[0]
-    basis = np.linalg.qr(np.vander(t, FEW - (len(t) < len(_POSITIONS) - 1)))[0]
-    residual = rises - basis @ (basis.T @ rises)
-    scatter = np.sqrt((residual**2).sum(axis=0) / (len(t) - basis.shape[1]))
-    return np.where(scatter > 2 * ULPS * np.abs(table[0]) + NEXT_TERM * np.abs(rises).max(axis=0), scatter, 0)
+    scatter = _scatter(t, rises, FEW - (len(t) < len(_POSITIONS) - 1))
+    is_rough = scatter > 2 * ULPS * np.abs(table[0]) + NEXT_TERM * np.abs(rises).max(axis=0)
+    if len(t) == len(_POSITIONS):  # beside a pole the next terms are large, but each takes most of what is left
+        is_rough &= _scatter(t, rises, FEW + 2) > CONVERGING * scatter
+    return scatter * is_rough
+
+
+def _scatter(t: Array, rises: Array, terms: int) -> Array:
+    """The deviation of each column from its polynomial in `t` with so many `terms`."""
+    basis = np.linalg.qr(np.vander(t, terms))[0]
+    return np.sqrt(((rises - basis @ (basis.T @ rises)) ** 2).sum(axis=0) / (len(t) - terms))

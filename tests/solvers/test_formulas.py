@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from common import printed
 
 from bilevel_dfo._engine import Sample, Step
 from bilevel_dfo._models.bundle import Bundle
@@ -168,6 +169,21 @@ def test_a_sample_average_has_a_ripple_and_a_parabola_has_none():
 def test_two_large_kinks_are_no_ripple():
     """A parabola fits them well, and the function is nearly straight elsewhere, as a sample average is too."""
     assert ripple_of(function_of(lambda y: abs(y[0] - 0.1) + abs(y[0] + 0.1) + 0.1 * y @ y, 1), np.zeros(1)) == 0
+
+
+def test_a_printed_parabola_with_one_kink_is_no_ripple():
+    """Points that lie too close to differ in a digit look straight, as a sample average does between its kinks."""
+    for centre in np.linspace(-0.3, 0.3, 7):
+        function = function_of(printed(lambda y, centre=centre: 1 + 8 * (y[0] - centre) ** 2 + abs(y[0])), 1)
+        function.measure_noise(function.sample(np.zeros(1)))
+        assert ripple_of(function, np.zeros(1)) == 0
+
+
+@pytest.mark.parametrize("distance", [3e-3, 1e-2, 3e-2])
+def test_a_pole_nearby_is_no_noise(distance):
+    function = function_of(lambda x: 1 / (x[0] + distance), 1)
+    function.measure_noise(function.sample(np.zeros(1)))
+    assert not function.noise.matters
 
 
 def test_the_hidden_gain_is_the_expected_newton_decrement():
