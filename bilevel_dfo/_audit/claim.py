@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
+import numpy as np
+
 from .._linalg import Array
 from .._subproblem.polytope import Polytope
 
@@ -31,3 +33,4 @@ class Claim(Generic[P]):
     path: Array  # the x of its iterates, a row for each
     step: float  # how far from `point` to look
     calls: Callable[[], int]  # of the user's functions so far
+    noise: float = np.inf  # that the search has seen, if `step` was lengthened to show slopes through it

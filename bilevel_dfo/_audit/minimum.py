@@ -33,6 +33,7 @@ ACCURATE = 1e-2  # of the poll's least rise: a fall by less is that of a move fa
 LOOKS = (1, 0.3), (10, 0.03), (300, 0.0), (1e4, 0.0), (3e5, 0.0)
 WITHIN = 7.0  # roots of the step: that share for a parabola whose minimum lies four steps away. No more is forgiven
 KEPT_SLOPE = 0.5  # of a fall: where it has kept so much, a parabola has yet to reach its minimum
+SLIGHT = 10.0  # noise levels, or last digits: the most that a fall may gain and still be the last, if the step is long
 ZIGZAGS = 6.0  # the scatter on a line is about one deviation, and the lowest of many draws lies four below the rest
 TANGENT = 1e-3  # of a constraint's change over the poll: so far a step along a curved edge may cross it
 PRICE = 10.0  # times the multiplier that the poll suggests: what a gain must pay for crossing it
@@ -76,6 +77,7 @@ class _Audit(Generic[P]):
         rises = (table[1:, 0] - self._own[0]) / np.maximum(steps, 1.0) ** 2  # over one step, if they are parabolas
         least_rise = min(rises[rises >= 0], default=0.0)  # 0 if a line is level: there no accuracy is known
         self._bar = self._own[0] - max(least_change(table[:, 0], NEGLIGIBLE), ACCURATE * least_rise, least_gain)
+        self._slight = SLIGHT * max(claim.noise, least_change(table[:, 0], NEGLIGIBLE))
         self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDOFF, np.ptp(table, axis=0)
         self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], claim.allowed))
         self._prices = PRICE * sizes[0] / np.maximum(sizes[1:], ROUNDOFF)
@@ -85,9 +87,9 @@ class _Audit(Generic[P]):
         known = sorted(filter(self._is_lower, self._claim.solved), key=self._value)
         close = []
         for point in chain(islice(self._confirmed(sorted(nearby, key=self._slope)), 1), self._confirmed(known)):
-            if (lowest := self._followed(point)) is None:
+            if (lowest := self._followed(point)) is None and self._own[0] - self._value(point) <= self._slight:
                 close.append(point)
-            elif not self._is_noise(lowest):
+            elif not self._is_noise(lowest := lowest or point):
                 return Finding(lowest, refutes=True)
         for point in self._confirmed(list(filter(self._is_lower, on_the_bounds(self._claim)))):
             if not self._is_noise(point):

@@ -59,7 +59,7 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         return problem.is_held_at(x) and bool(problem.lattice.region.holds(x, NEARLY_INSIDE))
 
     visible = max(leader.visible_step(point), PRINTED_STEP * problem.upper.main.is_printed)
-    step = min(max(RADII * max(leader.final_radius, FINAL_RADIUS), visible), 1.0)
+    accurate = RADII * max(leader.final_radius, FINAL_RADIUS)
     claim = Claim(
         point,
         problem.leader,
@@ -68,8 +68,9 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         lambda other: leader.exact(other, point),
         [other for other in leader.solved(known) if is_within_reach(other.x)],
         np.array(path),
-        step,
+        min(max(accurate, visible), 1.0),
         lambda: problem.cost,
+        outcome.noise if visible > accurate else np.inf,
     )
     if outcome.far is not None:
         return (end := end_of_fall(claim, outcome.far)) and Finding(leader.exact(end, point), refutes=True)

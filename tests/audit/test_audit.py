@@ -57,6 +57,12 @@ def test_a_steady_fall_refutes_though_the_line_soon_leaves_its_valley():
     assert is_refuted(claim_of(lambda x: 300 * x @ x - 0.3 * x[0], [0]))
 
 
+def test_a_long_step_forgives_no_fall_that_is_far_above_the_noise():
+    """It ends at a wall, two steps away."""
+    claim = claim_of(printed(lambda x: 1 - x[0] + 300 * max(x[0] - 0.02, 0)), [0], step=1e-2)
+    assert is_refuted(replace(claim, noise=3e-6)) and not is_refuted(replace(claim, noise=1e-2))
+
+
 def test_a_gentle_fall_that_was_polled_farther_does_not_hide_a_steep_one():
     """On so large a value, the first poll along x[1] shows nothing. The second is the lowest point, next to a wall."""
     assert is_refuted(claim_of(lambda x: 1e5 + 0.6 * x[0] - 0.1 * x[1] + 100 * max(x[1] - 0.004, 0), [0, 0]))
