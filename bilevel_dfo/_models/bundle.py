@@ -264,6 +264,12 @@ class Bundle:
         rough = max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
         return max(rough, min(self._thin, self.shortfall()))
 
+    def slope_error(self) -> float:
+        """What noise leaves in `gradient`."""
+        return sum(
+            float(w @ p.stencil.errors) / max(p.stencil.width, self.width) for w, p in zip(self.weights, self.patches)
+        )
+
     def overshoot(self) -> float:
         """How far the patches that have weight are seen to lie above the function."""
         return float((self.weights[: len(self._excess)] * np.maximum(self._excess, 0)).sum())
@@ -332,6 +338,7 @@ class Bundle:
             keep[i] = not len(twins) and (self.weights[i].any() or len(nearer) <= PATCHES * (len(at.x) + 1))
             self.weights[twins[:1]] += self.weights[i]
         self._keep(keep)
+        self.errors = self._noise_at(at)  # the last patch may have come from far larger values
 
     def _twins(self, z: Array) -> Array:
         """Which patches have the same slopes. Each column counts by its size, so a steep constraint hides no kink."""

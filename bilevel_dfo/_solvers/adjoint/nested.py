@@ -12,7 +12,7 @@ from ..leader import Watch
 from ..local.goal import Goal
 from ..local.solve import solve_locally
 from ..response.descent import ResponseDescent
-from ..response.follower import SolverFollower
+from ..response.follower import Solved, SolverFollower
 from ..response.proposal import GAIN_REACH
 from ..vector.interface import usual_change
 from .branches import Branches, Point
@@ -35,14 +35,16 @@ def nested_search(
     # Among kinks a solve takes hundreds of calls, so it pays to model the answer, as that of a `LowerSolver`.
     follower = SolverFollower(solves.reduced, solves, final_radius)
     follower.note_error(branches.answer_error, 0.0)  # a short search may not see it: a solve can hand its start back
-    end = ResponseDescent(follower, final_radius, rng).run(
-        follower.points[0], radius, lambda point, radius: watch(solves.points[point.answer], radius)
-    )
-    if is_untested := end.evidence.is_settled and branches.follower.noise.matters and not follower.is_probed:
+    descent = ResponseDescent(follower, final_radius, rng)
+
+    def follow(point: Solved, radius: float | None) -> None:
+        watch(solves.points[point.answer], radius)
+
+    end = descent.run(follower.points[0], radius, follow)
+    if end.evidence.is_settled and branches.follower.noise.matters and not follower.is_probed:
         follower.probe(end.point)  # solves that hand the model's guesses back bear any model out
+        end = descent.run(end.point, radius, follow)
     branches.answer_error, error = follower.errors_like(end.point)[0], end.evidence.error
-    if is_untested:  # so the evidence lacks what the probe has shown
-        error = max(error, follower.sensitivity(end.point, branches.answer_error[None])[0])
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
     is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
     is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)

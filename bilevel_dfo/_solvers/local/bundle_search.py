@@ -92,7 +92,7 @@ class BundleSearch(Search[Sample]):
 
     def _evidence(self, step: Step) -> Evidence:
         bundle = self._bundle
-        error = SIGNIFICANT * self._merit.noise(bundle.errors) * (1 + norm(step.move) / bundle.width)
+        error = SIGNIFICANT * (self._merit.noise(bundle.errors) + bundle.slope_error() * norm(step.move))
         error += bundle.slope * bundle.function.resolution + bundle.value_error()
         h = np.empty((0, 0))  # among kinks a step does not square the error, so no curvature forgives a gain
         f, shortfall = self.best.f, bundle.shortfall()

@@ -13,7 +13,7 @@ from ..._engine import Sample
 from ..._linalg import EPS, TINY, ULPS, Array, largest, least_width, norm
 from ..._models.response import Samples
 from ..._models.stencil import LEAST_BEND
-from ..._printed import DEVIATION, Format
+from ..._printed import DEVIATION, FELT, Format
 from ..._problem.problem import Problem
 from ..._report.status import Status, Stop
 from .entry_weights import LIKE, SMALL, UNCHECKED, EntryWeights
@@ -131,10 +131,14 @@ class SolverFollower:
         return signs * shape
 
     def sensitivity(self, point: Solved, errors: Array) -> Array:
-        """How much each of the values at `point` changes if its answer is off by one of `errors`."""
-        answer = point.answer
-        table = self.solves.values(np.tile(answer.x, (len(errors), 1)), answer.y + errors)
-        return np.sqrt(np.mean(np.nan_to_num(table - answer.values) ** 2, axis=0))
+        """How much each of the values at `point` changes if its answer is off by one of `errors`.
+
+        A slight error changes no printed digit, so a printed fu is shown a multiple of it.
+        """
+        answer, size = point.answer, max(map(self.size, errors))
+        factor = max(FELT * self.slope / size, 1.0) if size and self.problem.upper.main.is_printed else 1.0
+        table = self.solves.values(np.tile(answer.x, (len(errors), 1)), answer.y + factor * errors)
+        return np.sqrt(np.mean(np.nan_to_num(table - answer.values) ** 2, axis=0)) / factor
 
     def note_error(self, error: Array, tol: float) -> None:
         """An answer that was solved at `tol` proved to be off by `error`."""
