@@ -246,7 +246,8 @@ class AdjointLeader(Leader[Point]):
         if branches.follower.noise.is_random:  # no effort makes it exact; the audit measures the scatter instead
             return point
         is_near = norm(point.x - at.x) <= RESUMED_RADIUS and coincide(point.response, at.response, norm(point.x - at.x))
-        rivals = [branches.follower.follow(other, point.x, SAMPLE_ACCURACY**2) for other in others[is_near:]]
+        # From where they are: a tangent that is followed far may lead into another valley.
+        rivals = [branches.follower.follow(other, point.x, SAMPLE_ACCURACY**2, other.y) for other in others[is_near:]]
         return branches.sharpen(replace(point, rivals=(*point.rivals, *rivals)), 0)
 
     def solved(self, iterates: list[Point]) -> list[Point]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._linalg import Array, norm
+from ..._models.noise import CLEAR
 from ..._subproblem.directions import nearest_step
 from ..._subproblem.merit import Merit
 from ..._subproblem.polytope import Polytope
@@ -52,9 +53,9 @@ class Ties:
             if not (_is_harmed(origin, trial, merit) and (own := trial.continuation) and (rows := self.rows(origin))):
                 break
             slope = min(rows, key=lambda row: norm(row[0].y - trial.response.y))[1]
-            if not norm(slope):
-                break
             lack = OVERSHOOT * (own.f - trial.response.f) + OFF_TIE * norm(slope)
+            if lack >= norm(slope) * (norm(trial.x - origin.x) + CLEAR * OFF_TIE):  # the slope has missed this tie
+                break
             x = trial.x + nearest_step(*self._branches.domain(trial), slope * lack / norm(slope) ** 2)
             trial = self._branches.move(origin, x, accuracy)
         return trial

@@ -23,7 +23,7 @@ from ..._linalg import (
     row_norms,
 )
 from ..._models.hessians import Hessians, quadratic_forms
-from ..._models.noise import CLEAR, SIGNIFICANT
+from ..._models.noise import CLEAR, PRECISE, SIGNIFICANT
 from ..._models.quadratic import QUADRATIC
 from ..._models.secant import POSITIVE, weighted_update
 from ..._models.stencil import DIFFERENCES, Derivatives, Stencil, even_steps
@@ -122,10 +122,9 @@ class Sensitivity:
 
     def _foresees(self, previous: Sensitivity) -> bool:
         """Whether they miss next to none of what x has done. An fl that is quadratic in y need not be linear in x."""
-        own, move = self._warm.stencil, self.answer.x - previous.answer.x
-        if not own.is_assumed and (norm(move) <= self._width or own.function.noise.matters):
-            return False  # a miss would not show
-        return norm(self._unexplained(previous)[0]) <= CONSTANT * norm((self._block(slice(self._nu)) @ move)[0])
+        own, shift = self._warm.stencil, self._block(slice(self._nu)) @ (self.answer.x - previous.answer.x)
+        is_drowned = own.function.noise.matters and not own.credible(shift / PRECISE).any()  # no miss would show
+        return not is_drowned and norm(self._unexplained(previous)[0]) <= CONSTANT * norm(shift[0])
 
     def _match_secant(self, previous: Sensitivity) -> None:
         """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
