@@ -61,6 +61,15 @@ class QuadraticPiece:
     def distance(self, z: Array) -> float:
         return norm(z - self.stencil.centre.x)
 
+    @property
+    def slope_errors(self) -> Array:
+        """What noise leaves in the gradient of each column."""
+        return self.stencil.errors / (self.stencil.width or np.inf)
+
+    def value_error(self, distance: float, bend_error: float) -> float:
+        """At `distance`, if wider stencils have shown the curvature to be good to `bend_error`."""
+        return min(self.roughness * distance**2, bend_error * distance**2 + 2 * largest(self.slope_errors) * distance)
+
     def miss(self, check: Sample) -> float:
         return largest(check.values - self.at(check.x)[0])
 
@@ -86,6 +95,7 @@ class Bundle:
         self.weights = np.zeros((0, len(at.values)))  # of each patch and column in the Lagrangian
         self._shapes: list[Hessians] = [] if old is None else old._shapes  # that were measured, newest first
         self._doubted: Hessians | None = None  # that of the last stencil, if a kink may have made it
+        self._least_roughness: float = old._least_roughness if old else np.inf  # of all patches so far
         self._draws = 0
         self._thin = 0.0  # the height of a piece that no patch could be fitted into
         if function.noise.is_stale(at.f):
@@ -175,7 +185,9 @@ class Bundle:
         if patch is None:
             return None
         self.slope, move = max(slope, 0.5 * self.slope), check.x - anchor.x
-        return replace(patch, roughness=(patch.miss(check) + largest(self.errors)) / max(move @ move, TINY))
+        patch = replace(patch, roughness=(patch.miss(check) + largest(self.errors)) / max(move @ move, TINY))
+        self._least_roughness = min(self._least_roughness, patch.roughness)
+        return patch
 
     def _with_new_curvature(
         self, patch: QuadraticPiece, check: Sample, doubted: Hessians | None, width: float, is_last: bool
@@ -261,14 +273,21 @@ class Bundle:
     def value_error(self) -> float:
         """That of patches that are as near as they can be."""
         active = [patch for patch, w in zip(self.patches, self.weights) if w.any()]
-        rough = max(patch.roughness * min(patch.distance(self._z), self.closest) ** 2 for patch in active)
+        bend_error = np.inf if self._curvature_varies else self._least_roughness
+        rough = max(patch.value_error(min(patch.distance(self._z), self.closest), bend_error) for patch in active)
         return max(rough, min(self._thin, self.shortfall()))
 
     def slope_error(self) -> float:
         """What noise leaves in `gradient`."""
-        return sum(
-            float(w @ p.stencil.errors) / max(p.stencil.width, self.width) for w, p in zip(self.weights, self.patches)
-        )
+        return float((self.weights * [patch.slope_errors for patch in self.patches]).sum())
+
+    def unseen_move(self) -> Array:
+        """One along the kinks that hold the minimum, whose rise is lost in the noise. Ties are left out."""
+        _, sizes, rows = np.linalg.svd(self.weighted_slopes())
+        along = rows[np.count_nonzero(sizes > CLEAR * self.slope_error()) :]
+        bends, axes = np.linalg.eigh(along @ self.hessian() @ along.T)
+        is_curved = bends * FARTHEST**2 > CLEAR * self.errors[0]
+        return np.sqrt(self.errors[0] / bends[is_curved]) @ axes.T[is_curved] @ along
 
     def overshoot(self) -> float:
         """How far the patches that have weight are seen to lie above the function."""

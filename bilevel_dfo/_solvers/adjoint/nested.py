@@ -45,6 +45,11 @@ def nested_search(
         follower.probe(end.point)  # solves that hand the model's guesses back bear any model out
         end = descent.run(end.point, radius, follow)
     branches.answer_error, error = follower.errors_like(end.point)[0], end.evidence.error
+    warm = solves.points[end.point.answer].response.warm
+    if (
+        branches.follower.noise.matters and warm and warm.bundle
+    ):  # one probe may be lucky, and the leader picks its luck
+        error = max(error, follower.sensitivity(end.point, warm.bundle.unseen_move()[None])[0])
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
     is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
     is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
