@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import assert_solved, fl, fu, printed, solve_b
+from common import Recorder, assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
 
 from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
@@ -155,6 +155,14 @@ def test_a_degenerate_linear_program_with_redundant_balances(seed):
     )  # fmt: skip
     best = linprog(-gain, np.eye(2, n), result.x, balances, np.zeros(len(balances)), (0, 10))
     assert result.success and result.fun_l == pytest.approx(best.fun, abs=1e-5)
+
+
+@pytest.mark.parametrize("start", [-0.14, 0])
+def test_a_tie_without_a_slope_sends_no_trial_far_beyond_its_step(start):
+    """Far out, the lead of one well over the other is almost constant. The run-away itself ends at about 1e15."""
+    fl = Recorder(lambda x, y: (y[0] ** 2 - 1) ** 2 + 0.55 * np.tanh(x[0] - 1) * y[0])
+    result = minimize_bilevel(lambda x, y: -x[0] * np.sign(y[0]), fl, start, 1)
+    assert result.fun == pytest.approx(-1, abs=1e-3) and np.abs(fl.points).max() < 1e20
 
 
 def test_a_runaway_on_the_wrong_branch_is_not_unbounded():

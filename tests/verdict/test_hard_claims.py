@@ -377,7 +377,7 @@ def test_six_digits_place_a_minimum_where_many_kinks_meet():
     assert np.median(gaps) < 1e-3 and max(gaps) < 4e-3, gaps
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 190])
 def test_a_kink_within_a_printed_entry_has_the_noise_of_that_entry(seed):
     """The least value is 1. The smooth part of these `Terms` is an exact 0."""
     rng = np.random.default_rng(seed)
