@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from common import Recorder, assert_solved, fl, fu, printed, solve_b
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, rosen
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, minimize, rosen
 
 from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
 
@@ -213,3 +213,28 @@ def test_an_interval_of_ties_between_undeclared_kinks():
         lambda x, y: (x[0] - 1) ** 2 + (y[0] - 3) ** 2, lambda x, y: max(0, abs(y[0] - x[0]) - 1), 0, 0
     )
     assert not result.success or result.fun == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", [2, 93, 100])
+def test_the_curvature_that_is_evidence_rests_on_mixed_derivatives_across_the_path_too(seed):
+    """The leader tracks an answer with products of x. A stale slope of it made a minimum look 90 times as sharp."""
+    rng = np.random.default_rng(seed)
+    left, right, centre, target = *rng.normal(size=(2, 3, 2)), rng.normal(size=2), rng.normal(size=3) / 10
+
+    def answer(x):
+        return (left @ x) * (0.3 * right @ x + 0.5)
+
+    def upper(x, y):
+        return np.sum((x - centre) ** 2) + 700 * np.sum((y - target) ** 2)
+
+    wall = {"lower": LinearConstraint([0.1, -0.2, 1, 1, 1], -np.inf, 50)}
+    result = minimize_bilevel(
+        upper,
+        lambda x, y: np.sum((y - answer(x)) ** 2),
+        [1.6, 1.6],
+        np.zeros(3),
+        bounds=[(-3, 3)] * 2,
+        constraints=wall,
+    )
+    best = minimize(lambda x: upper(x, answer(x)), result.x, bounds=[(-3, 3)] * 2)
+    assert result.success and result.fun < best.fun + 1e-4 * max(best.fun, 1)

@@ -206,10 +206,13 @@ class ReducedModel:
         return has_moved
 
     def confirm_follower(self) -> None:
-        old = self.point.response
-        if not self.sharpen(0) and self.point.response is not old and not self.follower_has_kinks:
+        """Its answer, and all its second derivatives: steps correct only those that the gradient rests on."""
+        old, has_followed = self.point.response, self.sharpen(0)
+        if self.follower_has_kinks:
+            return
+        if not has_followed and self.point.response is not old:
             self.sensitivity = Sensitivity(self.branches.follower, self.point.response)
-            self._linearise()
+        self._measure_follower()
 
     def remeasure(self) -> None:
         """All that the gradient rests on."""
@@ -218,7 +221,6 @@ class ReducedModel:
         if isinstance(self.upper, QuadraticModel) and not self.follower_has_kinks:
             self.retake_upper()
             self.centre(in_full=False)
-            self._measure_follower()
 
     def retake_upper(self) -> None:
         if isinstance(self.upper, QuadraticModel):
