@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from common import printed
 from scipy.optimize import LinearConstraint
 
 from bilevel_dfo import minimize_bilevel
@@ -38,3 +39,22 @@ def test_a_kinked_follower_is_followed_along_an_equality_that_an_offset_rounds(s
     plane = LinearConstraint(normal, normal @ offset, normal @ offset)
     result = minimize_bilevel(fu, fl, offset + rng.normal(size=3), [0.5], constraints={"upper": plane})
     assert result.success and result.fun < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_follower_that_starts_near_its_answer_makes_no_offsets_of_large_starts(seed, chosen):
+    """Its slight gain was taken for a typical change, and so the units of the large variables came out tiny."""
+    rng = np.random.default_rng(seed)
+    wanted, cost, sizes = rng.uniform(6, 10, 3), rng.uniform(1, 3, 3), np.array([0.01, 50, 80, 5, 60, 0.02])
+    prices, bought = np.split(sizes, 2)
+    start = rng.uniform(2, 5, 3)
+
+    result = minimize_bilevel(
+        printed(lambda x, y: -(x / prices - cost) @ (y / bought)),
+        printed(lambda x, y: (y / bought) @ (y / bought / 2 - wanted + x / prices)),
+        start * prices,
+        (wanted - start + 0.1) * bought,
+        bounds={"upper": np.outer(prices, [0, 12]), "lower": np.outer(bought, [0, 30])},
+    )
+    assert result.success and result.fun == pytest.approx(-np.sum((wanted - cost) ** 2) / 4, rel=1e-3)
+    assert (chosen[0] > sizes).all()
