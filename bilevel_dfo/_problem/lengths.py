@@ -64,8 +64,8 @@ def axis_lengths(
     if not which.any():
         return np.full(len(z), np.inf)
     is_large, trial, before, turn = np.abs(z) > SLACK, scale.copy(), scale, np.zeros(len(z))
-    # Large starts witness by their gains alone, which may be slight by chance. Only a fit has no calls to spare.
-    witnesses = _witnesses(problem, which) & ((which & ~is_large).any() or not problem.has_vector)
+    # Large starts are their own witnesses; but a follower often starts near its answer, with next to no gain on offer.
+    witnesses = _witnesses(problem, which) & ((which & ~is_large).any() or level is problem.lower)
     todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
     for _ in range(ROUNDS):
         with problem.environment.probing(any((trial > np.maximum(scale, 1.0))[todo])):

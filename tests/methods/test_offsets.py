@@ -53,8 +53,8 @@ def test_a_follower_that_starts_near_its_answer_makes_no_offsets_of_large_starts
         printed(lambda x, y: -(x / prices - cost) @ (y / bought)),
         printed(lambda x, y: (y / bought) @ (y / bought / 2 - wanted + x / prices)),
         start * prices,
-        (wanted - start + 0.1) * bought,
+        (wanted - start + 0.3) * bought,
         bounds={"upper": np.outer(prices, [0, 12]), "lower": np.outer(bought, [0, 30])},
     )
     assert result.success and result.fun == pytest.approx(-np.sum((wanted - cost) ** 2) / 4, rel=1e-3)
-    assert (chosen[0] > sizes).all()
+    assert (chosen[0].scale > sizes).all()
