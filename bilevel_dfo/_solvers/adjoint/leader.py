@@ -55,6 +55,7 @@ class AdjointLeader(Leader[Point]):
         self._effort = EXHAUSTIVE if settings.search == "global" else LIGHT
         self._obstacle: Obstacle | None = None
         self._ripple = 0.0
+        self._visible = 0.0  # the least step that the last search could see, as through the rounding of an offset in fl
         self._slopes: Array | None = None  # of the follower's answer in x, where the last search ended
         self._warm: WarmStart | None = None  # from before the last regression, whose answers carry none
 
@@ -144,6 +145,7 @@ class AdjointLeader(Leader[Point]):
                 ending = trust_region(search, radius, rules, follow)
             finally:
                 self._obstacle, self._slopes = search.state.evidence.obstacle, search.response_slopes()
+            self._visible = min(search.least_visible_step(), PRINTED_STEP)
             end = _End(search.best, concluded(search.state.evidence, ending), search.blind_direction())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
@@ -257,7 +259,7 @@ class AdjointLeader(Leader[Point]):
     def visible_step(self, point: Point) -> float:
         is_flat = point.response.warm is not None and point.response.warm.offset > 0  # it is placed to a few digits
         least = NOISY_STEP if self._ripple else PRINTED_STEP * is_flat
-        return max(least, visible_step(self.branches.noise, self.branches.follower.noise))
+        return max(least, self._visible, visible_step(self.branches.noise, self.branches.follower.noise))
 
     def position(self, point: Point) -> Array:
         return point.response.z
