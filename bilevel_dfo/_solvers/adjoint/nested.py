@@ -45,15 +45,14 @@ def nested_search(
         follower.probe(end.point)  # solves that hand the model's guesses back bear any model out
         end = descent.run(end.point, radius, follow)
     branches.answer_error, error = follower.errors_like(end.point)[0], end.evidence.error
-    warm = solves.points[end.point.answer].response.warm
-    if (
-        branches.follower.noise.matters and warm and warm.bundle
-    ):  # one probe may be lucky, and the leader picks its luck
+    point = solves.points[end.point.answer]
+    if branches.follower.noise.matters and (warm := point.response.warm) and warm.bundle and warm.bundle.weights.any():
+        # One probe may be lucky, and the leader picks the answers whose errors favour it.
         error = max(error, follower.sensitivity(end.point, warm.bundle.unseen_move()[None])[0])
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
     is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
     is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
-    if solves.ties.was_blocked(point := solves.points[end.point.answer]):
+    if solves.ties.was_blocked(point):
         return point, Evidence(obstacle=Obstacle.FAILURES)
     return point, Evidence(obstacle=Obstacle.NOISE) if is_hidden else end.evidence
 
