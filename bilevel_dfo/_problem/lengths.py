@@ -54,18 +54,24 @@ def agree(lengths: Array, scale: Array) -> Array:
 
 
 def axis_lengths(
-    problem: Problem, level: Outputs, z: Array, scale: Array, which: Array, limits: tuple[Array, Array]
+    problem: Problem,
+    level: Outputs,
+    z: Array,
+    scale: Array,
+    which: Array,
+    limits: tuple[Array, Array],
+    is_alone: bool = False,
 ) -> Array:
     """How far each of `which` must move to change the objective by a typical amount; inf where probes do not tell.
 
     A length counts once it has been probed at about its own size. The first probes go by `scale`; those that see no
-    curvature grow, up to 1.
+    curvature grow, up to 1. Large starts are their own witnesses, unless this level `is_alone` in telling any length:
+    a follower often starts near its answer, with next to no gain on offer.
     """
     if not which.any():
         return np.full(len(z), np.inf)
     is_large, trial, before, turn = np.abs(z) > SLACK, scale.copy(), scale, np.zeros(len(z))
-    # Large starts are their own witnesses; but a follower often starts near its answer, with next to no gain on offer.
-    witnesses = _witnesses(problem, which) & ((which & ~is_large).any() or level is problem.lower)
+    witnesses = _witnesses(problem, which) & ((which & ~is_large).any() or is_alone)
     todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
     for _ in range(ROUNDS):
         with problem.environment.probing(any((trial > np.maximum(scale, 1.0))[todo])):

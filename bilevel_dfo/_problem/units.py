@@ -88,7 +88,7 @@ def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     may_be_offset = guess.is_large & (guess.is_large & is_off & (upper < guess.scale)).any()
     again = unsure & (guess.is_small | is_off | may_be_offset) & (not problem.is_minimax)
     trial = np.where(np.isfinite(upper), upper, guess.scale)
-    lower = axis_lengths(problem, problem.lower, z, trial, again, limits)
+    lower = axis_lengths(problem, problem.lower, z, trial, again, limits, is_alone=bool(np.isinf(upper).all()))
     agreed = agreed_lengths(upper, lower, guess.plain)
     if (is_shared := np.isfinite(upper + lower)).any():
         stretched = np.minimum(lower * _stretch(lower, agreed, is_shared), guess.highest)

@@ -58,3 +58,22 @@ def test_a_follower_that_starts_near_its_answer_makes_no_offsets_of_large_starts
     )
     assert result.success and result.fun == pytest.approx(-np.sum((wanted - cost) ** 2) / 4, rel=1e-3)
     assert (chosen[0].scale > sizes).all()
+
+
+def test_a_hidden_offset_is_no_witness_where_fu_has_told_the_lengths(chosen):
+    """The start of the last variable passes for its size, and its huge effect on fl made all other units too long."""
+    base, sizes = np.array([4.5e6, 5300, 7000, 26]), np.array([3000, 30, 14, 0.015])
+
+    def scaled(x, y):
+        return np.split((np.append(x, y) - base) / sizes, 2)
+
+    def fu(x, y):
+        return np.sum((np.concatenate(scaled(x, y)) + 1) ** 2)
+
+    def fl(x, y):
+        u, v = scaled(x, y)
+        return 1 + u @ u / 10 + np.sum((v - u) ** 2)
+
+    bounds = {"lower": [(0, None)] * 2}
+    result = minimize_bilevel(printed(fu), printed(fl), base[:2], base[2:], bounds=bounds)
+    assert (chosen[0].scale[:3] < 8 * sizes[:3]).all() and result.success and result.fun < 1e-3
