@@ -8,7 +8,8 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from .._linalg import Array
+from .._linalg import NEGLIGIBLE, Array
+from .._printed import least_change
 from .._subproblem.polytope import Polytope
 
 RADII = 10.0  # final radii: the length of a poll's steps, so that an answer which is as accurate as asked passes
@@ -33,4 +34,9 @@ class Claim(Generic[P]):
     path: Array  # the x of its iterates, a row for each
     step: float  # how far from `point` to look
     calls: Callable[[], int]  # of the user's functions so far
-    noise: float = np.inf  # that the search has seen, if `step` was lengthened to show slopes through it
+    noise: float | None = None  # that the search has seen, if `step` was lengthened to show slopes through it
+    bias: float = 0.0  # of the values: an error that varies so smoothly that their scatter does not show it
+
+    def least_change(self, values: Sequence[float] | Array) -> float:
+        """The least difference from the first of `values` that means anything."""
+        return max(least_change(np.asarray(values), NEGLIGIBLE), self.bias)

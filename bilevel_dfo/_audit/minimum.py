@@ -18,8 +18,7 @@ from typing import Generic
 import numpy as np
 from scipy.optimize import linprog
 
-from .._linalg import NEGLIGIBLE, ROUNDOFF, Array, norm
-from .._printed import least_change
+from .._linalg import ROUNDOFF, Array, norm
 from .._subproblem.directions import nearest_step
 from .claim import RADII, Claim, P, Point
 from .noise import FRACTIONS, scatter
@@ -61,7 +60,9 @@ def less_infeasible_point(claim: Claim[P]) -> Finding[P] | None:
         return np.append(np.maximum(point.values[1:], 0).sum(), point.values[1:] - broken)
 
     for step in sorted({claim.step, *WIDER}):
-        found = _Audit(replace(claim, step=step), violations, LESS_BROKEN * broken.sum() / max(step, 1.0)).run()
+        found = _Audit(
+            replace(claim, step=step, bias=0.0), violations, LESS_BROKEN * broken.sum() / max(step, 1.0)
+        ).run()
         if found is not None and found.refutes:
             return found
     return None
@@ -76,8 +77,9 @@ class _Audit(Generic[P]):
         steps = np.array([norm(point.x - self._x) for point in self._polled]) / claim.step
         rises = (table[1:, 0] - self._own[0]) / np.maximum(steps, 1.0) ** 2  # over one step, if they are parabolas
         least_rise = min(rises[rises >= 0], default=0.0)  # 0 if a line is level: there no accuracy is known
-        self._bar = self._own[0] - max(least_change(table[:, 0], NEGLIGIBLE), ACCURATE * least_rise, least_gain)
-        self._slight = SLIGHT * max(claim.noise, least_change(table[:, 0], NEGLIGIBLE))
+        least_change = claim.least_change(table[:, 0])
+        self._bar = self._own[0] - max(least_change, ACCURATE * least_rise, least_gain)
+        self._slight = np.inf if claim.noise is None else SLIGHT * max(claim.noise, least_change)
         self._broken, sizes = np.maximum(self._own[1:], 0) + ROUNDOFF, np.ptp(table, axis=0)
         self._limits = np.maximum(self._broken, np.minimum(self._broken + TANGENT * sizes[1:], claim.allowed))
         self._prices = PRICE * sizes[0] / np.maximum(sizes[1:], ROUNDOFF)
@@ -87,10 +89,11 @@ class _Audit(Generic[P]):
         known = sorted(filter(self._is_lower, self._claim.solved), key=self._value)
         close = []
         for point in chain(islice(self._confirmed(sorted(nearby, key=self._slope)), 1), self._confirmed(known)):
-            if (lowest := self._followed(point)) is None and self._own[0] - self._value(point) <= self._slight:
+            lowest = self._followed(point)
+            if lowest is None and self._own[0] - self._value(point) <= self._slight:
                 close.append(point)
-            elif not self._is_noise(lowest := lowest or point):
-                return Finding(lowest, refutes=True)
+            elif not self._is_noise(lowest or point):
+                return Finding(lowest or point, refutes=True)
         for point in self._confirmed(list(filter(self._is_lower, on_the_bounds(self._claim)))):
             if not self._is_noise(point):
                 return Finding(point, refutes=True)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg import NEGLIGIBLE, RUNG, RUNGS, Array, irregular, norm, row_norms
-from .._printed import FELT, Format, least_change
+from .._linalg import RUNG, RUNGS, Array, irregular, norm, row_norms
+from .._printed import FELT, Format
 from .._subproblem.directions import feasible_directions, nearest_step
 from .claim import Claim, P
 
@@ -64,7 +64,7 @@ def _farther(claim: Claim[P], xs: list[Array]) -> list[P]:
 def _past_the_last_digit(claim: Claim[P], points: list[P]) -> list[P]:
     """A feasible value that has not changed says nothing, as at the saddle of 1 + x y z, so look farther that way."""
     own, farther = claim.point, list[P]()
-    least = least_change(np.array([point.values[0] for point in (own, *points)]), NEGLIGIBLE)
+    least = claim.least_change([point.values[0] for point in (own, *points)])
     allowed = claim.allowed if (own.values[1:] <= claim.allowed).all() else np.inf
 
     def is_level(point: P) -> bool:
@@ -82,7 +82,7 @@ def _off_a_plateau(claim: Claim[P], points: list[P]) -> list[P]:
     A search may step over the whole effect of a variable that starts on its bound, as of a small decay rate.
     """
     own, nearer = claim.point, list[P]()
-    bar = own.values[0] + least_change(np.array([point.values[0] for point in (own, *points)]), NEGLIGIBLE)
+    bar = own.values[0] + claim.least_change([point.values[0] for point in (own, *points)])
     ends = [point.x for point in points if point.values[0] > bar and claim.region.meets_bound(own.x, point.x)]
     for k in range(1, RUNGS + 1):
         found = claim.probe(np.array([end + (own.x - end) / RUNG**k for end in ends])) if ends else []

@@ -63,6 +63,12 @@ def test_a_long_step_forgives_no_fall_that_is_far_above_the_noise():
     assert is_refuted(replace(claim, noise=3e-6)) and not is_refuted(replace(claim, noise=1e-2))
 
 
+def test_a_fall_within_the_bias_of_the_values_says_nothing_so_the_poll_looks_farther():
+    shallow, deep = (claim_of(lambda x, bend=bend: 1 - 0.01 * x[0] + bend * x[0] ** 2, [0]) for bend in (3, 0.03))
+    assert is_refuted(shallow) and not is_refuted(replace(shallow, bias=1e-5))
+    assert is_refuted(replace(deep, bias=1e-5))
+
+
 def test_a_gentle_fall_that_was_polled_farther_does_not_hide_a_steep_one():
     """On so large a value, the first poll along x[1] shows nothing. The second is the lowest point, next to a wall."""
     assert is_refuted(claim_of(lambda x: 1e5 + 0.6 * x[0] - 0.1 * x[1] + 100 * max(x[1] - 0.004, 0), [0, 0]))

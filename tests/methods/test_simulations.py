@@ -55,6 +55,24 @@ def test_units_of_the_objectives(level, factor, shift):
     assert cost(result) < 1.6 * cost(plain)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_audit_does_not_chase_what_a_large_constant_in_fl_hides_of_the_answer(seed):
+    """A solve keeps a guess that it cannot tell from the answer, so fu falls smoothly where the true value does not."""
+    rng = np.random.default_rng(seed)
+    slopes, wanted, sizes = rng.normal(size=(2, 3)), 5 * rng.normal(size=5), np.array([5, 0.3, 0.2])
+
+    def fu(x, y):
+        return np.sum((np.append(x / sizes, y) - wanted) ** 2)
+
+    def fl(x, y):
+        miss = y - slopes @ (x / sizes)
+        return 4e8 + np.sqrt(1 + miss @ miss)
+
+    result = minimize_bilevel(fu, fl, np.zeros(3), np.zeros(2))
+    least = np.linalg.lstsq(np.vstack([np.eye(3), slopes]), wanted)[1][0]
+    assert result.success and result.fun == pytest.approx(least, abs=1e-3)
+
+
 @pytest.mark.parametrize("hint", ["bounds", "starts", "none"])
 @pytest.mark.parametrize(("ux", "uy"), [(1e4, 1e-3), (1e-5, 1e5), ([1e4, 1, 1e-3], [1e-4, 1e3, 1])])
 def test_units_of_the_variables(hint, ux, uy):

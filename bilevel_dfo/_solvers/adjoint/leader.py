@@ -44,6 +44,7 @@ FEW = 2  # lower variables, with which a sample can afford one more solve from a
 class _End:
     point: Point
     evidence: Evidence
+    bias: float = 0.0  # of the `Conclusion`
     blind_direction: Array | None = None  # to try, if the local model may be blind
     far: Point | None = None  # where a run-away was stopped
 
@@ -55,7 +56,6 @@ class AdjointLeader(Leader[Point]):
         self._effort = EXHAUSTIVE if settings.search == "global" else LIGHT
         self._obstacle: Obstacle | None = None
         self._ripple = 0.0
-        self._visible = 0.0  # the least step that the last search could see, as through the rounding of an offset in fl
         self._slopes: Array | None = None  # of the follower's answer in x, where the last search ended
         self._warm: WarmStart | None = None  # from before the last regression, whose answers carry none
 
@@ -103,7 +103,8 @@ class AdjointLeader(Leader[Point]):
             if (better := self._explore(replace(end, point=point))) is None:
                 is_hidden = Obstacle.NOISE in (end.evidence.obstacle, point.response.evidence.obstacle)
                 outcome = (is_hidden and self._averaged(point, watch)) or self._conclude(point, end.evidence)
-                return replace(outcome, far=end.far.x) if end.far and outcome.status is Status.UNBOUNDED else outcome
+                far = end.far.x if end.far and outcome.status is Status.UNBOUNDED else None
+                return replace(outcome, far=far, bias=end.bias)
             watch(point := better, None)
         return self._conclude(point, Evidence())
 
@@ -145,8 +146,8 @@ class AdjointLeader(Leader[Point]):
                 ending = trust_region(search, radius, rules, follow)
             finally:
                 self._obstacle, self._slopes = search.state.evidence.obstacle, search.response_slopes()
-            self._visible = min(search.least_visible_step(), PRINTED_STEP)
-            end = _End(search.best, concluded(search.state.evidence, ending), search.blind_direction())
+            evidence = concluded(search.state.evidence, ending)
+            end = _End(search.best, evidence, SIGNIFICANT * search.answer_noise(), search.blind_direction())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
             end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)
@@ -259,7 +260,7 @@ class AdjointLeader(Leader[Point]):
     def visible_step(self, point: Point) -> float:
         is_flat = point.response.warm is not None and point.response.warm.offset > 0  # it is placed to a few digits
         least = NOISY_STEP if self._ripple else PRINTED_STEP * is_flat
-        return max(least, self._visible, visible_step(self.branches.noise, self.branches.follower.noise))
+        return max(least, visible_step(self.branches.noise, self.branches.follower.noise))
 
     def position(self, point: Point) -> Array:
         return point.response.z

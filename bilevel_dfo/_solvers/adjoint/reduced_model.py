@@ -268,13 +268,16 @@ class ReducedModel:
         return max(loosest * min(share, 1.0), EXACT)
 
     def noise(self) -> float:
-        """The least change in merit that means anything: fu's own noise, and what that of fl does to it."""
+        """The least change in merit that means anything."""
+        rounding = self.model.change_within(largest(self.problem.resolution) * len(self._z))
+        return self.merit.noise(self.upper.errors) + self.answer_noise() + rounding
+
+    def answer_noise(self) -> float:
+        """The part of it that the noise of fl makes, by misplacing the answer."""
         nu, free = self.problem.nu, self.tangent.free
         errors = self.sensitivity.answer_errors() @ free @ free.T
         first_order = np.linalg.norm(self._gradients_in_y() @ errors.T, axis=1)
-        second_order = largest(quadratic_forms(self.model.h[None, nu:, nu:], errors))
-        rounding = self.model.change_within(largest(self.problem.resolution) * len(self._z))
-        return self.merit.noise(self.upper.errors) + self.merit.noise(first_order) + second_order + rounding
+        return self.merit.noise(first_order) + largest(quadratic_forms(self.model.h[None, nu:, nu:], errors))
 
     def slope_error(self) -> float:
         """The error that one-sided differences and noise leave in the gradient."""

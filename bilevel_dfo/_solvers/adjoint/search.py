@@ -12,7 +12,7 @@ from ..._models.bundle import RENEWALS, Bundle
 from ..._models.kinks import KINK_SUSPICION, suspects_kink
 from ..._models.noise import CLEAR, NO_SLOPE, PRECISE, SEEN_THROUGH, SIGNIFICANT
 from ..._verdict.evidence import Evidence, Obstacle
-from ..._verdict.remaining_gain import REACH, binding_rows, curvature_range, is_borne_out, weigh_step
+from ..._verdict.remaining_gain import REACH, binding_rows, is_borne_out, weigh_step
 from .branches import Branches, Point, coincide
 from .measurement import Face, Measurement, measure
 from .reduced_model import ReducedModel
@@ -150,10 +150,9 @@ class AdjointSearch(Search[Point]):
         measured = self._model.measured
         return float(np.linalg.eigvalsh(measured.hessian).min(initial=np.inf)) if measured else 0.0
 
-    def least_visible_step(self) -> float:
-        """Over a shorter one, even the largest curvature adds less than the error of the evidence."""
-        most = curvature_range(measured.hessian)[1] if (measured := self._model.measured) else 0.0
-        return (self.state.evidence.error / most) ** 0.5 if most else 0.0
+    def answer_noise(self) -> float:
+        """What the noise of fl does to the reduced function, if that was measured."""
+        return self._model.answer_noise() if self._model.measured else 0.0
 
     def response_slopes(self) -> Array:
         """The derivative in x of the follower's answer."""
