@@ -60,18 +60,18 @@ def axis_lengths(
     scale: Array,
     which: Array,
     limits: tuple[Array, Array],
-    is_alone: bool = False,
+    witnesses: Array | bool = False,
 ) -> Array:
     """How far each of `which` must move to change the objective by a typical amount; inf where probes do not tell.
 
     A length counts once it has been probed at about its own size. The first probes go by `scale`; those that see no
-    curvature grow, up to 1. Large starts are their own witnesses, unless this level `is_alone` in telling any length:
-    a follower often starts near its answer, with next to no gain on offer.
+    curvature grow, up to 1. What the units of the `witnesses` do is typical. A few sure variables join them, unless all
+    in doubt are large: where such a start has no curvature, its size says more than the effects of other variables.
     """
     if not which.any():
         return np.full(len(z), np.inf)
     is_large, trial, before, turn = np.abs(z) > SLACK, scale.copy(), scale, np.zeros(len(z))
-    witnesses = _witnesses(problem, which) & ((which & ~is_large).any() or is_alone)
+    witnesses = witnesses | (sure_few(problem, which) & (which & ~is_large).any())
     todo, table = which | witnesses, np.zeros((len(fields(Parabolas)), len(z)))
     for _ in range(ROUNDS):
         with problem.environment.probing(any((trial > np.maximum(scale, 1.0))[todo])):
@@ -111,7 +111,7 @@ def wanted_lengths(found: Parabolas, amounts: Array, trial: Array, is_large: Arr
     return np.where(np.isfinite(wanted), np.clip(wanted, trial / SLACK**2, farthest), np.inf), has_overshot
 
 
-def _witnesses(problem: Problem, unsure: Array) -> Array:
+def sure_few(problem: Problem, unsure: Array) -> Array:
     sure = np.flatnonzero(~unsure & (problem.fixed_region.lb < problem.fixed_region.ub))
     chosen = sure[np.linspace(0, len(sure) - 1, WITNESSES).astype(int)] if len(sure) else sure
     return np.isin(np.arange(len(unsure)), chosen)

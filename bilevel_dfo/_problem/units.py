@@ -9,7 +9,7 @@ import numpy as np
 
 from .._linalg import TINY, Array
 from .._subproblem.polytope import ROW_ERROR
-from .lengths import SLACK, agree, axis_lengths, chords
+from .lengths import SLACK, agree, axis_lengths, chords, sure_few
 from .printed_lengths import faint_lengths, looks_printed
 from .problem import Problem
 
@@ -47,9 +47,9 @@ def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool, known:
     guess = _guess(problem, z, doubtful)  # step 1
     longest = np.where(doubtful, np.inf, known)  # a longer guess for another variable might drown the probes
     guess = replace(guess, scale=np.minimum(guess.scale, longest), plain=np.minimum(guess.plain, longest))
-    probed, slack = guess.is_unsure, SLACK  # a vector leaves the others to step 3, which is cheaper
+    probed = guess.is_unsure  # a vector leaves the others to step 3, which is cheaper
     if (guess.is_open & (guess.size > 0)).any() and looks_printed(problem, z):
-        guess, slack = guess.on_printed_values(), PRINTED_SLACK
+        guess = guess.on_printed_values()
     unsure = guess.is_unsure
     lengths = _measured(problem, z, guess, probed if problem.has_vector else unsure)  # step 2
     is_faint = unsure & np.isinf(lengths) & (SLACK * guess.plain < guess.highest)
@@ -60,7 +60,7 @@ def _continuous_units(problem: Problem, z: Array, doubtful: Array | bool, known:
         lengths, is_unfelt = faint_lengths(problem, z, lengths, is_faint, guess.highest)
     is_chance = (stretch * lengths) ** 2 > guess.plain * guess.scale  # step 4: the nearer guess
     guessed = np.where(is_chance, guess.plain, guess.scale)
-    is_off = unsure & ((lengths >= slack * guessed) | (lengths <= guessed / SLACK))
+    is_off = _is_off(problem, z, lengths, guessed, unsure)
     # Lengths are measured against each other, so one that is off discredits all guesses. But one case of many does not.
     scale = np.where(unsure if is_off.any() and not problem.is_minimax else is_off, lengths, guessed)
     return Units(2.0 ** np.round(np.log2(np.clip(scale, TINY**0.5, TINY**-0.5))), is_unfelt)
@@ -84,16 +84,26 @@ def _measured(problem: Problem, z: Array, guess: Guess, unsure: Array) -> Array:
     """
     limits = guess.lowest, guess.highest
     upper = axis_lengths(problem, problem.upper, z, guess.scale, unsure, limits)
-    is_off = unsure & ~agree(upper, guess.scale)
-    may_be_offset = guess.is_large & (guess.is_large & is_off & (upper < guess.scale)).any()
+    is_off = _is_off(problem, z, upper, guess.scale, unsure)
+    is_offset = guess.is_large & is_off & (upper < guess.scale)
+    may_be_offset = guess.is_large & is_offset.any()
     again = unsure & (guess.is_small | is_off | may_be_offset) & (not problem.is_minimax)
     trial = np.where(np.isfinite(upper), upper, guess.scale)
-    lower = axis_lengths(problem, problem.lower, z, trial, again, limits, is_alone=bool(np.isinf(upper).all()))
+    # A follower often starts near its answer, with next to no gain on offer. A sure variable may be a hidden offset.
+    witnesses = is_offset if np.isfinite(upper).any() else sure_few(problem, again)
+    lower = axis_lengths(problem, problem.lower, z, trial, again, limits, witnesses)
     agreed = agreed_lengths(upper, lower, guess.plain)
     if (is_shared := np.isfinite(upper + lower)).any():
         stretched = np.minimum(lower * _stretch(lower, agreed, is_shared), guess.highest)
         agreed = np.where(~guess.is_large & np.isinf(upper) & np.isfinite(lower), stretched, agreed)
     return np.where(may_be_offset & (SLACK * lower < upper), lower, agreed)
+
+
+def _is_off(problem: Problem, z: Array, lengths: Array, guessed: Array, which: Array) -> Array:
+    """Whether `lengths` speak against the guesses of `which`. Printed values suffer sooner from a short unit."""
+    is_off = which & ~agree(lengths, guessed)
+    is_short = which & ~is_off & (lengths >= PRINTED_SLACK * guessed)
+    return is_off | is_short if is_short.any() and looks_printed(problem, z) else is_off
 
 
 def _stretch(lengths: Array, wanted: Array, which: Array) -> float:

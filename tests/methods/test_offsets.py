@@ -77,3 +77,18 @@ def test_a_hidden_offset_is_no_witness_where_fu_has_told_the_lengths(chosen):
     bounds = {"lower": [(0, None)] * 2}
     result = minimize_bilevel(printed(fu), printed(fl), base[:2], base[2:], bounds=bounds)
     assert (chosen[0].scale[:3] < 8 * sizes[:3]).all() and result.success and result.fun < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_follower_that_starts_near_its_answer_does_not_shrink_the_units_of_offsets(seed, chosen):
+    rng = np.random.default_rng(seed)
+    base, away = 10 ** rng.uniform(6, 7, 4), 300 * rng.normal(size=2)
+
+    def fu(x, y):
+        return np.sum((np.append(x, y) - base) ** 2) / 1e5
+
+    def fl(x, y):
+        return np.sum((y - base[2:] - x + base[:2]) ** 2) / 1e5
+
+    result = minimize_bilevel(fu, fl, base[:2] + away, base[2:] + away + 1)
+    assert chosen[0].scale.min() > 30 and result.success and result.fun < 1e-6

@@ -199,3 +199,30 @@ def test_a_start_that_is_small_by_chance_gets_the_unit_of_the_others(chosen):
     result = trust_region_dfo(printed(fun), start, bounds=[(low, None) for low in start])
     assert np.ptp(chosen[0].scale) == 0
     assert result.success and result.fun == pytest.approx(2 - 0.34**2 / 1.2, abs=1e-4)
+
+
+def test_a_follower_that_starts_at_0_gets_a_longer_unit_also_if_the_leader_has_bounds(chosen):
+    result = minimize_bilevel(
+        printed(lambda x, y: (x[0] - 1.6) ** 2 + (y[0] / 20 - 1.2) ** 2),
+        printed(lambda x, y: 1 + (y[0] / 20 - x[0]) ** 2),
+        [0],
+        [0],
+        bounds={"upper": [(-2, 2)]},
+    )
+    assert chosen[0].scale[1] >= 8 and result.success and result.x == pytest.approx([1.4], abs=1e-2)
+
+
+@pytest.mark.parametrize("weight", [300, 1000, 3000])
+def test_a_gentle_fu_alone_does_not_lengthen_the_unit_of_a_variable_that_drives_the_follower(weight, chosen):
+    """The lower level was asked only about lengths that were 30 times the guess, though 8 times replaced it."""
+    wanted = np.array([-0.8, -0.5])
+
+    def answer(x):
+        return x + np.sin(x) / 2
+
+    def fu(x, y):
+        return np.sum((x - wanted) ** 2) + weight * np.sum((y - answer(wanted)) ** 2)
+
+    fl = printed(lambda x, y: 1 + np.sum((y - answer(x)) ** 2))
+    result = minimize_bilevel(printed(fu), fl, wanted + 2, answer(wanted) + 0.5)
+    assert chosen[0].scale[:2].max() <= 4 and result.success and result.fun < 1e-3
