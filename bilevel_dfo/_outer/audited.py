@@ -71,7 +71,7 @@ def refutation(leader: Leader, outcome: Conclusion, path: Sequence[Array], known
         min(max(accurate, visible), 1.0),
         lambda: problem.cost,
         outcome.noise if visible > accurate else None,
-        0.0 if visible else outcome.bias,  # measured noise may be a kink, so no search's word is taken for it
+        outcome.bias,
     )
     if outcome.far is not None:
         return (end := end_of_fall(claim, outcome.far)) and Finding(leader.exact(end, point), refutes=True)

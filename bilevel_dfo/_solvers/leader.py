@@ -47,7 +47,7 @@ class Conclusion(Generic[S]):
     objection: Stop | None  # from the verdict; None at a solution
     noise: float  # the least change in the upper objective that means anything
     far: Array | None = None  # the x at which a search that ran off was stopped
-    bias: float = 0.0  # the part of `noise` that is the follower's: what its values hide of its answer
+    bias: float = 0.0  # of the upper objective, since the rounding of fl hides where its minimum is
 
     @property
     def status(self) -> Status:

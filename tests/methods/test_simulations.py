@@ -73,6 +73,20 @@ def test_the_audit_does_not_chase_what_a_large_constant_in_fl_hides_of_the_answe
     assert result.success and result.fun == pytest.approx(least, abs=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_nor_what_six_digits_hide_of_it_where_the_units_are_short(seed):
+    """The curvature is lost on the usual stencil too, which made a slope seem endless."""
+    rng = np.random.default_rng(seed)
+    wanted, slopes = rng.uniform(-1, 1, 3) * [1, 1, 3], rng.normal(size=2)
+
+    def fu(x, y):
+        return np.sum((np.append(x / 7, y) - wanted) ** 2)
+
+    result = minimize_bilevel(printed(fu), printed(lambda x, y: 1 + (y[0] - slopes @ x / 7) ** 2 / 4), [1, 1], [1])
+    least = np.linalg.lstsq(np.vstack([np.eye(2), slopes]), wanted)[1][0]
+    assert result.success and fu(result.x, slopes @ result.x / 7) < least + 1e-3 and cost(result) < 500
+
+
 @pytest.mark.parametrize("hint", ["bounds", "starts", "none"])
 @pytest.mark.parametrize(("ux", "uy"), [(1e4, 1e-3), (1e-5, 1e5), ([1e4, 1, 1e-3], [1e-4, 1e3, 1])])
 def test_units_of_the_variables(hint, ux, uy):

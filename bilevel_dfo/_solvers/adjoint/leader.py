@@ -147,7 +147,7 @@ class AdjointLeader(Leader[Point]):
             finally:
                 self._obstacle, self._slopes = search.state.evidence.obstacle, search.response_slopes()
             evidence = concluded(search.state.evidence, ending)
-            end = _End(search.best, evidence, SIGNIFICANT * search.answer_noise(), search.blind_direction())
+            end = _End(search.best, evidence, search.bias(), search.blind_direction())
         is_undescribed = noise.has_kinks or end.evidence.obstacle is Obstacle.MISMATCH
         if is_undescribed and not end.evidence.is_settled and largest(end.point.x) <= FAR * horizon:
             end = self._past_ripples(end.point, follow) or self._nested(end, radius, follow)

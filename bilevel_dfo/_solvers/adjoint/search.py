@@ -150,9 +150,14 @@ class AdjointSearch(Search[Point]):
         measured = self._model.measured
         return float(np.linalg.eigvalsh(measured.hessian).min(initial=np.inf)) if measured else 0.0
 
-    def answer_noise(self) -> float:
-        """What the noise of fl does to the reduced function, if that was measured."""
-        return self._model.answer_noise() if self._model.measured else 0.0
+    def bias(self) -> float:
+        """What the rounding of fl may do to the reduced function: a solve keeps a guess that it cannot improve.
+
+        The audit relies on it. So it is 0 for noise that a kink may have faked, and where the curvature is in doubt.
+        """
+        noise, warm = self._branches.follower.noise, self.best.response.warm
+        is_known = (noise.is_printed or not noise.matters) and self._model.measured and warm and not warm.offset
+        return SIGNIFICANT * self._model.answer_noise() if is_known else 0.0
 
     def response_slopes(self) -> Array:
         """The derivative in x of the follower's answer."""
@@ -167,6 +172,10 @@ class AdjointSearch(Search[Point]):
     @property
     def _is_noisy(self) -> bool:
         return self._branches.noise.is_random or self._branches.follower.noise.is_random
+
+    @property
+    def _is_printed(self) -> bool:
+        return self._branches.noise.is_printed or self._branches.follower.noise.is_printed
 
     @property
     def _misfit(self) -> Obstacle:
@@ -227,7 +236,9 @@ class AdjointSearch(Search[Point]):
             model.centre(in_full=False)
             return self._measure()
         for lagrangian, error in model.lagrangians(g, self._final**2):
-            found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))
+            found = measure(
+                face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution), self._is_printed
+            )
             if found.is_complete:
                 break
         if model.finds_kink_in_corner() if found.kink is None else model.finds_kink_on(found.kink):
@@ -250,8 +261,7 @@ class AdjointSearch(Search[Point]):
         model, f = self._model, self.best.f
         is_seen_through = self._is_noisy and not model.model.pieces
         # Two printed values cannot test a gain of less than a last digit.
-        is_printed = self._branches.noise.is_printed or self._branches.follower.noise.is_printed
-        error = model.noise() * (SEEN_THROUGH if is_seen_through else SIGNIFICANT if is_printed else 1)
+        error = model.noise() * (SEEN_THROUGH if is_seen_through else SIGNIFICANT if self._is_printed else 1)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += NO_SLOPE * model.model.steepness_along(step.move, f) * step.length + model.upper.value_error()
         shortfall = model.upper.shortfall() if isinstance(model.upper, Bundle) else 0.0
