@@ -14,15 +14,10 @@ def left_to_gain(reduced, x):
     return reduced(x) - minimize(reduced, x, method="Nelder-Mead", bounds=np.c_[x - 0.2, x + 0.2], options=options).fun
 
 
-def lasso(seed, nu=1, nl=1):
+def lasso(seed):
     """The follower shrinks a linear function of x towards 0."""
     rng = np.random.default_rng(seed)
-    a, b, target, start = (
-        rng.normal(size=(nl, nu)),
-        rng.normal(size=nl) / 2,
-        rng.normal(size=nl),
-        rng.uniform(-1, 1, nu),
-    )
+    a, b, target, start = rng.normal(size=(1, 1)), rng.normal() / 2, rng.normal(), rng.uniform(-1, 1, 1)
 
     def fu(x, y):
         return 1 + x @ x + np.sum((y - target) ** 2)
@@ -30,8 +25,8 @@ def lasso(seed, nu=1, nl=1):
     def fl(x, y):
         return 1 + np.sum((y - a @ x - b) ** 2) / 2 + np.abs(y).sum() / 2
 
-    bounds = {"upper": [(-3, 3)] * nu, "lower": [(-9, 9)] * nl}
-    result = minimize_bilevel(printed(fu), printed(fl), start, np.zeros(nl), bounds=bounds)
+    bounds = {"upper": [(-3, 3)], "lower": [(-9, 9)]}
+    result = minimize_bilevel(printed(fu), printed(fl), start, [0], bounds=bounds)
     return result, left_to_gain(lambda x: fu(x, a @ x + b - np.clip(a @ x + b, -0.5, 0.5)), result.x)
 
 
@@ -47,9 +42,12 @@ def test_solves_that_hand_their_guesses_back_bear_no_model_out():
     assert result.success and left < 1e-2
 
 
-@pytest.mark.parametrize("seed", [3, 4, 8, 20])
+@pytest.mark.parametrize("seed", [3, 4, 8, 20, 23])
 def test_a_printed_fu_feels_the_errors_of_a_kinked_answer(seed):
-    """A change of a millionth in the answer moved no digit, so no miss of the model seemed to hide a gain."""
+    """A change of a millionth in the answer moved no digit, so no miss of the model seemed to hide a gain.
+
+    In the last, the finest samples missed the large kinks, which then passed for roughness.
+    """
     rng = np.random.default_rng(seed)
     a, b, target = rng.normal(size=(3, 4, 3)), rng.normal(size=(3, 4)), rng.normal(size=4)
 

@@ -77,6 +77,7 @@ class VectorState:
     has_checked_noise: bool = False
     evidence: Evidence = Evidence()
     is_rough: bool = False  # whether it came to that end
+    slope_error: float = 0.0  # the largest in the objective's slopes that samples at a fine width have shown
     has_slight_kinks: bool = False  # whether, at a fine width, it found none that could be the wall of a valley
 
 
@@ -235,7 +236,8 @@ class VectorSearch(Search[S]):
             if view.shape is None or not state.misses:  # only a miss tells what the kinks may hide
                 return None
             slope_error, hidden, least = self._unresolved(view, view.shape)
-            state.has_slight_kinks = slope_error <= SLIGHT_KINKS * self._usual_change(1)
+            state.slope_error = max(state.slope_error, slope_error)  # finer samples may miss a large kink by luck
+            state.has_slight_kinks = state.slope_error <= SLIGHT_KINKS * self._usual_change(1)
             if not self.is_noisy:
                 return None
             is_wall = state.prior.kinks * width**0.5 > SLIGHT_KINKS * state.prior.slope
