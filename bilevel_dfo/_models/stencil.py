@@ -17,7 +17,10 @@ from .hessians import Hessians, quadratic_forms
 from .noise import PRECISE, SIGNIFICANT
 
 NARROWEST = 1e-6  # in units; below it the rounding of terms that no value shows would rule a second difference
-WIDEST = 0.15  # in units, or of a longer `length`; beyond it a difference says little about the slope at its start
+WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
+# Unless noise asks for about as much even where the function bends most: such a function is gentle, or its units short.
+# At `WIDEST`, followers with two or three telling digits showed no curvature, and passed for ties.
+GENTLE_SPREAD, GENTLE_WIDEST = 2.0, 0.45  # times the narrowest width, and in units
 LONG = 100.0  # stencil widths: a step over which the error of the slopes does not show
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
 CHECK_STEPS = 5.0, 1e3  # the same in steps: so far that a kink shows, and so near that the noise in the model does not
@@ -62,7 +65,9 @@ class Derivatives:
         along = np.maximum(along, np.maximum(SOFTEST * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
         ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
-        return np.clip(np.cbrt(6 * length * ratios.max(axis=1)), NARROWEST * length**0.5, WIDEST * max(length, 1.0))
+        widths = np.cbrt(6 * length * ratios.max(axis=1))
+        gentle = min(GENTLE_SPREAD * widths.min(), GENTLE_WIDEST) if np.isfinite(widths).any() else 0.0
+        return np.clip(widths, NARROWEST * length**0.5, max(WIDEST, gentle))
 
 
 def plan_steps(

@@ -12,7 +12,7 @@ from ..._linalg import DEPENDENT, PARALLEL, Array, largest, norm, normalised, nu
 from ..._models.function import Function
 from ..._models.hessians import Hessians
 from ..._models.noise import CLEAR, SIGNIFICANT, Noise
-from ..._models.stencil import WIDEST, Derivatives, Stencil, take_stencil
+from ..._models.stencil import Derivatives, Stencil, take_stencil
 from ..._subproblem.polytope import Polytope
 from ..._subproblem.stationarity import fit_multipliers
 from ..._verdict.remaining_gain import is_near_enough
@@ -20,7 +20,6 @@ from .tangent import Tangent
 
 AT_EDGE = 1e-7  # in units: the error of a step that aims at the edge of a piece, which measured slopes place
 STEADY = 0.01  # in units: a curvature that changes over less asks for a stencil that is five times narrower
-WIDER = 4.0  # in units: the length of a second stencil, which shows a sixteenth of the curvature that the first can
 RELEASED = 1e-3  # the share of a normal that lies outside the span of the others: less is the error of its slopes
 Lagrangian = Callable[[Array], Array]  # of points [x, y] on the tangent
 
@@ -76,14 +75,7 @@ class Measurement:
 
 
 def measure(
-    face: Face,
-    z: Array,
-    lagrangian: Lagrangian,
-    g: Array,
-    h: Array,
-    noise: float,
-    resolution: float,
-    is_printed: bool,
+    face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, resolution: float
 ) -> Measurement:
     """Second differences along the face from `z`, about n^2 / 2 values. `g` and `h`, in [x, y], are expected."""
     g, h = g @ face.basis, face.basis.T @ h @ face.basis
@@ -96,25 +88,16 @@ def measure(
     if (centre := function.sample(np.zeros(len(g)))).failed:
         return Measurement(face, z, g, h, h, noise, is_complete=False)
     stencil, found = _differences(function, centre, expected)
-    is_widest = largest(row_norms(stencil.steps)) > WIDEST / 2
-    if is_printed and is_widest and _is_level(stencil, found, noise):  # a short unit, most likely, and no endless slope
-        stencil, found = _differences(replace(function, length=WIDER), centre, found)
     length = stencil.bend_length(found)
     is_steady = length is not None and length >= STEADY
     if length is not None and not is_steady:  # as where the tangent leaves a curved valley of fl
         stencil, found = _differences(replace(function, length=length), centre, found)
     h, move = found.hessians.objective, stencil.overstated_bend(found)
+    least = np.linalg.eigvalsh(stencil.steps @ h @ stencil.steps.T).min(initial=np.inf)
     g = found.gradients[0] + g - stencil.dual @ stencil.steps @ g  # where the stencil has no room, as expected
     kink = None if move is None else face.basis @ move
-    return Measurement(
-        face, z, g, h, stencil.dual, noise, kink, stencil.complete, _is_level(stencil, found, noise), is_steady
-    )
-
-
-def _is_level(stencil: Stencil, found: Derivatives, noise: float) -> bool:
-    """Whether the curvature is lost in the noise along some direction."""
-    least = np.linalg.eigvalsh(stencil.steps @ found.hessians.objective @ stencil.steps.T).min(initial=np.inf)
-    return bool(least <= CLEAR * noise)
+    is_level = bool(least <= CLEAR * noise)
+    return Measurement(face, z, g, h, stencil.dual, noise, kink, stencil.complete, is_level, is_steady)
 
 
 def _differences(function: Function, centre: Sample, expected: Derivatives) -> tuple[Stencil, Derivatives]:

@@ -127,7 +127,7 @@ class ReducedModel:
         face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0)
         if len(face.coordinates) > 1 and not upper.function.noise.matters:
             found = measure(
-                face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.resolution), False
+                face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.resolution)
             )
             self._set_hessian(face.basis, face.coordinates, found.hessian)
 

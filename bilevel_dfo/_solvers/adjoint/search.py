@@ -174,10 +174,6 @@ class AdjointSearch(Search[Point]):
         return self._branches.noise.is_random or self._branches.follower.noise.is_random
 
     @property
-    def _is_printed(self) -> bool:
-        return self._branches.noise.is_printed or self._branches.follower.noise.is_printed
-
-    @property
     def _misfit(self) -> Obstacle:
         """What it means if a measured model fails."""
         return Obstacle.NOISE if self._is_noisy else Obstacle.MISMATCH
@@ -236,9 +232,7 @@ class AdjointSearch(Search[Point]):
             model.centre(in_full=False)
             return self._measure()
         for lagrangian, error in model.lagrangians(g, self._final**2):
-            found = measure(
-                face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution), self._is_printed
-            )
+            found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))
             if found.is_complete:
                 break
         if model.finds_kink_in_corner() if found.kink is None else model.finds_kink_on(found.kink):
@@ -261,7 +255,8 @@ class AdjointSearch(Search[Point]):
         model, f = self._model, self.best.f
         is_seen_through = self._is_noisy and not model.model.pieces
         # Two printed values cannot test a gain of less than a last digit.
-        error = model.noise() * (SEEN_THROUGH if is_seen_through else SIGNIFICANT if self._is_printed else 1)
+        is_printed = self._branches.noise.is_printed or self._branches.follower.noise.is_printed
+        error = model.noise() * (SEEN_THROUGH if is_seen_through else SIGNIFICANT if is_printed else 1)
         error += found.noise * norm(found.face.coordinates @ step.move @ found.dual)
         error += NO_SLOPE * model.model.steepness_along(step.move, f) * step.length + model.upper.value_error()
         shortfall = model.upper.shortfall() if isinstance(model.upper, Bundle) else 0.0
