@@ -6,6 +6,7 @@ from common import Recorder, assert_solved, fl, fu, printed, solve_b
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog, minimize, rosen
 
 from bilevel_dfo import Status, minimize_bilevel, trust_region_dfo
+from bilevel_dfo._solvers.adjoint.nested import nested_search
 
 
 def follows(x, y):
@@ -238,3 +239,16 @@ def test_the_curvature_that_is_evidence_rests_on_mixed_derivatives_across_the_pa
     )
     best = minimize(lambda x: upper(x, answer(x)), result.x, bounds=[(-3, 3)] * 2)
     assert result.success and result.fun < best.fun + 1e-4 * max(best.fun, 1)
+
+
+@pytest.mark.parametrize(("error", "is_claimed"), [(0.0, True), (1e-2, False)])
+def test_solves_of_an_exact_fl_that_have_gone_astray_forgive_no_gain(error, is_claimed, monkeypatch):
+    """One that had missed a kink passed for their scatter, which then hid all that a gentle fu had left to gain."""
+
+    def after_a_stray_solve(branches, *args):
+        branches.answer_error = np.array([error])
+        return nested_search(branches, *args)
+
+    monkeypatch.setattr("bilevel_dfo._solvers.adjoint.leader.nested_search", after_a_stray_solve)
+    result = minimize_bilevel(lambda x, y: (x[0] - 1) ** 2 + y[0] ** 2 / 100, lambda x, y: abs(y[0] - x[0]), 0, 1)
+    assert result.success == is_claimed and result.x == pytest.approx([1], abs=0.05)

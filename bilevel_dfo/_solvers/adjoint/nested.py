@@ -21,6 +21,7 @@ from .own_solves import OwnSolves
 SCATTER = 0.01  # of fu's usual change over a unit: solves that scatter by more place its minimum to no tenth of one
 STEEP = 0.75  # the quantile of the slopes to all points that stands for that change, as most lie near the minimum
 ASTRAY = 0.1  # in units: answers that are off by more make those slopes themselves, so no slope excuses them
+EXACT_ASTRAY = 3e-3  # the same for an exact fl, whose solves err by so much only where they have missed a kink
 
 
 def nested_search(
@@ -50,7 +51,8 @@ def nested_search(
         # One probe may be lucky, and the leader picks the answers whose errors favour it.
         error = max(error, follower.sensitivity(end.point, warm.bundle.unseen_move()[None])[0])
     usual = usual_change(end.point, follower.points, GAIN_REACH, power=1, quantile=STEEP)
-    is_wide = error > SCATTER * usual or norm(branches.answer_error) > ASTRAY
+    astray = ASTRAY if branches.follower.noise.matters else EXACT_ASTRAY
+    is_wide = error > SCATTER * usual or norm(branches.answer_error) > astray
     is_hidden = is_wide and error > end.evidence.tolerance + INDIFFERENT * abs(end.point.f)
     if solves.ties.was_blocked(point):
         return point, Evidence(obstacle=Obstacle.FAILURES)
