@@ -77,10 +77,14 @@ class Sensitivity:
             self._set_mixed(answer.mixed.in_basis(in_y.basis).matrices)
         # The slopes of fl in x serve only to measure its mixed derivatives.
         self._spans_x = False
-        if previous is None or len(own.base) > 1 or not self._foresees(previous):
+        if previous is None:
             self._extend_to_x()
-            if previous is not None and not answer.warm.offset:
-                self._match_secant(previous)
+            return
+        unexplained = self._unexplained(previous)
+        if len(own.base) > 1 or not self._foresees(previous, unexplained):
+            self._extend_to_x()
+            if not answer.warm.offset:
+                self._match_secant(previous, unexplained)
 
     def _extend_to_x(self) -> None:
         own, (function, centre) = self._warm.stencil, (self.stencil.function, self.stencil.centre)
@@ -120,18 +124,18 @@ class Sensitivity:
         move = self.stencil.centre.x - previous.stencil.centre.x
         return self._warm.stencil.credible(change - (self._hessians @ move)[:, self._nu :])
 
-    def _foresees(self, previous: Sensitivity) -> bool:
+    def _foresees(self, previous: Sensitivity, unexplained: Array) -> bool:
         """Whether they miss next to none of what x has done. An fl that is quadratic in y need not be linear in x."""
         own, shift = self._warm.stencil, self._block(slice(self._nu)) @ (self.answer.x - previous.answer.x)
         is_drowned = own.function.noise.matters and not own.credible(shift / PRECISE).any()  # no miss would show
-        return not is_drowned and norm(self._unexplained(previous)[0]) <= CONSTANT * norm(shift[0])
+        return not is_drowned and norm(unexplained[0]) <= CONSTANT * norm(shift[0])
 
-    def _match_secant(self, previous: Sensitivity) -> None:
+    def _match_secant(self, previous: Sensitivity, unexplained: Array) -> None:
         """Correct the mixed derivatives so that they explain how the slopes in y changed since `previous`."""
         nu, move = self._nu, self.stencil.centre.x - previous.stencil.centre.x
         dx = move[:nu]
         if norm(dx) > max(self._width, LEAST_SHARE * norm(move)):
-            residuals = self._unexplained(previous) @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
+            residuals = unexplained @ previous._warm.stencil.steps.T @ previous._warm.stencil.dual.T
             residuals = self._hessians.gather(residuals.T).T
             self._set_mixed(self._hessians.matrices[:, nu:, :nu] + residuals[:, :, None] * dx / (dx @ dx))
 
