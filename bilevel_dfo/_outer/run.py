@@ -20,6 +20,8 @@ from .global_search import GlobalSearch
 from .integer.beyond import go_beyond
 from .integer.search import IntegerSearch
 
+FELT_BIAS = 1e-5  # of the objective, or of 1: an error that shows in its sixth digit is worth a word
+
 
 def run_leader(
     make: Callable[[Problem], Leader], problem: Problem, z: Array, settings: Settings, monitor: Monitor
@@ -42,7 +44,9 @@ def run_leader(
         raise
     if outcome.objection is not None:
         raise outcome.objection
-    return f"{runs[0].remark} {runs[0].leader.remark(outcome.point)}".strip()
+    is_felt = outcome.bias > FELT_BIAS * max(abs(outcome.point.f), 1.0)
+    bias = f"Through the answer, the rounding of fl leaves fun uncertain by about {outcome.bias:.0e}." * is_felt
+    return " ".join(filter(None, (runs[0].remark, runs[0].leader.remark(outcome.point), bias)))
 
 
 class _Run:

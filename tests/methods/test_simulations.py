@@ -1,5 +1,7 @@
 """The default method on what real simulations bring: units, noise, flat minima and kinks."""
 
+import re
+
 import numpy as np
 import pytest
 from common import Recorder, assert_solved, fl, fu, printed, solve_b
@@ -85,6 +87,22 @@ def test_nor_what_six_digits_hide_of_it_where_the_units_are_short(seed):
     result = minimize_bilevel(printed(fu), printed(lambda x, y: 1 + (y[0] - slopes @ x / 7) ** 2 / 4), [1, 1], [1])
     least = np.linalg.lstsq(np.vstack([np.eye(2), slopes]), wanted)[1][0]
     assert result.success and fu(result.x, slopes @ result.x / 7) < least + 1e-3 and cost(result) < 500
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_follower_with_two_telling_decimals_is_not_taken_for_indifferent(seed):
+    """No stencil was wide enough to show its curvature, so the leader moved the answer at will."""
+    rng = np.random.default_rng(seed)
+    slopes, wanted = rng.normal(size=2) / 2, 1 + rng.normal(size=3) / 2
+
+    def fu(x, y):
+        return np.sum((np.append(x, y) - wanted) ** 2)
+
+    fl = printed(lambda x, y: 4000 + x[0] / 5 + np.sum((y - 1 - slopes * (x - 1)) ** 2) / 5)
+    result = minimize_bilevel(fu, fl, [1], [1, 1])
+    least = np.linalg.lstsq(np.append(1, slopes)[:, None], wanted - 1)[1][0]
+    assert result.success and fu(result.x, 1 + slopes * (result.x - 1)) < least + 1e-2
+    assert abs(result.fun - least) < 3 * float(re.search(r"uncertain by about (\S+)\.$", result.message)[1])
 
 
 @pytest.mark.parametrize("hint", ["bounds", "starts", "none"])
