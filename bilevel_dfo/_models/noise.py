@@ -49,10 +49,11 @@ class Noise:
         self._entry_format, self._printed_entries = Format(), np.zeros(0, bool)  # the same for those of `Terms`
 
     @classmethod
-    def of_size(cls, error: float) -> Noise:
+    def of_size(cls, error: float, is_random: bool = True) -> Noise:
         """For one column whose error is known."""
         noise = cls(lambda: np.empty(0, bool))
         noise.floor, noise.slope, noise._is_given = np.array([error]), np.zeros(1), True
+        noise._is_stepped = not is_random
         return noise
 
     @property

@@ -18,8 +18,9 @@ from .noise import PRECISE, SIGNIFICANT
 
 NARROWEST = 1e-6  # in units; below it the rounding of terms that no value shows would rule a second difference
 WIDEST = 0.15  # in units; beyond it a difference says little about the slope at its start
-# Unless noise asks for about as much even where the function bends most: such a function is gentle, or its units short.
-# At `WIDEST`, followers with two or three telling digits showed no curvature, and passed for ties.
+# Unless rounding asks for about as much even where the function bends most: then it is gentle, or its units are short.
+# At `WIDEST`, followers with two or three telling digits showed no curvature, and passed for ties. Fresh noise is left
+# to regression: there such stencils made 31 false claims in 160 runs, against 19.
 GENTLE_SPREAD, GENTLE_WIDEST = 2.0, 0.45  # times the narrowest width, and in units
 LONG = 100.0  # stencil widths: a step over which the error of the slopes does not show
 FAR_CHECK = 0.02  # in units: where a model is compared with the function, to see that it holds beyond its stencil
@@ -57,7 +58,7 @@ class Derivatives:
         terms[first:] = np.maximum(terms[first:], row_norms(self.gradients[first:]))
         return function.noise.level(function.columns(at), terms)
 
-    def widths(self, errors: Array, directions: Array, length: float = 1.0) -> Array:
+    def widths(self, function: Function, errors: Array, directions: Array) -> Array:
         """Step lengths at which a second difference errs equally by noise and by truncation."""
         along = np.abs(self.hessians.along(directions))
         steep = row_norms(self.gradients)
@@ -65,9 +66,10 @@ class Derivatives:
         along = np.maximum(along, np.maximum(SOFTEST * along.max(axis=0, initial=0.0), steep))
         ratios = np.where(along > 0, errors / np.maximum(along, TINY), 0)
         ratios[~along.any(axis=1)] = np.inf  # nothing has shown yet, so look widely
-        widths = np.cbrt(6 * length * ratios.max(axis=1))
-        gentle = min(GENTLE_SPREAD * widths.min(), GENTLE_WIDEST) if np.isfinite(widths).any() else 0.0
-        return np.clip(widths, NARROWEST * length**0.5, max(WIDEST, gentle))
+        widths, widest = np.cbrt(6 * function.length * ratios.max(axis=1)), WIDEST
+        if np.isfinite(widths).any() and not function.noise.is_random:
+            widest = np.clip(GENTLE_SPREAD * widths.min(), WIDEST, GENTLE_WIDEST)
+        return np.clip(widths, NARROWEST * function.length**0.5, widest)
 
 
 def plan_steps(
@@ -75,13 +77,13 @@ def plan_steps(
 ) -> Array:
     """Independent steps such that twice each is feasible. Away from faces they follow the eigenvectors of `axes`."""
     region, floor = function.region, least_width(z, function.resolution)
-    reach = 2 * max(largest(derivatives.widths(errors, np.eye(len(z)), function.length)), floor)
+    reach = 2 * max(largest(derivatives.widths(function, errors, np.eye(len(z)))), floor)
     free, edges = feasible_directions(region, z, reach)
     if axes is not None and len(free) > 1 and np.isfinite(axes).all():
         free = np.linalg.eigh(free @ axes @ free.T)[1].T @ free
     directions = np.concatenate([free, edges])
     directions /= row_norms(directions)[:, None]
-    widths = np.maximum(derivatives.widths(errors, directions, function.length), floor)
+    widths = np.maximum(derivatives.widths(function, errors, directions), floor)
     return directions * np.minimum(widths, region.room(z, directions) / 2)[:, None]
 
 
@@ -192,7 +194,7 @@ class Stencil:
         errors = derivatives.errors(self.function, self.centre)
         if attempts and PRECISE * errors[0] < self.errors[0]:  # what was dismissed as noise may be none
             return replace(self, errors=errors).refitted(hessians, attempts - 1)
-        wanted = derivatives.widths(errors, directions, self.function.length)
+        wanted = derivatives.widths(self.function, errors, directions)
         wanted = np.minimum(wanted, self.function.region.room(self.centre.x, directions) / 2)
         is_exact = (errors <= LINEAR * lengths.min(initial=1.0) * row_norms(derivatives.gradients)).all()
         is_linear = is_exact and not hessians.matrices.any()

@@ -7,10 +7,12 @@ from common import printed
 from bilevel_dfo._engine import Sample, Step
 from bilevel_dfo._models.bundle import Bundle
 from bilevel_dfo._models.function import Function
+from bilevel_dfo._models.hessians import Hessians
 from bilevel_dfo._models.kinks import find_kink, ripple_of
 from bilevel_dfo._models.noise import Noise
 from bilevel_dfo._models.quadratic import QuadraticModel
 from bilevel_dfo._models.secant import rank_one_update, secant_update
+from bilevel_dfo._models.stencil import Derivatives
 from bilevel_dfo._problem.rescaling import even_factors
 from bilevel_dfo._problem.units import Guess, agreed_lengths
 from bilevel_dfo._solvers.adjoint.measurement import Face
@@ -184,6 +186,13 @@ def test_a_pole_nearby_is_no_noise(distance):
     function = function_of(lambda x: 1 / (x[0] + distance), 1)
     function.measure_noise(function.sample(np.zeros(1)))
     assert not function.noise.matters
+
+
+@pytest.mark.parametrize(("is_random", "bend", "widest"), [(False, 0.3, 0.45), (False, 300, 0.15), (True, 0.3, 0.15)])
+def test_only_the_rounding_of_a_function_that_is_gentle_all_round_gets_the_widest_stencil(is_random, bend, widest):
+    function = Function(None, Polytope.everywhere(2), Noise.of_size(0.01, is_random))
+    derivatives = Derivatives(np.zeros((1, 2)), Hessians(np.diag([0.1, bend])[None]))
+    assert derivatives.widths(function, np.array([0.01]), np.eye(2))[0] == widest
 
 
 def test_the_hidden_gain_is_the_expected_newton_decrement():

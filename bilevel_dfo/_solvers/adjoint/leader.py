@@ -38,6 +38,7 @@ PROBES = 32  # of an audit, at a time: each holds a model of the follower, of me
 ROUNDS, ROUNDS_PER_VARIABLE = 20, 5  # of search and challenge; each has found a better point or a truer answer
 STEPS = 1000  # for each upper variable and one more: the cap on evaluations comes first
 FEW = 2  # lower variables, with which a sample can afford one more solve from a new start
+MISPLACED = " Noise in fl also misplaces the answer, which may cost fun more."
 
 
 @dataclass(frozen=True)
@@ -272,7 +273,8 @@ class AdjointLeader(Leader[Point]):
         if self._ripple:
             return f"It looked past many small kinks, about {self._ripple:.0e} in fl. More draws would lower them."
         upper = ("the upper objective", self.branches.noise, point.values)
-        return noise_remark([upper, ("the lower objective", self.branches.follower.noise, point.response.values)])
+        lower = ("the lower objective", self.branches.follower.noise, point.response.values)
+        return noise_remark([upper, lower]) + MISPLACED * self.branches.follower.noise.is_random
 
     def diagnosis(self) -> str:
         follower = self.branches.follower

@@ -75,14 +75,15 @@ class Measurement:
 
 
 def measure(
-    face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, resolution: float
+    face: Face, z: Array, lagrangian: Lagrangian, g: Array, h: Array, noise: float, resolution: float, is_random: bool
 ) -> Measurement:
     """Second differences along the face from `z`, about n^2 / 2 values. `g` and `h`, in [x, y], are expected."""
     g, h = g @ face.basis, face.basis.T @ h @ face.basis
     if not len(g):
         return Measurement(face, z, g, h, h, noise)
+    errors = Noise.of_size(noise, is_random)
     function = Function(
-        lambda us: lagrangian(z + us @ face.basis.T)[:, None], face.region, Noise.of_size(noise), resolution=resolution
+        lambda us: lagrangian(z + us @ face.basis.T)[:, None], face.region, errors, resolution=resolution
     )
     expected = Derivatives(g[None], Hessians(h[None]))
     if (centre := function.sample(np.zeros(len(g)))).failed:

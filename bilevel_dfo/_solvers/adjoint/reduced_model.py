@@ -126,9 +126,8 @@ class ReducedModel:
         g, z = upper.gradient(), self.point.response.z
         face = Face.at(self.tangent, self.problem.leader, self.point.x, np.empty((0, len(z))), g, 0.0)
         if len(face.coordinates) > 1 and not upper.function.noise.matters:
-            found = measure(
-                face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], largest(self.problem.resolution)
-            )
+            resolution = largest(self.problem.resolution)
+            found = measure(face, z, upper.lagrangian, g, self.hessian(), upper.errors[0], resolution, is_random=False)
             self._set_hessian(face.basis, face.coordinates, found.hessian)
 
     def adopt(self, found: Measurement) -> None:

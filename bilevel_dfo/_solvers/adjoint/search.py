@@ -214,7 +214,7 @@ class AdjointSearch(Search[Point]):
 
     def _measure(self) -> Measurement | None:
         """The gradient and the Hessian of the reduced function; None, and the obstacle, if they cannot be had."""
-        model, problem, noise = self._model, self._branches.problem, self._branches.noise
+        model, resolution, noise = self._model, largest(self._branches.problem.resolution), self._branches.noise
         if noise.is_random and noise.is_measured_far_from(model.at.x):  # it may have been the rounding of huge values
             model.upper.function.measure_noise(model.at)
             model.retake_upper()
@@ -232,7 +232,7 @@ class AdjointSearch(Search[Point]):
             model.centre(in_full=False)
             return self._measure()
         for lagrangian, error in model.lagrangians(g, self._final**2):
-            found = measure(face, model.at.x, lagrangian, g, model.model.h, error, largest(problem.resolution))
+            found = measure(face, model.at.x, lagrangian, g, model.model.h, error, resolution, self._is_noisy)
             if found.is_complete:
                 break
         if model.finds_kink_in_corner() if found.kink is None else model.finds_kink_on(found.kink):

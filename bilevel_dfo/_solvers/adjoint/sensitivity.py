@@ -96,7 +96,7 @@ class Sensitivity:
 
     def _widths(self, directions: Array) -> Array:
         own = self._warm.stencil
-        return self._warm.derivatives.widths(own.errors, directions, own.function.length)
+        return self._warm.derivatives.widths(own.function, own.errors, directions)
 
     def _steps_in_x(self, region: Polytope, z: Array, own: Array) -> Array:
         if not self._problem.follower_set_varies:
