@@ -103,6 +103,14 @@ def test_a_noisy_valley(seed):
     assert not alone.success or rosen(alone.x) < 0.3
 
 
+@pytest.mark.parametrize("level", [0, 1])
+def test_only_fresh_noise_in_fl_is_said_to_misplace_the_answer(level):
+    rng, functions = np.random.default_rng(0), [fu, fl]
+    functions[level] = lambda x, y: (fu, fl)[level](x, y) + 1e-5 * rng.normal()
+    result = solve_b(*functions)
+    assert result.success and ("misplaces the answer" in result.message) == bool(level)
+
+
 @pytest.mark.parametrize("offset", [1e3, 1e9, -3e11])
 def test_an_offset_costs_little(offset):
     result = solve_b(lambda x, y: fu(x - offset, y - offset), fl, offset, offset)
