@@ -54,15 +54,14 @@ def lower_point(claim: Claim[P]) -> Finding[P] | None:
 
 def less_infeasible_point(claim: Claim[P]) -> Finding[P] | None:
     """The same for the claim that no point nearby is feasible: one with less violation, and no more of any."""
+    claim = replace(claim, bias=0.0)  # it is that of the objective, and says nothing of a violation
     broken = np.maximum(claim.point.values[1:], 0)
 
     def violations(point: Point) -> Array:
         return np.append(np.maximum(point.values[1:], 0).sum(), point.values[1:] - broken)
 
     for step in sorted({claim.step, *WIDER}):
-        found = _Audit(
-            replace(claim, step=step, bias=0.0), violations, LESS_BROKEN * broken.sum() / max(step, 1.0)
-        ).run()
+        found = _Audit(replace(claim, step=step), violations, LESS_BROKEN * broken.sum() / max(step, 1.0)).run()
         if found is not None and found.refutes:
             return found
     return None

@@ -49,7 +49,7 @@ class Noise:
         self._entry_format, self._printed_entries = Format(), np.zeros(0, bool)  # the same for those of `Terms`
 
     @classmethod
-    def of_size(cls, error: float, is_random: bool = True) -> Noise:
+    def of_size(cls, error: float, is_random: bool) -> Noise:
         """For one column whose error is known."""
         noise = cls(lambda: np.empty(0, bool))
         noise.floor, noise.slope, noise._is_given = np.array([error]), np.zeros(1), True
